@@ -1,0 +1,74 @@
+/**
+ * A fixed number of parties meet, again and again. Each needs a fiber of its own, because each suspends.
+ *
+ * Pick `PoolBarrier` for work on a pool, and `Phaser` when parties come and go.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { restart } from "./internal/changes.ts"
+import type { Core } from "./internal/core.ts"
+import { FiberCycle } from "./internal/fiber/cycle.ts"
+import { checkCount, configure } from "./internal/input.ts"
+import * as Members from "./internal/members.ts"
+import type { Rules } from "./internal/tally.ts"
+import type * as Primitive from "./Primitive.ts"
+
+/**
+ * `wait` arrives, and suspends until all the parties have. The last to arrive leads. More users than parties pass in
+ * groups. An interrupted or timed-out waiter withdraws its arrival, unless its generation has already tripped.
+ *
+ * A checkpoint is membership: if one fails the barrier breaks, so nobody waits for a party that died between rounds.
+ * Present and future waits then fail with `Broken`. `E` is the back end's error.
+ */
+export interface Barrier<out E = never> extends Primitive.Primitive<Primitive.Passage, never, E> {
+  /**
+   * Fails the present waiters with `Cancelled` and starts clean: not broken, not cancelled, and with no members.
+   * Generations go on from the number they had reached.
+   */
+  readonly reset: Effect.Effect<void, E>
+}
+
+/** The options that every back end takes. */
+export interface BaseOptions extends Primitive.Options {
+  /** What an interrupted or timed-out waiter does: withdraw its arrival, the default, or break the barrier. */
+  readonly onInterrupt?: "withdraw" | "break" | undefined
+}
+
+/** The options on fibers. */
+export interface Options<out R = never> extends BaseOptions {
+  /**
+   * Runs once for each generation, after all arrive and before any leaves. Actions never overlap. If one fails, or it
+   * or its generation's leader is interrupted, the barrier breaks.
+   */
+  readonly action?: Effect.Effect<unknown, unknown, R> | undefined
+}
+
+/** @internal */
+export const rules: Rules = { kind: "Barrier", checkpoints: "member", counting: "closing" }
+
+/** @internal */
+export const fromCore = <E>(core: Core<Primitive.Passage, E>): Barrier<E> =>
+  Members.withIdentity({
+    ...Members.primitive(core, Members.neverRefuses),
+    reset: Members.operation(core, "reset", restart, Members.noAnswer)(0)
+  })
+
+/** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad number of parties. */
+export const makeUnsafe = (parties: number, options?: Options): Barrier =>
+  fromCore(new FiberCycle(configure(rules, options), checkCount("Barrier.make", parties), options?.action))
+
+/** A barrier for `parties` fibers. With 0 or 1, every wait passes alone as the leader. */
+export const make = <R = never>(parties: number, options?: Options<R>): Effect.Effect<Barrier, never, R> =>
+  Effect.map(Effect.context<R>(), (context) =>
+    makeUnsafe(parties, { ...options, action: options?.action && Effect.provideContext(options.action, context) })
+  )
+
+/** The service key. Declare your own key for a second barrier. */
+export const Barrier: Context.Service<Barrier, Barrier> = /* @__PURE__ */ Context.Service("effect-barriers/Barrier")
+
+/** Provides a new barrier under the service key. */
+export const layer = <R = never>(parties: number, options?: Options<R>): Layer.Layer<Barrier, never, R> =>
+  Layer.effect(Barrier, make(parties, options))

@@ -1,0 +1,91 @@
+/**
+ * A strict count: work can be added until the count reaches zero, and a wrong count is a typed error.
+ *
+ * Pick `WaitGroup` when reaching zero should not be final.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import { AlreadySet, SaturatedCounter, TooManySignals } from "./Errors.ts"
+import * as Changes from "./internal/changes.ts"
+import type { Core } from "./internal/core.ts"
+import { FiberCounter } from "./internal/fiber/counter.ts"
+import { checkCount, configure } from "./internal/input.ts"
+import * as Members from "./internal/members.ts"
+import type { Rules } from "./internal/tally.ts"
+import type { Counting, CountingOptions } from "./Primitive.ts"
+
+/**
+ * A checkpoint increments now and decrements when it settles. If the event is set by then, nothing happens.
+ *
+ * A reset clears failures and a cancellation. Waiters stay parked across a reset to a count above zero, and
+ * checkpoints from before a reset do not count after it. `E` is the back end's error.
+ */
+export interface CountdownEvent<out E = never> extends Counting<AlreadySet | SaturatedCounter, E> {
+  /** Adds to the count. Refused at zero, also for a `count` of 0. */
+  readonly add: (count: number) => Effect.Effect<void, AlreadySet | SaturatedCounter | E>
+  /** `add(1)`. */
+  readonly increment: Effect.Effect<void, AlreadySet | SaturatedCounter | E>
+  /** Takes from the count. `true` if this call reached zero. Refused at zero, also for a `count` of 0. */
+  readonly signal: (count: number) => Effect.Effect<boolean, AlreadySet | TooManySignals | E>
+  /** `signal(1)`. */
+  readonly decrement: Effect.Effect<boolean, AlreadySet | E>
+  /** Returns to the initial count. */
+  readonly reset: Effect.Effect<void, E>
+  /** Makes `count` the initial count, and returns to it. */
+  readonly resetToCount: (count: number) => Effect.Effect<void, E>
+  /** Another name for `checkpoint`. */
+  readonly guard: Counting<AlreadySet | SaturatedCounter, E>["checkpoint"]
+}
+
+/** @internal */
+export const rules: Rules = { kind: "CountdownEvent", checkpoints: "added", counting: "strict" }
+
+/** @internal */
+export const fromCore = <E>(core: Core<void, E>): CountdownEvent<E> => {
+  const source = { primitive: core.config.title }
+  const refuseAdding = (verdict: Changes.Verdict): Effect.Effect<never, AlreadySet | SaturatedCounter> =>
+    verdict === "ended" ? new AlreadySet(source) : new SaturatedCounter(source)
+  const reachedZero = (verdict: Changes.Verdict): Effect.Effect<boolean, AlreadySet> =>
+    verdict === "ended" ? new AlreadySet(source) : Effect.succeed(verdict === "zero")
+
+  const shared = Members.counting(core, refuseAdding)
+  const add = Members.operation(core, "add", Changes.add, (verdict) =>
+    verdict === "ok" ? Effect.void : refuseAdding(verdict)
+  )
+  return Members.withIdentity({
+    ...shared,
+    add,
+    increment: add(1),
+    signal: Members.operation(
+      core,
+      "signal",
+      Changes.subtract,
+      (verdict): Effect.Effect<boolean, AlreadySet | TooManySignals> =>
+        verdict === "excess" ? new TooManySignals(source) : reachedZero(verdict)
+    ),
+    decrement: Members.operation(core, "decrement", Changes.subtract, reachedZero)(1),
+    reset: Members.operation(core, "reset", Changes.restart, Members.noAnswer)(0),
+    resetToCount: Members.operation(core, "resetToCount", Changes.resetTo, Members.noAnswer),
+    guard: shared.checkpoint
+  })
+}
+
+/** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad count. */
+export const makeUnsafe = (count: number, options?: CountingOptions): CountdownEvent =>
+  fromCore(new FiberCounter(configure(rules, options), checkCount("CountdownEvent.make", count)))
+
+/** An event that is set after `count` signals. An event of 0 is set. */
+export const make = (count: number, options?: CountingOptions): Effect.Effect<CountdownEvent> =>
+  Effect.sync(() => makeUnsafe(count, options))
+
+/** The service key. Declare your own key for a second event. */
+export const CountdownEvent: Context.Service<CountdownEvent, CountdownEvent> = /* @__PURE__ */ Context.Service(
+  "effect-barriers/CountdownEvent"
+)
+
+/** Provides a new event under the service key. */
+export const layer = (count: number, options?: CountingOptions): Layer.Layer<CountdownEvent> =>
+  Layer.effect(CountdownEvent, make(count, options))

@@ -1,0 +1,65 @@
+/**
+ * A gate that opens once, after a known number of count-downs. It is forgiving: counting past zero does nothing.
+ *
+ * Pick `CountdownEvent` when a wrong count should be an error, and `WaitGroup` when the count is not known up front.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type { InProcess } from "./Checkpoint.ts"
+import { subtract } from "./internal/changes.ts"
+import type { Core } from "./internal/core.ts"
+import { FiberCounter } from "./internal/fiber/counter.ts"
+import { checkCount, configure } from "./internal/input.ts"
+import * as Members from "./internal/members.ts"
+import type { Rules } from "./internal/tally.ts"
+import type { Counting, CountingOptions } from "./Primitive.ts"
+
+/**
+ * A checkpoint is one count-down, made when it settles, and is never refused. Once the latch is open its outcome is
+ * final. `E` is the back end's error.
+ */
+export interface CountdownLatch<out E = never> extends Counting<never, E> {
+  /** Takes one off the count. Does nothing at zero. */
+  readonly countDown: Effect.Effect<void, E>
+  /** Takes `count` off the count, stopping at zero. */
+  readonly arrive: (count: number) => Effect.Effect<void, E>
+  /** `countDown` for callbacks. */
+  readonly countDownUnsafe: InProcess<E, () => void>
+  /** `arrive` for callbacks. Throws a `RangeError` for a bad count. */
+  readonly arriveUnsafe: InProcess<E, (count: number) => void>
+}
+
+/** @internal */
+export const rules: Rules = { kind: "CountdownLatch", checkpoints: "counted", counting: "closing" }
+
+/** @internal */
+export const fromCore = <E>(core: Core<void, E>): CountdownLatch<E> =>
+  Members.withIdentity({
+    ...Members.counting(core, Members.neverRefuses),
+    countDown: Members.countDown(core),
+    arrive: Members.operation(core, "arrive", subtract, Members.noAnswer),
+    countDownUnsafe: core.unsafe(() => void core.countDown()),
+    arriveUnsafe: core.unsafe(
+      (count: number) => void core.apply(subtract, checkCount("CountdownLatch.arriveUnsafe", count))
+    )
+  })
+
+/** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad count. */
+export const makeUnsafe = (count: number, options?: CountingOptions): CountdownLatch =>
+  fromCore(new FiberCounter(configure(rules, options), checkCount("CountdownLatch.make", count)))
+
+/** A latch that opens after `count` count-downs. A latch of 0 is open. */
+export const make = (count: number, options?: CountingOptions): Effect.Effect<CountdownLatch> =>
+  Effect.sync(() => makeUnsafe(count, options))
+
+/** The service key. Declare your own key for a second latch. */
+export const CountdownLatch: Context.Service<CountdownLatch, CountdownLatch> = /* @__PURE__ */ Context.Service(
+  "effect-barriers/CountdownLatch"
+)
+
+/** Provides a new latch under the service key. */
+export const layer = (count: number, options?: CountingOptions): Layer.Layer<CountdownLatch> =>
+  Layer.effect(CountdownLatch, make(count, options))

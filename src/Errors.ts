@@ -1,0 +1,141 @@
+/**
+ * The ways a wait can fail, and the refusals. A refusal leaves the state unchanged.
+ *
+ * @module
+ */
+import type * as Cause from "effect/Cause"
+import * as Data from "effect/Data"
+import type { Failure, Pending } from "./Checkpoint.ts"
+import { describeFailure, describePending, quote } from "./internal/text.ts"
+
+/** Says which primitive an error came from. */
+export interface Source {
+  /** Its kind and its name, as in `WaitGroup "uploads"`. */
+  readonly primitive?: string | undefined
+}
+
+const say = <Fields extends Source>(fields: Fields, text: string): Fields & { readonly message: string } => ({
+  ...fields,
+  message: fields.primitive === undefined ? text : `${fields.primitive}: ${text}`
+})
+
+/** The work did not finish. Handle each `reason` with `Effect.catchReason`. */
+export class WaitError
+  extends /* @__PURE__ */ Data.TaggedError("WaitError")<
+    Source & { readonly reason: CheckpointFailed | InsufficientCheckpoints | Broken }
+  >
+{
+  constructor(fields: Source & { readonly reason: CheckpointFailed | InsufficientCheckpoints | Broken }) {
+    super(say(fields, fields.reason.message))
+  }
+}
+
+/** A `WaitError` reason: checkpoints failed. `failures` has the first 100, and `total` counts all. */
+export class CheckpointFailed
+  extends /* @__PURE__ */ Data.TaggedError("CheckpointFailed")<{
+    readonly failures: ReadonlyArray<Failure>
+    readonly total: number
+    readonly message: string
+  }>
+{
+  constructor(fields: { readonly failures: ReadonlyArray<Failure>; readonly total: number }) {
+    const { failures, total } = fields
+    const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
+    const list = failures.map(describeFailure).join("") + unlisted
+    super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. Fix or retry this work:${list}` })
+  }
+}
+
+/** A `WaitError` reason: a round ran out of open checkpoints before all of them were issued. */
+export class InsufficientCheckpoints
+  extends /* @__PURE__ */ Data.TaggedError("InsufficientCheckpoints")<{
+    readonly expected: number
+    readonly issued: number
+    readonly message: string
+  }>
+{
+  constructor(fields: { readonly expected: number; readonly issued: number }) {
+    super({
+      ...fields,
+      message: `only ${fields.issued} of ${fields.expected} checkpoints were issued. Fork or reserve all before waiting.`
+    })
+  }
+}
+
+/** A `WaitError` reason: a barrier's party or action failed. `label` names it. */
+export class Broken
+  extends /* @__PURE__ */ Data.TaggedError("Broken")<{
+    readonly cause: Cause.Cause<unknown>
+    readonly label?: string | undefined
+    readonly message: string
+  }>
+{
+  constructor(fields: { readonly cause: Cause.Cause<unknown>; readonly label?: string | undefined }) {
+    const failure = describeFailure({ label: fields.label, cause: fields.cause })
+    super({ ...fields, message: `broken by a failed party or action. Reset or replace it:${failure}` })
+  }
+}
+
+/** `cancel` ended the wait. */
+export class Cancelled
+  extends /* @__PURE__ */ Data.TaggedError("Cancelled")<Source & { readonly reason: string | undefined }>
+{
+  constructor(fields: Source & { readonly reason: string | undefined }) {
+    const why = fields.reason === undefined ? "" : ` (${quote(fields.reason)})`
+    super(say(fields, `cancelled${why}. Treat the work as unfinished.`))
+  }
+}
+
+/** `waitFor` ran out of time. The work goes on, and a later wait still works. */
+export class WaitTimeout
+  extends /* @__PURE__ */ Data.TaggedError("WaitTimeout")<
+    Source & { readonly remaining: number; readonly pending: ReadonlyArray<Pending> }
+  >
+{
+  constructor(fields: Source & { readonly remaining: number; readonly pending: ReadonlyArray<Pending> }) {
+    const open = fields.pending.length > 0 ? ` Open: ${describePending(fields.pending)}.` : ""
+    super(say(fields, `timed out with ${fields.remaining} remaining.${open} Wait again or cancel.`))
+  }
+}
+
+/** A `CountdownEvent` at zero was asked to change. */
+export class AlreadySet extends /* @__PURE__ */ Data.TaggedError("AlreadySet")<Source> {
+  constructor(fields: Source = {}) {
+    super(say(fields, "the count is already zero. Add work before the last signal, or reset it."))
+  }
+}
+
+/** A `CountdownEvent` got more signals than its count. */
+export class TooManySignals extends /* @__PURE__ */ Data.TaggedError("TooManySignals")<Source> {
+  constructor(fields: Source = {}) {
+    super(say(fields, "more signals than the count. Signal once for each piece of work."))
+  }
+}
+
+/** A `CountdownEvent` would pass `Number.MAX_SAFE_INTEGER`. */
+export class SaturatedCounter extends /* @__PURE__ */ Data.TaggedError("SaturatedCounter")<Source> {
+  constructor(fields: Source = {}) {
+    super(say(fields, "the count would pass Number.MAX_SAFE_INTEGER. Add less, or signal first."))
+  }
+}
+
+/** A `ShutdownBarrier` has completed or was cancelled. */
+export class AlreadyShutdown extends /* @__PURE__ */ Data.TaggedError("AlreadyShutdown")<Source> {
+  constructor(fields: Source = {}) {
+    super(say(fields, "already shut down. Turn the work away."))
+  }
+}
+
+/** A `PoolBarrier` round has issued all its checkpoints, or has ended. */
+export class TooManyCheckpoints extends /* @__PURE__ */ Data.TaggedError("TooManyCheckpoints")<Source> {
+  constructor(fields: Source = {}) {
+    super(say(fields, "the round is full or has ended. Wait on it for its outcome, then activate another."))
+  }
+}
+
+/** A `PoolBarrier` already has an open round. */
+export class AlreadyActive extends /* @__PURE__ */ Data.TaggedError("AlreadyActive")<Source> {
+  constructor(fields: Source = {}) {
+    super(say(fields, "a round is already open. Close its scope first."))
+  }
+}

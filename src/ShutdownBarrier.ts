@@ -1,0 +1,163 @@
+/**
+ * Graceful shutdown: take work for as long as the service runs, then wait for all of it and refuse the rest.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type * as Checkpoint from "./Checkpoint.ts"
+import { AlreadyShutdown, type Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
+import * as Changes from "./internal/changes.ts"
+import type { Core } from "./internal/core.ts"
+import { logFailures, stopForks, until } from "./internal/ending.ts"
+import { FiberCounter } from "./internal/fiber/counter.ts"
+import { configure } from "./internal/input.ts"
+import * as Members from "./internal/members.ts"
+import { after } from "./internal/step.ts"
+import { cancelled, isWaiting, type Rules } from "./internal/tally.ts"
+import { describePending } from "./internal/text.ts"
+import { Work } from "./internal/work.ts"
+import type { Counting, CountingOptions } from "./Primitive.ts"
+
+/**
+ * The count starts at 1, the creator's hold, which `drain` or the creator's `done` gives up. A checkpoint adds one
+ * until it settles, and is refused once the barrier has an outcome. `E` is the back end's error.
+ */
+export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown, E> {
+  /**
+   * A `fork` that outlives its caller and belongs to the barrier. The work gets a scope of its own, since the caller's
+   * may close first.
+   */
+  readonly background: <A, E2, R>(
+    effect: Effect.Effect<A, E2, R>,
+    options?: Checkpoint.Options
+  ) => Effect.Effect<Fiber.Fiber<A, E2 | E>, AlreadyShutdown | E, Exclude<R, Scope.Scope>>
+  /**
+   * Gives up the creator's hold, once, and waits for zero. Running work may still add more. After `grace` it cancels,
+   * awaits the interrupted forks, and yields what was still open.
+   *
+   * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
+   * only: the hold stays given up and the work goes on.
+   */
+  readonly drain: (options: { readonly grace: Duration.Input }) => Effect.Effect<Drained, WaitError | Cancelled | E>
+  /** Completes when a drain begins, or the barrier ends without one. Interrupting it changes nothing. */
+  readonly draining: Effect.Effect<void, E>
+  /** Adds one, to be taken off by a `done`. */
+  readonly spawn: Effect.Effect<void, AlreadyShutdown | E>
+  /** Takes one off. Refused after completion. */
+  readonly done: Effect.Effect<Done, AlreadyShutdown | E>
+}
+
+/** The result of `done`. */
+export interface Done {
+  /** This call reached zero. Never after a `cancel`. */
+  readonly isLeader: boolean
+  readonly isCancelled: boolean
+}
+
+/** The result of `drain`. */
+export interface Drained {
+  /** The checkpoints that were open when the grace period ended. Empty after a clean drain. */
+  readonly abandoned: ReadonlyArray<Checkpoint.Pending>
+}
+
+/** Options of `drainOnClose`. */
+export interface DrainOptions {
+  /** How long the work may take to finish. 30 seconds by default. */
+  readonly grace?: Duration.Input | undefined
+}
+
+/** @internal */
+export const rules: Rules = { kind: "ShutdownBarrier", checkpoints: "added", counting: "closing" }
+
+/** @internal */
+export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
+  const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: core.config.title })
+  const shared = Members.counting(core, refuse)
+  const work = new Work(core, refuse)
+
+  let expired: Drained | undefined
+  const clean = Effect.as(shared.wait, { abandoned: [] })
+  // The work can still finish between the timeout and the cancellation.
+  const abandon = Effect.flatMap(core.snapshot(Infinity), ({ pending }) => {
+    const drained = { abandoned: pending }
+    return Effect.flatMap(shared.cancel("the grace period ended"), (ended) =>
+      ended ? Effect.succeed((expired = drained)) : clean
+    )
+  })
+
+  return Members.withIdentity({
+    ...shared,
+    background: (effect, options) =>
+      work.fork(options, (ticket) => Effect.forkDetach(core.guard(ticket, Effect.scoped(effect)))),
+    drain: ({ grace }) =>
+      Effect.suspend(() => {
+        const waiting = shared.waitFor(Duration.toMillis(grace))
+        return after(core.apply(Changes.beginDrain, 0), () => waiting).pipe(
+          Effect.as<Drained>({ abandoned: [] }),
+          Effect.catch((error) => (error instanceof WaitTimeout ? abandon : Effect.fail(error))),
+          Effect.result,
+          Effect.tap(stopForks(core)),
+          // A second drain repeats the first one's result.
+          Effect.flatMap((result) => (expired ? Effect.succeed(expired) : Effect.fromResult(result)))
+        )
+      }),
+    draining: until(core, (tally) => tally.draining > 0 || !isWaiting(tally, core.config)),
+    spawn: Members.operation(core, "spawn", Changes.add, (verdict) => (verdict === "ok" ? Effect.void : refuse()))(1),
+    done: Members.operation(core, "done", Changes.subtract, (verdict) =>
+      verdict === "ended"
+        ? refuse()
+        : Effect.succeed({ isLeader: verdict === "zero", isCancelled: verdict === "cancelled" })
+    )(1)
+  })
+}
+
+/** `make` outside an Effect, for a module-level constant. */
+export const makeUnsafe = (options?: CountingOptions): ShutdownBarrier =>
+  fromCore(new FiberCounter(configure(rules, options), 1))
+
+/** A barrier with a count of 1, the creator's hold. */
+export const make = (options?: CountingOptions): Effect.Effect<ShutdownBarrier> =>
+  Effect.sync(() => makeUnsafe(options))
+
+/**
+ * Drains the barrier when the scope closes, and logs what failed or was abandoned instead of failing. This is what
+ * `layer` does, for a barrier under your own key or on another back end. The drain cannot be interrupted.
+ */
+export const drainOnClose = <E>(
+  barrier: ShutdownBarrier<E>,
+  options?: DrainOptions
+): Effect.Effect<void, never, Scope.Scope> =>
+  Effect.suspend(() => {
+    const core = Members.coreOf("ShutdownBarrier.drainOnClose", barrier)
+    const grace = Duration.toMillis(options?.grace ?? 30_000)
+    const warn = (text: string): Effect.Effect<void> => Effect.logWarning(`${core.config.title}: ${text}`)
+    const drain = Effect.matchEffect(barrier.drain({ grace }), {
+      // `logFailures` covers a `WaitError`.
+      onFailure: (error) => (error instanceof WaitError ? Effect.void : Effect.logWarning(String(error))),
+      onSuccess: ({ abandoned }) =>
+        core.tally.halt === cancelled
+          ? warn(`the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`)
+          : Effect.void
+    })
+    return Effect.addFinalizer(() => Effect.andThen(drain, Effect.ignore(logFailures(core))))
+  })
+
+/** The service key. Declare your own key for a second barrier. */
+export const ShutdownBarrier: Context.Service<ShutdownBarrier, ShutdownBarrier> = /* @__PURE__ */ Context.Service(
+  "effect-barriers/ShutdownBarrier"
+)
+
+/**
+ * Provides a new barrier under the service key, and drains it when the layer closes. Provide the resources that the
+ * work uses to this layer, so that they close after it.
+ */
+export const layer = (options?: CountingOptions & DrainOptions): Layer.Layer<ShutdownBarrier> =>
+  Layer.effect(
+    ShutdownBarrier,
+    Effect.tap(make(options), (barrier) => drainOnClose(barrier, options))
+  )

@@ -1,0 +1,80 @@
+/**
+ * Runs a cycle's action once for each generation that has tripped, in order and one at a time. The action has a fiber
+ * of its own, because a generation can trip when a party leaves, or arrives without waiting.
+ */
+import type * as Cause from "effect/Cause"
+import type * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type { WaitFailure } from "../core.ts"
+import { List } from "../list.ts"
+import type { AnyFiber } from "../step.ts"
+import { defer, interruptAll } from "../trampoline.ts"
+
+/** A generation that has tripped and awaits its action. */
+export interface Turn {
+  previous: Turn | undefined
+  next: Turn | undefined
+  /** The party that arrived last, and its context. */
+  readonly fiber: AnyFiber
+  readonly context: Context.Context<never>
+  readonly waiters: () => number
+  /** Lets its parties go, or fails them. */
+  readonly end: (failure?: Effect.Effect<never, WaitFailure>) => void
+}
+
+export class Actions extends List<Turn> {
+  /** The action's fiber. It stays set after an interruption until the fiber has exited, so actions never overlap. */
+  running: AnyFiber | undefined
+  readonly #action: Effect.Effect<unknown, unknown>
+  readonly #onFailure: (cause: Cause.Cause<unknown>) => void
+  #busy = false
+
+  constructor(action: Effect.Effect<unknown, unknown>, onFailure: (cause: Cause.Cause<unknown>) => void) {
+    super()
+    this.#action = action
+    this.#onFailure = onFailure
+  }
+
+  get waiters(): number {
+    return this.select(() => true).reduce((sum, turn) => sum + turn.waiters(), 0)
+  }
+
+  add(turn: Turn): void {
+    this.append(turn)
+    this.#advance()
+  }
+
+  abort(failure: Effect.Effect<never, WaitFailure>): void {
+    for (const turn of this.select(() => true)) {
+      this.remove(turn)
+      turn.end(failure)
+    }
+    if (this.running !== undefined) interruptAll([this.running])
+  }
+
+  #advance(): void {
+    const turn = this.first
+    if (this.#busy || turn === undefined) return
+    this.#busy = true
+    const job = { next: undefined, run: () => (this.#start(turn), 1) }
+    defer(turn.fiber, job, job)
+  }
+
+  #start(turn: Turn): void {
+    // The fiber is recorded from inside, because the action's first step can already abort it.
+    const action = Effect.withFiber((fiber) => {
+      this.running = fiber
+      return this.first === turn ? this.#action : Effect.void
+    })
+    Effect.runForkWith(turn.context)(action).addObserver((exit) => {
+      this.running = undefined
+      this.#busy = false
+      if (this.first === turn) {
+        if (exit._tag === "Failure") return this.#onFailure(exit.cause)
+        this.remove(turn)
+        turn.end()
+      }
+      this.#advance()
+    })
+  }
+}

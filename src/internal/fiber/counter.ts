@@ -1,0 +1,43 @@
+/** The counter on fibers. Its waiters are parked only while the state is `"waiting"`. */
+import * as Effect from "effect/Effect"
+import { seal, subtract, type Verdict } from "../changes.ts"
+import type { Entry, WaitFailure } from "../core.ts"
+import { Gate } from "../gate.ts"
+import { failWith } from "../outcome.ts"
+import type { AnyFiber } from "../step.ts"
+import { stateOf } from "../tally.ts"
+import { FiberCore } from "./core.ts"
+
+export class FiberCounter extends FiberCore<void> {
+  readonly #gate = new Gate<void, WaitFailure>()
+
+  get waiters(): number {
+    return this.#gate.size
+  }
+
+  override countDown(): Verdict {
+    const { tally } = this
+    // Above one, a count-down decides nothing.
+    if (tally.count <= 1 || this.observers !== undefined) return this.apply(subtract, 1)
+    tally.count--
+    return "ok"
+  }
+
+  enter(fiber: AnyFiber): Entry<void, never> {
+    this.apply(seal, 0)
+    return this.#outcome() ?? this.#gate.sit(fiber)
+  }
+
+  #outcome(): Effect.Effect<void, WaitFailure> | undefined {
+    const state = stateOf(this.tally, this.config)
+    if (state === "waiting") return undefined
+    return state === "released" ? Effect.void : failWith(this, this.reportNow())
+  }
+
+  protected release(): void {
+    if (this.#gate.size === 0) return
+    seal(this.tally, this.config, 0)
+    const outcome = this.#outcome()
+    if (outcome !== undefined) this.#gate.open(outcome)
+  }
+}

@@ -1,0 +1,37 @@
+export interface Linked<Node> {
+  previous: Node | undefined
+  next: Node | undefined
+}
+
+/** A list whose nodes carry their own links, so adding and removing take constant time and allocate nothing. */
+export class List<Node extends Linked<Node>> {
+  first: Node | undefined
+  last: Node | undefined
+
+  append(node: Node): void {
+    node.previous = this.last
+    if (this.last === undefined) this.first = node
+    else this.last.next = node
+    this.last = node
+  }
+
+  /** Does nothing for a node that was already removed. */
+  remove(node: Node): void {
+    const { next, previous } = node
+    if (previous !== undefined) previous.next = next
+    else if (this.first === node) this.first = next
+    else return
+    if (next === undefined) this.last = previous
+    else next.previous = previous
+    node.previous = node.next = undefined
+  }
+
+  /** A copy of the first nodes that pass a test, so the caller is free to change the list. */
+  select(test: (node: Node) => boolean, limit: number = Infinity): Array<Node> {
+    const nodes: Array<Node> = []
+    for (let node = this.first; node !== undefined && nodes.length < limit; node = node.next) {
+      if (test(node)) nodes.push(node)
+    }
+    return nodes
+  }
+}

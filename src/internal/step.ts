@@ -1,0 +1,19 @@
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+
+export type AnyFiber = Fiber.Fiber<unknown, unknown>
+
+/**
+ * A back end's answer: at once in process, or an Effect that awaits the store's reply. Either way the work has
+ * already begun, so a caller that cannot wait may drop the answer.
+ */
+export type Step<A extends string | boolean, E> = A | Effect.Effect<A, E>
+
+export const after = <A extends string | boolean, E, B, E2, R>(
+  step: Step<A, E>,
+  next: (answer: A) => Effect.Effect<B, E2, R>
+): Effect.Effect<B, E | E2, R> => (typeof step === "object" ? Effect.flatMap(step, next) : next(step))
+
+/** The step as the result of an `onExitPrimitive` handler. */
+export const finishing = <E>(step: Step<boolean, E>): Effect.Effect<void, E> | undefined =>
+  typeof step === "object" ? step : undefined

@@ -1,0 +1,132 @@
+import * as Cause from "effect/Cause"
+import type * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Equal from "effect/Equal"
+import type * as Exit from "effect/Exit"
+import * as Hash from "effect/Hash"
+import type { Checkpoint, InProcess } from "../Checkpoint.ts"
+import type { Core } from "./core.ts"
+import { after, type AnyFiber, finishing, type Step } from "./step.ts"
+
+/**
+ * - `"closed"`: not issued yet, or settled.
+ * - `"free"`: whoever has it settles it.
+ * - `"bound"`: its scope settles it, or the failure of the fiber that took it.
+ * - `"promised"`: bound, and `use` was called but its effect has not started.
+ * - `"dismissed"`: the primitive interrupted its fiber, which is no failure of the work.
+ */
+type Custody = "closed" | "free" | "bound" | "promised" | "dismissed"
+
+/** Times are kept as offsets from this one, because V8 stores a small integer without allocating. */
+const origin = /* @__PURE__ */ Date.now()
+
+/** A `Checkpoint` on any back end. Its members are getters, so they work detached and cost no memory until used. */
+export class Ticket<E> implements Checkpoint<E> {
+  previous: Ticket<E> | undefined
+  next: Ticket<E> | undefined
+  custody: Custody = "closed"
+  epoch = 0
+  /** The fiber that `fork` started for it. */
+  fiber: AnyFiber | undefined
+  /** The set that holds it while it is bound. */
+  group: Set<Ticket<E>> | undefined
+  readonly core: Core<unknown, E>
+  readonly label: string | undefined
+  readonly #since: number
+
+  constructor(core: Core<unknown, E>, label: string | undefined, clock: Clock.Clock) {
+    this.core = core
+    this.label = label
+    const since = clock.currentTimeMillisUnsafe() - origin
+    this.#since = (since | 0) === since ? since | 0 : since
+  }
+
+  age(clock: Clock.Clock): number {
+    return Math.max(0, clock.currentTimeMillisUnsafe() - origin - this.#since)
+  }
+
+  open(epoch: number): void {
+    this.epoch = epoch
+    this.custody = "free"
+    this.core.tickets.append(this)
+  }
+
+  /** Forgets it without telling the back end. */
+  close(): void {
+    this.unbind()
+    this.custody = "closed"
+    this.fiber = undefined
+    this.core.tickets.remove(this)
+  }
+
+  unbind(): void {
+    if (this.group === undefined) return
+    this.group.delete(this)
+    this.group = undefined
+    this.custody = "free"
+  }
+
+  dismiss(): AnyFiber {
+    this.custody = "dismissed"
+    return this.fiber!
+  }
+
+  settle(cause: Cause.Cause<unknown> | undefined): Step<boolean, E> {
+    if (this.custody === "closed") return false
+    if (cause !== undefined) {
+      if (this.custody === "dismissed" && Cause.hasInterruptsOnly(cause)) cause = undefined
+      else this.core.observers?.forEach((observer) => observer.checkpointFailed?.())
+    }
+    this.close()
+    return this.core.settle(this, cause)
+  }
+
+  settleFrom(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void, E> | undefined {
+    return finishing(this.settle(exit._tag === "Failure" ? exit.cause : undefined))
+  }
+
+  #settling(cause: Cause.Cause<unknown> | undefined): Effect.Effect<boolean, E> {
+    return Effect.suspend(() => after(this.settle(cause), Effect.succeed))
+  }
+
+  get checkIn(): Effect.Effect<boolean, E> {
+    return this.#settling(undefined)
+  }
+
+  get checkInUnsafe(): InProcess<E, () => boolean> {
+    return this.core.unsafe(() => this.settle(undefined) === true)
+  }
+
+  get fail(): Checkpoint<E>["fail"] {
+    return (cause) =>
+      Cause.isCause(cause)
+        ? this.#settling(cause)
+        : Effect.die(new TypeError("Checkpoint.fail takes a Cause. Wrap an error with Cause.fail."))
+  }
+
+  get use(): Checkpoint<E>["use"] {
+    return (effect) => {
+      // A forked effect starts later. The scope must not check in during that gap.
+      if (this.custody === "bound") this.custody = "promised"
+      return Effect.onExitPrimitive(
+        Effect.suspend(() => {
+          this.unbind()
+          return this.core.guard(this, effect)
+        }),
+        (exit) => this.settleFrom(exit)
+      )
+    }
+  }
+
+  toJSON(): unknown {
+    return { _id: "Checkpoint", label: this.label }
+  }
+
+  [Equal.symbol](that: unknown): boolean {
+    return this === that
+  }
+
+  [Hash.symbol](): number {
+    return Hash.random(this)
+  }
+}

@@ -1,0 +1,105 @@
+import { assert, describe, it } from "@effect/vitest"
+import { Cause, Context, Effect, Fiber } from "effect"
+import { Barrier } from "effect-barriers"
+import { TestClock } from "effect/testing"
+import { assertBlocked, failsWith, heldWork, park, range, reasonOf, turns } from "./support/helpers.ts"
+
+describe("a barrier's action", () => {
+  it.effect("runs once a generation, after all arrive and before any leaves", () =>
+    Effect.gen(function* () {
+      const events: Array<string> = []
+      const note = (event) => Effect.sync(() => events.push(event))
+      const barrier = yield* Barrier.make(2, { action: Effect.andThen(turns(), note("action")) })
+      const party = Effect.all([note("arrive"), barrier.wait, note("leave")])
+      for (const _ of range(2)) yield* Effect.all([party, party], { concurrency: 2 })
+      assert.deepStrictEqual(
+        events,
+        range(2).flatMap(() => ["arrive", "arrive", "action", "leave", "leave"])
+      )
+    })
+  )
+
+  it.effect("never overlaps another, with more users than parties", () =>
+    Effect.gen(function* () {
+      const events: Array<string> = []
+      const note = (event) => Effect.sync(() => events.push(event))
+      const barrier = yield* Barrier.make(2, { action: Effect.all([note("start"), turns(), note("end")]) })
+      yield* Effect.replicateEffect(barrier.wait, 6, { concurrency: 6 })
+      assert.deepStrictEqual(events, ["start", "end", "start", "end", "start", "end"])
+    })
+  )
+
+  it.effect("runs for a barrier of 1, with the services of make", () =>
+    Effect.gen(function* () {
+      const Seen = Context.Service<Array<number>>("Seen")
+      const seen: Array<number> = []
+      const action = Effect.map(Effect.service(Seen), (list) => list.push(1))
+      const barrier = yield* Effect.provideService(Barrier.make(1, { action }), Seen, seen)
+      assert.deepStrictEqual(yield* barrier.wait, { isLeader: true, generation: 0 })
+      assert.deepStrictEqual(seen, [1])
+    })
+  )
+
+  for (const [ending, action] of Object.entries({ fails: Effect.fail("no"), "is interrupted": Effect.interrupt })) {
+    it.effect(`breaks the barrier for every generation behind it when it ${ending}`, () =>
+      Effect.gen(function* () {
+        const barrier = yield* Barrier.make(2, { action })
+        const broken = yield* Effect.replicateEffect(reasonOf("Broken", barrier.wait), 5, { concurrency: 5 })
+        assert.isTrue(broken.every(({ cause }) => Cause.hasInterrupts(cause) === (action === Effect.interrupt)))
+      })
+    )
+  }
+
+  it.effect("is stopped and awaited when its leader is interrupted, which breaks the barrier", () =>
+    Effect.gen(function* () {
+      let stopped = false
+      const stop = Effect.andThen(
+        turns(),
+        Effect.sync(() => void (stopped = true))
+      )
+      const barrier = yield* Barrier.make(2, { action: Effect.ensuring(Effect.never, stop) })
+      const [follower, leader] = [yield* park(barrier), yield* park(barrier)]
+      yield* Fiber.interrupt(leader)
+      assert.isTrue(stopped)
+      yield* reasonOf("Broken", Fiber.join(follower))
+    })
+  )
+
+  it.effect("goes on when a follower is interrupted or a time limit passes, since the generation has tripped", () =>
+    Effect.gen(function* () {
+      const action = heldWork()
+      const barrier = yield* Barrier.make(3, { action: action.run, onInterrupt: "break" })
+      const interrupted = yield* park(barrier)
+      const timed = [yield* park(barrier, barrier.waitFor(1000)), yield* park(barrier, barrier.waitFor(1000))]
+      yield* Effect.all([Fiber.interrupt(interrupted), TestClock.adjust(1000), assertBlocked(barrier, timed[0])])
+      assert.deepInclude(yield* barrier.snapshot, { state: "waiting", remaining: 3, waiters: 2 })
+      yield* action.finish
+      assert.deepStrictEqual(yield* Fiber.joinAll(timed), [
+        { isLeader: false, generation: 0 },
+        { isLeader: true, generation: 0 }
+      ])
+    })
+  )
+
+  it.effect("is interrupted by a reset, and the next one waits for it to stop", () =>
+    Effect.gen(function* () {
+      const cleanUp = heldWork()
+      let runs = 0
+      const first = Effect.ensuring(Effect.never, Effect.orDie(cleanUp.run))
+      const barrier = yield* Barrier.make(1, { action: Effect.suspend(() => (runs++ === 0 ? first : Effect.void)) })
+      const waiter = yield* park(barrier)
+      yield* Effect.andThen(barrier.reset, failsWith("Cancelled", Fiber.join(waiter)))
+      const next = yield* park(barrier)
+      assert.strictEqual(runs, 1)
+      yield* Effect.andThen(cleanUp.finish, Fiber.join(next))
+      assert.strictEqual(runs, 2)
+    })
+  )
+
+  it.effect("can cancel its own barrier", () =>
+    Effect.gen(function* () {
+      const barrier = Barrier.makeUnsafe(1, { action: Effect.suspend(() => barrier.cancel("converged")) })
+      assert.strictEqual((yield* failsWith("Cancelled", barrier.wait)).reason, "converged")
+    })
+  )
+})

@@ -1,0 +1,13 @@
+import { defineConfig } from "vitest/config"
+
+export default defineConfig({
+  ssr: { resolve: { conditions: ["effect-barriers-source", "node"] } },
+  test: {
+    include: ["test/**/*.test.ts"],
+    // Worker threads inherit these flags.
+    execArgv: ["--conditions=effect-barriers-source", "--expose-gc"],
+    // A limit for hangs only. No test asserts on time.
+    testTimeout: 120_000,
+    hookTimeout: 180_000
+  }
+})
