@@ -10,6 +10,7 @@ import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { restart } from "./internal/changes.ts"
 import type { Core } from "./internal/core.ts"
+import { withServices } from "./internal/fiber/actions.ts"
 import { FiberCycle } from "./internal/fiber/cycle.ts"
 import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members.ts"
@@ -62,9 +63,7 @@ export const makeUnsafe = (parties: number, options?: Options): Barrier =>
 
 /** A barrier for `parties` fibers. With 0 or 1, every wait passes alone as the leader. */
 export const make = <R = never>(parties: number, options?: Options<R>): Effect.Effect<Barrier, never, R> =>
-  Effect.map(Effect.context<R>(), (context) =>
-    makeUnsafe(parties, { ...options, action: options?.action && Effect.provideContext(options.action, context) })
-  )
+  Effect.map(withServices(options?.action), (action) => makeUnsafe(parties, { ...options, action }))
 
 /** The service key. Declare your own key for a second barrier. */
 export const Barrier: Context.Service<Barrier, Barrier> = /* @__PURE__ */ Context.Service("effect-barriers/Barrier")

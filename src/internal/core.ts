@@ -12,7 +12,7 @@ import { type Change, subtract, type Verdict } from "./changes.ts"
 import type { Seat } from "./gate.ts"
 import { List } from "./list.ts"
 import type { AnyFiber, Step } from "./step.ts"
-import { type Config, listLimit, stateOf, type Tally } from "./tally.ts"
+import { type Config, isCycle, listLimit, stateOf, type Tally } from "./tally.ts"
 import type { Ticket } from "./ticket.ts"
 import { interruptAll } from "./trampoline.ts"
 
@@ -91,8 +91,14 @@ export abstract class Core<A, E> {
   }
 
   /** Whether a ticket in `tickets` is still waited for. */
-  protected isPending(ticket: Ticket<E>): boolean {
+  isPending(ticket: Ticket<E>): boolean {
     return ticket.epoch === this.tally.epoch
+  }
+
+  /** How many pending checkpoints would be all that a wait is blocked by. */
+  get needed(): number {
+    const { config, tally } = this
+    return isCycle(config) ? Infinity : config.checkpoints === "rationed" ? tally.open : tally.count
   }
 
   snapshot(limit: number = listLimit): Effect.Effect<Snapshot, E> {

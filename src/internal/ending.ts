@@ -18,7 +18,10 @@ export const until = <E>(core: Core<unknown, E>, test: (tally: Tally) => boolean
         stop = core.watch({ blocks: true, changed, lost: (error) => gate.open(Effect.fail(error)) })
         return Effect.flatMap(core.read(), (tally) => (test(tally) ? Effect.void : outcome))
       }),
-      () => void stop?.()
+      () => {
+        stop?.()
+        return undefined
+      }
     )
   })
 

@@ -21,7 +21,8 @@ const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E
     const start = clock.monotonicTimeNanosUnsafe()
     return Effect.onExitPrimitive(traced, () => {
       const millis = Number(clock.monotonicTimeNanosUnsafe() - start) / 1e6
-      return void core.observers?.forEach((observer) => observer.waited?.(millis))
+      core.observers?.forEach((observer) => observer.waited?.(millis))
+      return undefined
     })
   })
 }

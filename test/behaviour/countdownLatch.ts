@@ -60,7 +60,7 @@ export const countdownLatch = (backend, test) => {
       assert.throws(() => arriveUnsafe(0.5), RangeError, /arriveUnsafe.*0\.5/)
       arriveUnsafe(3)
       assert.strictEqual(yield* latch.count, 1)
-      setImmediate(countDownUnsafe)
+      process.nextTick(countDownUnsafe)
       yield* Fiber.join(waiter)
     })
   }

@@ -6,6 +6,7 @@ import { checkpoints } from "./checkpoints.ts"
 import { countdownEvent } from "./countdownEvent.ts"
 import { countdownLatch } from "./countdownLatch.ts"
 import { counting } from "./counting.ts"
+import { monitor } from "./monitor.ts"
 import { poolBarrier } from "./poolBarrier.ts"
 import { shutdownBarrier } from "./shutdownBarrier.ts"
 import { waitGroup } from "./waitGroup.ts"
@@ -18,7 +19,8 @@ const suites = {
   waitGroup,
   shutdownBarrier,
   poolBarrier,
-  barrier
+  barrier,
+  monitor
 }
 
 export const behaviour = (backend) => {

@@ -129,7 +129,7 @@ export const waitGroup = (backend, test) => {
       decrementUnsafe()
       incrementUnsafe()
       const waiter = yield* park(group)
-      setImmediate(decrementUnsafe)
+      process.nextTick(decrementUnsafe)
       yield* Effect.andThen(Fiber.join(waiter), group.reset(Number.MAX_SAFE_INTEGER))
       assert.throws(incrementUnsafe, RangeError)
     })

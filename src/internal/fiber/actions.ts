@@ -14,6 +14,7 @@ import { defer, interruptAll } from "../trampoline.ts"
 export interface Turn {
   previous: Turn | undefined
   next: Turn | undefined
+  readonly generation: number
   /** The party that arrived last, and its context. */
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
@@ -21,6 +22,12 @@ export interface Turn {
   /** Lets its parties go, or fails them. */
   readonly end: (failure?: Effect.Effect<never, WaitFailure>) => void
 }
+
+/** Binds an action to the services of the fiber that makes the primitive. */
+export const withServices = <R>(
+  action: Effect.Effect<unknown, unknown, R> | undefined
+): Effect.Effect<Effect.Effect<unknown, unknown> | undefined, never, R> =>
+  Effect.map(Effect.context<R>(), (context) => action && Effect.provideContext(action, context))
 
 export class Actions extends List<Turn> {
   /** The action's fiber. It stays set after an interruption until the fiber has exited, so actions never overlap. */

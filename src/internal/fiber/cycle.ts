@@ -70,6 +70,7 @@ export class FiberCycle extends FiberCore<Passage> {
     actions.add({
       previous: undefined,
       next: undefined,
+      generation: this.tally.generation - 1,
       fiber,
       context: fiber.context,
       waiters: () => own.size + gate.size,

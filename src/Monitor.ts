@@ -1,0 +1,178 @@
+/**
+ * See what a wait is stuck on. These work on any primitive of any back end, and cost nothing until they are used. For
+ * a `PoolBarrier`, pass the round.
+ *
+ * @module
+ */
+import * as Clock from "effect/Clock"
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Metric from "effect/Metric"
+import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
+import type { Core, Observer } from "./internal/core.ts"
+import { Gate } from "./internal/gate.ts"
+import { coreOf } from "./internal/members.ts"
+import { isCycle, isWaiting, stateOf, type Tally } from "./internal/tally.ts"
+import { describePending } from "./internal/text.ts"
+import type { Observable, Snapshot } from "./Primitive.ts"
+
+const watch = <E>(core: Core<unknown, E>, observer: Observer<E>): Effect.Effect<unknown, never, Scope.Scope> =>
+  Effect.acquireRelease(
+    Effect.sync(() => core.watch(observer)),
+    (stop) => Effect.sync(stop)
+  )
+
+const differsOnlyInAge = (a: Snapshot, b: Snapshot): boolean =>
+  a.state === b.state &&
+  a.remaining === b.remaining &&
+  a.waiters === b.waiters &&
+  a.pending.length === b.pending.length &&
+  a.pending.every(({ label }, index) => label === b.pending[index]!.label)
+
+/**
+ * The primitive's snapshots. The stream starts with the present one, keeps only the latest for a slow consumer, and
+ * ends with the first whose state is not `"waiting"`. Interrupting it changes nothing in the primitive.
+ */
+export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E> =>
+  Stream.unwrap(
+    Effect.gen(function* () {
+      const core = coreOf("Monitor.changes", primitive)
+      const gate = new Gate<void, never>()
+      let stale = true
+      // Noted as it happens, because a `WaitGroup` can be re-armed before a slow consumer looks.
+      let outcome: Pick<Snapshot, "remaining" | "state"> | undefined
+      const changed = (): void => {
+        const { config, tally } = core
+        if (!isWaiting(tally, config)) outcome ??= { state: stateOf(tally, config), remaining: tally.count }
+        stale = true
+        gate.open(Effect.void)
+      }
+      // Reading first keeps an outdated state from being taken for the outcome.
+      yield* core.read()
+      yield* watch(core, { changed, lost: changed })
+
+      const next = Effect.withFiber((fiber) => (stale ? Effect.void : gate.sit(fiber).outcome)).pipe(
+        Effect.flatMap(() => {
+          stale = false
+          return core.snapshot()
+        }),
+        Effect.map((snapshot): Snapshot => ({ ...snapshot, ...outcome }))
+      )
+      return Stream.fromEffectRepeat(next).pipe(
+        Stream.changesWith(differsOnlyInAge),
+        Stream.takeUntil(({ state }) => state !== "waiting")
+      )
+    })
+  )
+
+/** Only finishing or arriving is progress. More work piling up behind a stall is not. */
+const hasProgressed = (before: Tally, now: Tally): boolean =>
+  now.count < before.count ||
+  now.issued - now.open !== before.issued - before.open ||
+  now.generation !== before.generation ||
+  now.epoch !== before.epoch
+
+/** Whether anything is due. A barrier that nobody uses, or a shutdown barrier with no work, is just idle. */
+const isBusy = ({ config, tally, waiters }: Core<unknown, unknown>): boolean => {
+  if (!isWaiting(tally, config)) return false
+  if (waiters > 0 || tally.open > 0) return true
+  if (isCycle(config)) return tally.count < tally.initial
+  return config.kind !== "ShutdownBarrier" || tally.count > 1
+}
+
+/**
+ * Until the scope closes, logs a warning each time the primitive has gone `after` without progress. The warning says
+ * who is missing and for how long. Progress is a checkpoint settling, the count falling, or a party arriving.
+ */
+export const warnWhenStalled = <E>(
+  primitive: Observable<E>,
+  options: { readonly after: Duration.Input }
+): Effect.Effect<void, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const core = coreOf("Monitor.warnWhenStalled", primitive)
+    const after = Duration.toMillis(options.after)
+    if (!(after > 0)) throw new RangeError(`Monitor.warnWhenStalled: after must be above zero, got ${after} ms`)
+    const clock = yield* Clock.Clock
+
+    let seen = { tally: { ...core.tally }, busy: isBusy(core) }
+    let progressAt = clock.currentTimeMillisUnsafe()
+    let dueAt = progressAt + after
+    yield* watch(core, {
+      changed() {
+        if (!seen.busy || hasProgressed(seen.tally, core.tally)) {
+          progressAt = clock.currentTimeMillisUnsafe()
+          dueAt = progressAt + after
+        }
+        seen = { tally: { ...core.tally }, busy: isBusy(core) }
+      }
+    })
+
+    const check = Effect.gen(function* () {
+      yield* Effect.sleep(dueAt - clock.currentTimeMillisUnsafe())
+      // A store that cannot be reached is for the waits to report.
+      const snapshot = yield* Effect.orElseSucceed(core.snapshot(), () => undefined)
+      const now = clock.currentTimeMillisUnsafe()
+      if (now < dueAt) return
+      dueAt = now + after
+      if (snapshot === undefined || !isBusy(core)) return
+      const missing = snapshot.pending.length > 0 ? ` Missing: ${describePending(snapshot.pending)}.` : ""
+      yield* Effect.logWarning(
+        `${core.config.title}: no progress for ${Duration.format(Duration.millis(now - progressAt))}, ` +
+          `with ${snapshot.remaining} remaining and ${snapshot.waiters} waiting.${missing}`
+      )
+    })
+    yield* Effect.forkScoped(Effect.forever(check), { startImmediately: true })
+  })
+
+/**
+ * Until the scope closes, keeps these metrics, with the attributes `kind` and `name`. Primitives that share both add
+ * up. Labels are never attributes, so the number of series stays small.
+ *
+ * - `effect_barriers_remaining` and `effect_barriers_waiters`: gauges.
+ * - `effect_barriers_failures`: a counter of failed checkpoints, also under `"ignore"`.
+ * - `effect_barriers_wait_duration`: a histogram, in milliseconds, of the waits that suspended.
+ */
+export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const core = coreOf("Monitor.metrics", primitive)
+    const context = yield* Effect.context<never>()
+    const { kind, name } = core.config
+    const attributes = name === undefined ? { kind } : { kind, name }
+
+    /** Adds this primitive's share to a metric, by differences. */
+    const share = (metric: Metric.Metric<number, unknown>): ((value: number) => void) => {
+      let reported = 0
+      return (value) => {
+        metric.modifyUnsafe(value - reported, context)
+        reported = value
+      }
+    }
+    const remaining = share(Metric.gauge("effect_barriers_remaining", { description: "The count", attributes }))
+    const waiters = share(Metric.gauge("effect_barriers_waiters", { description: "Suspended waits", attributes }))
+    const failures = share(
+      Metric.counter("effect_barriers_failures", { description: "Failed checkpoints", incremental: true, attributes })
+    )
+    const waits = Metric.timer("effect_barriers_wait_duration", { description: "Time spent suspended", attributes })
+
+    // The tally misses failures that are ignored, and this handle misses those of other threads and processes.
+    const failedBefore = core.tally.failed
+    let failedHere = 0
+    const changed = (): void => {
+      remaining(core.tally.count)
+      waiters(core.waiters)
+      failures(Math.max(failedHere, core.tally.failed - failedBefore))
+    }
+    yield* Effect.addFinalizer(() =>
+      Effect.sync(() => {
+        remaining(0)
+        waiters(0)
+      })
+    )
+    yield* watch(core, {
+      changed,
+      checkpointFailed: () => void failedHere++,
+      waited: (millis) => waits.updateUnsafe(Duration.millis(millis), context)
+    })
+    changed()
+  })

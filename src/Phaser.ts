@@ -1,0 +1,102 @@
+/**
+ * A barrier whose parties come and go between phases. It runs on fibers only.
+ *
+ * Pick `Barrier` when the number of parties is fixed.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Fiber from "effect/Fiber"
+import * as Layer from "effect/Layer"
+import type * as Scope from "effect/Scope"
+import type * as Checkpoint from "./Checkpoint.ts"
+import type { Cancelled, WaitError } from "./Errors.ts"
+import { withServices } from "./internal/fiber/actions.ts"
+import { FiberPhases } from "./internal/fiber/phases.ts"
+import { checkCount, configure } from "./internal/input.ts"
+import * as Members from "./internal/members.ts"
+import type { Rules } from "./internal/tally.ts"
+import type { Ticket } from "./internal/ticket.ts"
+import { waitable } from "./internal/waiting.ts"
+import { forkWhere, Work } from "./internal/work.ts"
+import type * as Primitive from "./Primitive.ts"
+
+/**
+ * A phase ends when every registered party has arrived. A party that leaves with success is no longer waited for, and
+ * that ends the phase if the rest have arrived. A party that leaves with a failure breaks the phaser for good.
+ *
+ * In a snapshot, `pending` names the parties that have not arrived.
+ */
+export interface Phaser extends Primitive.Observable {
+  /**
+   * Registers a party before forking, hands it to the work, and makes it leave with the fiber's exit. Called from a
+   * party that has not yet arrived, it joins that party's phase.
+   */
+  readonly fork: <A, E, R>(
+    work: (party: Party) => Effect.Effect<A, E, R>,
+    options?: Primitive.ForkOptions
+  ) => Effect.Effect<Fiber.Fiber<A, E>, never, R>
+  /** Joins the open phase. The party leaves when the scope closes, or when the fiber that registered it fails. */
+  readonly register: (options?: Checkpoint.Options) => Effect.Effect<Party, never, Scope.Scope>
+  /**
+   * Suspends until that phase has ended, without taking part in it. Interrupting it removes this waiter and changes
+   * nothing else.
+   */
+  readonly awaitPhase: (generation: number) => Effect.Effect<void, WaitError | Cancelled>
+}
+
+/**
+ * One party. It arrives at most once in each phase. `wait` and `waitFor` arrive, then suspend until the phase ends.
+ * An interruption or a timeout withdraws that arrival, unless the phase has tripped or `arrive` made it.
+ */
+export interface Party extends Primitive.Waitable<Primitive.Passage> {
+  /** Arrives without suspending, and yields the phase's generation. Pass that to `awaitPhase` to wait later. */
+  readonly arrive: Effect.Effect<number, WaitError | Cancelled>
+}
+
+/** Options of a phaser. */
+export interface Options<out R = never> extends Primitive.Options {
+  /**
+   * Runs once for each phase in which a party arrived, after all arrive and before any leaves. Actions never overlap.
+   * If one fails or is interrupted, the phaser breaks.
+   */
+  readonly action?: Effect.Effect<unknown, unknown, R> | undefined
+}
+
+const rules: Rules = { kind: "Phaser", checkpoints: "member", counting: "closing" }
+
+/** `make` outside an Effect, for a module-level constant. */
+export const makeUnsafe = (options?: Options): Phaser => {
+  const core = new FiberPhases(configure(rules, { name: options?.name }), 0, options?.action)
+  const work = new Work(core, Members.neverRefuses)
+  const partyOf = (ticket: Ticket<never>): Party =>
+    Members.withIdentity({
+      ...waitable(core, (fiber) => core.enterAs(ticket, fiber)),
+      arrive: Effect.withFiber((fiber) => core.arrive(ticket, fiber))
+    })
+  return Members.withIdentity({
+    ...Members.observable(core),
+    fork: (body, options) =>
+      work.fork(options, (ticket) =>
+        forkWhere(
+          Effect.suspend(() => body(partyOf(ticket))),
+          options?.scope
+        )
+      ),
+    register: (options) => Effect.map(work.checkpoint(options), partyOf),
+    awaitPhase: (generation) =>
+      waitable(core, (fiber) => core.enterAsOutsider(checkCount("Phaser.awaitPhase", generation), fiber)).wait
+  })
+}
+
+/** A phaser with no parties, at generation 0. */
+export const make = <R = never>(options?: Options<R>): Effect.Effect<Phaser, never, R> =>
+  Effect.map(withServices(options?.action), (action) => makeUnsafe({ ...options, action }))
+
+/** The service key. Declare your own key for a second phaser. */
+export const Phaser: Context.Service<Phaser, Phaser> = /* @__PURE__ */ Context.Service("effect-barriers/Phaser")
+
+/** Provides a new phaser under the service key. */
+export const layer = <R = never>(options?: Options<R>): Layer.Layer<Phaser, never, R> =>
+  Layer.effect(Phaser, make(options))
