@@ -4,6 +4,7 @@ import { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, 
 export const fibers = {
   layer: Layer.empty,
   inProcess: true,
+  hasPhaser: true,
   latch: CountdownLatch.make,
   event: CountdownEvent.make,
   group: WaitGroup.make,

@@ -1,5 +1,5 @@
 import { assert } from "@effect/vitest"
-import { Cause, Deferred, Effect, Exit, Fiber, Logger } from "effect"
+import { Cause, Clock, Deferred, Effect, Exit, Fiber, Logger, Random } from "effect"
 import { TestClock } from "effect/testing"
 
 /** Repeats an effect, giving other fibers and I/O a turn each time, until its result passes the test. */
@@ -87,3 +87,29 @@ export const logsOf = Effect.fnUntraced(function* (effect) {
 })
 
 export const range = (length: number) => Array.from({ length }, (_, index) => index)
+
+/** A clock for one fiber, whose sleeps all end when `ring` is called. */
+export const alarmClock = () => {
+  const alarm = Deferred.makeUnsafe<void>()
+  const clock = {
+    currentTimeMillisUnsafe: () => 0,
+    currentTimeNanosUnsafe: () => 0n,
+    monotonicTimeNanosUnsafe: () => 0n,
+    currentTimeMillis: Effect.succeed(0),
+    currentTimeNanos: Effect.succeed(0n),
+    monotonicTimeNanos: Effect.succeed(0n),
+    sleep: () => Deferred.await(alarm)
+  }
+  return { provide: Effect.provideService(Clock.Clock, clock), ring: () => void Deferred.doneUnsafe(alarm, Exit.void) }
+}
+
+/** Seeded numbers from 0 up to a bound. */
+export const seeded = (seed: number) => {
+  const next = Effect.runSync(
+    Random.withSeed(
+      Random.Random.useSync((random) => random),
+      seed
+    )
+  )
+  return (bound: number) => Math.floor(next.nextDoubleUnsafe() * bound)
+}

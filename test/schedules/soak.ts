@@ -1,0 +1,22 @@
+// With no arguments, runs a million schedules. With a scenario and a schedule, replays that one.
+import { exploreAll, exploreRandomly, replay } from "./explorer.ts"
+import { large, small } from "./scenarios.ts"
+
+const scenarios = { ...small, ...large }
+const [name, schedule = ""] = process.argv.slice(2)
+
+if (name !== undefined) {
+  if (!(name in scenarios)) throw new Error(`No scenario is named ${JSON.stringify(name)}`)
+  replay(name, scenarios[name], schedule)
+  console.log("That schedule passes.")
+} else {
+  const seed = Number(process.env.SOAK_SEED ?? 2)
+  const each = Math.ceil(1_000_000 / Object.keys(scenarios).length)
+  let total = 0
+  for (const [title, scenario] of Object.entries(scenarios)) {
+    const exhaustive = title in small ? exploreAll(title, scenario, 2) : 0
+    total += exhaustive + exploreRandomly(title, scenario, each, seed)
+    console.log(`${title}: ${exhaustive} exhaustive, ${each} random`)
+  }
+  console.log(`${total} schedules passed`)
+}
