@@ -41,7 +41,7 @@ export const fromCore = <E>(core: Core<void, E>): CountdownLatch<E> =>
     ...Members.counting(core, Members.neverRefuses),
     countDown: Members.countDown(core),
     arrive: Members.operation(core, "arrive", subtract, Members.noAnswer),
-    countDownUnsafe: core.unsafe(() => void core.countDown()),
+    countDownUnsafe: core.unsafe(core.makeCountDown()),
     arriveUnsafe: core.unsafe(
       (count: number) => void core.apply(subtract, checkCount("CountdownLatch.arriveUnsafe", count))
     )

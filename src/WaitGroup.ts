@@ -65,7 +65,7 @@ export const fromCore = <E>(core: Core<void, E>): WaitGroup<E> => {
     incrementUnsafe: core.unsafe(() => {
       if (core.apply(Changes.add, 1) !== "ok") throw Members.overflow(core)
     }),
-    decrementUnsafe: core.unsafe(() => void core.countDown())
+    decrementUnsafe: core.unsafe(core.makeCountDown())
   })
 }
 

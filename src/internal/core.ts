@@ -8,6 +8,7 @@ import * as Effect from "effect/Effect"
 import type { Failure, InProcess } from "../Checkpoint.ts"
 import type { Cancelled, WaitError } from "../Errors.ts"
 import type { Snapshot } from "../Primitive.ts"
+import { millisSince } from "./age.ts"
 import { type Change, subtract, type Verdict } from "./changes.ts"
 import type { Seat } from "./gate.ts"
 import { List } from "./list.ts"
@@ -75,9 +76,14 @@ export abstract class Core<A, E> {
   abstract enter(fiber: AnyFiber): Entry<A, E>
   abstract report(): Effect.Effect<Report, E>
 
-  /** A subtraction of one whose verdict nobody needs. */
-  countDown(): Step<Verdict, E> {
-    return this.apply(subtract, 1)
+  /** Whether `enter` is sure to need no seat, which saves a wait its exit handler. */
+  get passes(): boolean {
+    return false
+  }
+
+  /** The function that takes one off the count, in process. */
+  makeCountDown(): () => void {
+    return () => void this.apply(subtract, 1)
   }
 
   /** Brings `tally` up to date. */
@@ -110,7 +116,7 @@ export abstract class Core<A, E> {
         waiters: this.waiters,
         pending: this.tickets
           .select((ticket) => this.isPending(ticket), limit)
-          .map((ticket) => ({ label: ticket.label, age: Duration.millis(ticket.age(clock)) }))
+          .map((ticket) => ({ label: ticket.label, age: Duration.millis(millisSince(ticket.since, clock)) }))
       }))
     )
   }

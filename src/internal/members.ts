@@ -3,7 +3,7 @@ import * as Effect from "effect/Effect"
 import * as Equal from "effect/Equal"
 import * as Result from "effect/Result"
 import type { Counting, Observable, Primitive } from "../Primitive.ts"
-import { cancel, type Change, type Verdict } from "./changes.ts"
+import { cancel, type Change, subtract, type Verdict } from "./changes.ts"
 import type { Core } from "./core.ts"
 import { checkCount, checkText } from "./input.ts"
 import { errorOf } from "./outcome.ts"
@@ -74,7 +74,7 @@ export const noAnswer = (): Effect.Effect<void> => Effect.void
 
 /** The count-down as an Effect. In process it is a single operation that allocates nothing. */
 export const countDown = <E>(core: Core<unknown, E>): Effect.Effect<void, E> =>
-  core.inProcess ? Effect.sync(() => void core.countDown()) : Effect.suspend(() => after(core.countDown(), noAnswer))
+  core.inProcess ? Effect.sync(core.makeCountDown()) : Effect.suspend(() => after(core.apply(subtract, 1), noAnswer))
 
 /** A count past the maximum, where the primitive has no refusal for it. */
 export const overflow = (core: Core<unknown, unknown>): RangeError =>

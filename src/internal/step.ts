@@ -1,4 +1,5 @@
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import type * as Fiber from "effect/Fiber"
 
 export type AnyFiber = Fiber.Fiber<unknown, unknown>
@@ -17,3 +18,24 @@ export const after = <A extends string | boolean, E, B, E2, R>(
 /** The step as the result of an `onExitPrimitive` handler. */
 export const finishing = <E>(step: Step<boolean, E>): Effect.Effect<void, E> | undefined =>
   typeof step === "object" ? step : undefined
+
+interface OnFiber {
+  run: (fiber: AnyFiber) => Effect.Effect<unknown, unknown, unknown>
+}
+
+function OnFiber(this: OnFiber, run: OnFiber["run"]): void {
+  this.run = run
+}
+OnFiber.prototype = Effectable.Prototype<OnFiber & Effect.Effect<unknown, unknown, unknown>>({
+  label: "effect-barriers",
+  evaluate(fiber) {
+    return this.run(fiber)
+  }
+})
+
+/**
+ * `Effect.withFiber` for effects that are built on every call. Effect's own primitives share one constructor, which V8
+ * cannot specialize, and that was a fifth of the cost of a `track`.
+ */
+export const onFiber = <A, E, R>(run: (fiber: AnyFiber) => Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
+  new (OnFiber as unknown as new (run: OnFiber["run"]) => Effect.Effect<A, E, R>)(run)

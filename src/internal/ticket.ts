@@ -5,6 +5,7 @@ import * as Equal from "effect/Equal"
 import type * as Exit from "effect/Exit"
 import * as Hash from "effect/Hash"
 import type { Checkpoint, InProcess } from "../Checkpoint.ts"
+import { stamp } from "./age.ts"
 import type { Core } from "./core.ts"
 import { after, type AnyFiber, finishing, type Step } from "./step.ts"
 
@@ -17,8 +18,8 @@ import { after, type AnyFiber, finishing, type Step } from "./step.ts"
  */
 type Custody = "closed" | "free" | "bound" | "promised" | "dismissed"
 
-/** Times are kept as offsets from this one, because V8 stores a small integer without allocating. */
-const origin = /* @__PURE__ */ Date.now()
+const settling = <E>(ticket: Ticket<E>, cause: Cause.Cause<unknown> | undefined): Effect.Effect<boolean, E> =>
+  Effect.suspend(() => after(ticket.settle(cause), Effect.succeed))
 
 /** A `Checkpoint` on any back end. Its members are getters, so they work detached and cost no memory until used. */
 export class Ticket<E> implements Checkpoint<E> {
@@ -32,17 +33,12 @@ export class Ticket<E> implements Checkpoint<E> {
   group: Set<Ticket<E>> | undefined
   readonly core: Core<unknown, E>
   readonly label: string | undefined
-  readonly #since: number
+  readonly since: number
 
   constructor(core: Core<unknown, E>, label: string | undefined, clock: Clock.Clock) {
     this.core = core
     this.label = label
-    const since = clock.currentTimeMillisUnsafe() - origin
-    this.#since = (since | 0) === since ? since | 0 : since
-  }
-
-  age(clock: Clock.Clock): number {
-    return Math.max(0, clock.currentTimeMillisUnsafe() - origin - this.#since)
+    this.since = stamp(clock)
   }
 
   open(epoch: number): void {
@@ -85,12 +81,8 @@ export class Ticket<E> implements Checkpoint<E> {
     return finishing(this.settle(exit._tag === "Failure" ? exit.cause : undefined))
   }
 
-  #settling(cause: Cause.Cause<unknown> | undefined): Effect.Effect<boolean, E> {
-    return Effect.suspend(() => after(this.settle(cause), Effect.succeed))
-  }
-
   get checkIn(): Effect.Effect<boolean, E> {
-    return this.#settling(undefined)
+    return settling(this, undefined)
   }
 
   get checkInUnsafe(): InProcess<E, () => boolean> {
@@ -100,7 +92,7 @@ export class Ticket<E> implements Checkpoint<E> {
   get fail(): Checkpoint<E>["fail"] {
     return (cause) =>
       Cause.isCause(cause)
-        ? this.#settling(cause)
+        ? settling(this, cause)
         : Effect.die(new TypeError("Checkpoint.fail takes a Cause. Wrap an error with Cause.fail."))
   }
 

@@ -21,7 +21,7 @@ interface Queue {
   last: Job
 }
 
-const turnBudget = 256
+const turnBudget = 1024
 
 let running: Queue | undefined
 

@@ -2,11 +2,12 @@
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../Errors.ts"
 import type { Waitable } from "../Primitive.ts"
 import type { Core, Entry, WaitFailure } from "./core.ts"
 import type { Seat } from "./gate.ts"
-import { after, type AnyFiber, finishing, type Step } from "./step.ts"
+import { after, type AnyFiber, finishing, onFiber, type Step } from "./step.ts"
 
 /** Adds the span and the timing to a wait that suspends. */
 const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
@@ -27,50 +28,76 @@ const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E
   })
 }
 
+type Enter<A, E> = (fiber: AnyFiber) => Entry<A, E>
+
 /**
- * One wait. The exit handler is in place before `enter` runs, because a fiber can be interrupted between any two
- * operations and a seat that nobody gives up would count for ever.
+ * One wait. Its exit handler is in place before it enters, because a fiber can be interrupted between any two
+ * operations, and a seat that nobody gives up would count for ever.
  */
-export const waitOnce = <A, E>(
-  core: Core<unknown, E>,
-  enter: (fiber: AnyFiber) => Entry<A, E>,
-  fiber: AnyFiber,
-  millis?: number
-): Effect.Effect<A, WaitFailure | WaitTimeout | E> => {
-  let seat: Seat<A, WaitFailure | E> | undefined
-  return Effect.onExitPrimitive(
-    Effect.suspend(() => {
-      const entry = enter(fiber)
-      if (!("leave" in entry)) return entry
-      seat = entry
-      if (millis === undefined) return instrument(core, entry.outcome)
-      const timeOut = Effect.flatMap(core.overdue(), ({ pending, remaining }) => {
-        const timeout = new WaitTimeout({ primitive: core.config.title, remaining, pending })
-        const left = leave(core, entry, Cause.fail(timeout))
-        if (left === true) seat = undefined
-        return after(left, (gone): Effect.Effect<A, WaitFailure | WaitTimeout | E> => (gone ? timeout : entry.outcome))
-      })
-      return instrument(core, Effect.timeoutOrElse(entry.outcome, { duration: millis, orElse: () => timeOut }))
-    }),
-    (exit) => (exit._tag === "Success" || seat === undefined ? undefined : finishing(leave(core, seat, exit.cause)))
-  )
+class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
+  readonly #core: Core<unknown, E>
+  readonly #enter: Enter<A, E>
+  readonly #fiber: AnyFiber
+  readonly #millis: number | undefined
+  #seat: Seat<A, WaitFailure | E> | undefined
+
+  constructor(core: Core<unknown, E>, enter: Enter<A, E>, fiber: AnyFiber, millis: number | undefined) {
+    super()
+    this.#core = core
+    this.#enter = enter
+    this.#fiber = fiber
+    this.#millis = millis
+  }
+
+  guarded(): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
+    return Effect.onExitPrimitive(this, (exit) =>
+      exit._tag === "Success" ? undefined : finishing(this.#leave(exit.cause))
+    )
+  }
+
+  asEffect(): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
+    const entry = this.#enter(this.#fiber)
+    if (!("leave" in entry)) return entry
+    this.#seat = entry
+    return instrument(
+      this.#core,
+      this.#millis === undefined ? entry.outcome : this.#limited(entry.outcome, this.#millis)
+    )
+  }
+
+  #limited(
+    outcome: Effect.Effect<A, WaitFailure | E>,
+    duration: number
+  ): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
+    const timeOut = Effect.flatMap(this.#core.overdue(), ({ pending, remaining }) => {
+      const timeout = new WaitTimeout({ primitive: this.#core.config.title, remaining, pending })
+      return after(this.#leave(Cause.fail(timeout)), (left): Effect.Effect<A, WaitFailure | WaitTimeout | E> =>
+        left ? timeout : outcome
+      )
+    })
+    return Effect.timeoutOrElse(outcome, { duration, orElse: () => timeOut })
+  }
+
+  #leave(cause: Cause.Cause<unknown>): Step<boolean, never> {
+    const left = this.#seat?.leave(cause) ?? false
+    if (left === true) this.#seat = undefined
+    this.#core.interestChanged()
+    this.#core.notify()
+    return left
+  }
 }
 
-const leave = <A, E>(
-  core: Core<unknown, E>,
-  seat: Seat<A, unknown>,
-  cause: Cause.Cause<unknown>
-): Step<boolean, never> => {
-  const left = seat.leave(cause)
-  core.interestChanged()
-  core.notify()
-  return left
-}
-
-export const waitable = <A, E>(core: Core<unknown, E>, enter: (fiber: AnyFiber) => Entry<A, E>): Waitable<A, E> => ({
+export const waitable = <A, E>(core: Core<unknown, E>, enter: Enter<A, E>): Waitable<A, E> => ({
   // Without a limit there is no timeout.
-  wait: Effect.withFiber((fiber) => waitOnce(core, enter, fiber) as Effect.Effect<A, WaitFailure | E>),
-  waitFor: (duration) => Effect.withFiber((fiber) => waitOnce(core, enter, fiber, Duration.toMillis(duration)))
+  wait: onFiber(
+    (fiber) =>
+      (core.passes ? enter(fiber) : new Wait(core, enter, fiber, undefined).guarded()) as Effect.Effect<
+        A,
+        WaitFailure | E
+      >
+  ),
+  waitFor: (duration) =>
+    Effect.withFiber((fiber) => new Wait(core, enter, fiber, Duration.toMillis(duration)).guarded())
 })
 
 /**

@@ -1,6 +1,7 @@
 /** The four ways to put work under a checkpoint, for every primitive and back end. */
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
+import * as Effectable from "effect/Effectable"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "../Checkpoint.ts"
@@ -8,7 +9,7 @@ import type { Verdict } from "./changes.ts"
 import type { Core } from "./core.ts"
 import { bindToFiber, bindToScope } from "./custody.ts"
 import { checkText } from "./input.ts"
-import { after, type AnyFiber } from "./step.ts"
+import { after, type AnyFiber, onFiber } from "./step.ts"
 import { stopsForks } from "./tally.ts"
 import { Ticket } from "./ticket.ts"
 import { interruptAll } from "./trampoline.ts"
@@ -17,6 +18,27 @@ import { interruptAll } from "./trampoline.ts"
 export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
 
 type Options = Checkpoint.Options | undefined
+
+/** Issues a ticket and starts its work in one step. A class, because it lives as long as the work and closures are larger. */
+class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E, R> {
+  readonly #ticket: Ticket<E>
+  readonly #work: Effect.Effect<A, E2, R>
+  readonly #refuse: Refuse<Refusal>
+
+  constructor(ticket: Ticket<E>, work: Effect.Effect<A, E2, R>, refuse: Refuse<Refusal>) {
+    super()
+    this.#ticket = ticket
+    this.#work = work
+    this.#refuse = refuse
+  }
+
+  asEffect(): Effect.Effect<A, E2 | Refusal | E, R> {
+    const { core } = this.#ticket
+    return after(core.issue(this.#ticket), (verdict): Effect.Effect<A, E2 | Refusal | E, R> =>
+      verdict === "ok" ? core.guard(this.#ticket, this.#work) : this.#refuse(verdict)
+    )
+  }
+}
 
 export class Work<Refusal, E> {
   readonly #core: Core<unknown, E>
@@ -37,7 +59,7 @@ export class Work<Refusal, E> {
     keep: (ticket: Ticket<E>, fiber: AnyFiber) => Effect.Effect<A, never, R>
   ): Effect.Effect<A, Refusal | E, R> {
     return Effect.uninterruptible(
-      Effect.withFiber((fiber) => {
+      onFiber((fiber) => {
         const ticket = this.#ticket(fiber, options)
         return after(this.#core.issue(ticket), (verdict): Effect.Effect<A, Refusal, R> =>
           verdict === "ok" ? keep(ticket, fiber) : this.#refuse(verdict)
@@ -60,37 +82,30 @@ export class Work<Refusal, E> {
   }
 
   track<A, E2, R>(effect: Effect.Effect<A, E2, R>, options: Options): Effect.Effect<A, E2 | Refusal | E, R> {
-    const core = this.#core
-    return Effect.withFiber((fiber) => {
+    return onFiber((fiber) => {
       const ticket = this.#ticket(fiber, options)
       // The handler goes on first, and does nothing for a ticket that was never issued.
-      return Effect.onExitPrimitive(
-        Effect.suspend(() =>
-          after(core.issue(ticket), (verdict): Effect.Effect<A, E2 | Refusal | E, R> =>
-            verdict === "ok" ? core.guard(ticket, effect) : this.#refuse(verdict)
-          )
-        ),
-        (exit) => ticket.settleFrom(exit)
-      )
+      return Effect.onExitPrimitive(new Issuing(ticket, effect, this.#refuse), ticket.settleFrom.bind(ticket))
     })
   }
 
-  /** `start` forks the work. A fiber interrupted before its first step runs no finalizer, so its exit is observed. */
+  /** `start` forks the work. */
   fork<A, E2, R>(
     options: Options,
     start: (ticket: Ticket<E>) => Effect.Effect<Fiber.Fiber<A, E2>, never, R>
   ): Effect.Effect<Fiber.Fiber<A, E2>, Refusal | E, R> {
-    const core = this.#core
-    return this.#take(options, (ticket) =>
-      Effect.map(start(ticket), (fiber) => {
-        ticket.fiber = fiber
-        fiber.addObserver((exit) => void ticket.settleFrom(exit))
-        core.interestChanged()
-        if (ticket.fiber !== undefined && stopsForks(core.tally, core.config)) interruptAll([ticket.dismiss()])
-        return fiber
-      })
-    )
+    return this.#take(options, (ticket) => Effect.map(start(ticket), (fiber) => adopt(ticket, fiber)))
   }
+}
+
+/** A fiber interrupted before its first step runs no finalizer, so the ticket settles from its exit. */
+const adopt = <Child extends AnyFiber>(ticket: Ticket<unknown>, fiber: Child): Child => {
+  const { core } = ticket
+  ticket.fiber = fiber
+  fiber.addObserver(ticket.settleFrom.bind(ticket))
+  core.interestChanged()
+  if (ticket.fiber !== undefined && stopsForks(core.tally, core.config)) interruptAll([ticket.dismiss()])
+  return fiber
 }
 
 export const forkWhere = <A, E, R>(

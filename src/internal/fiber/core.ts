@@ -8,22 +8,31 @@ import { Core, type Report } from "../core.ts"
 import { type Config, listsLatestFailure, makeTally, type Tally } from "../tally.ts"
 import type { Ticket } from "../ticket.ts"
 
+export interface FiberTally extends Tally {
+  /** Whether there are observers. */
+  watched: boolean
+}
+
 export abstract class FiberCore<A> extends Core<A, never> {
-  readonly #state: Ref.Ref<Tally>
+  readonly #state: Ref.Ref<FiberTally>
   /** The failures that stand and are listed, by number. */
   #failures: Map<number, Failure> | undefined
   #reason: string | undefined
 
   constructor(config: Config, count: number) {
     super(config)
-    this.#state = Ref.makeUnsafe(makeTally(count))
+    this.#state = Ref.makeUnsafe<FiberTally>({ ...makeTally(count), watched: false })
   }
 
   /** Opens the gates that the latest change has decided. */
   protected abstract release(): void
 
-  get tally(): Tally {
+  get tally(): FiberTally {
     return Ref.getUnsafe(this.#state)
+  }
+
+  override interestChanged(): void {
+    this.tally.watched = this.observers !== undefined
   }
 
   apply(change: Change, amount: number, reason?: string): Verdict {

@@ -33,6 +33,10 @@ export class FiberCycle extends FiberCore<Passage> {
     return this.gate.size + (this.actions?.waiters ?? 0)
   }
 
+  override get passes(): boolean {
+    return this.tally.count <= 1 && this.actions === undefined
+  }
+
   #makeGate(): PartyGate {
     const gate: PartyGate = new Gate()
     gate.withdraw = (cause) => gate === this.gate && this.withdraw(cause)

@@ -35,6 +35,11 @@ export class FiberPhases extends FiberCycle {
     return [...this.#outsiders.values()].reduce((sum, gate) => sum + gate.size, super.waiters)
   }
 
+  /** It depends on who asks. */
+  override get passes(): boolean {
+    return false
+  }
+
   override get needed(): number {
     return this.tally.count
   }

@@ -1,0 +1,40 @@
+// Runs one workload, and prints how many bytes the heap grew after the first tenth of it.
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import { Barrier, CountdownLatch, ShutdownBarrier, WaitGroup } from "effect-barriers"
+import { alarmClock } from "../support/helpers.ts"
+
+// Capturing a million stack traces would take most of the time, and they are garbage at once.
+Error.stackTraceLimit = 0
+
+const timingOut = (primitive) => {
+  const alarm = alarmClock()
+  alarm.ring()
+  return alarm.provide(Effect.flip(primitive.waitFor(1)))
+}
+
+const workloads = {
+  "timed-out waits beside a parked one": () => {
+    const latch = CountdownLatch.makeUnsafe(1)
+    Effect.runFork(latch.wait)
+    return timingOut(latch)
+  },
+  "timed-out waits on a barrier": () => timingOut(Barrier.makeUnsafe(2)),
+  "tracked tasks": () => ShutdownBarrier.makeUnsafe().track(Effect.void, { label: "task" }),
+  "tracked tasks that fail": () => Effect.flip(ShutdownBarrier.makeUnsafe().track(Effect.failSync(() => ({ no: [] })))),
+  "forks that fail": () => Effect.flatMap(WaitGroup.makeUnsafe().fork(Effect.fail("no")), Fiber.await),
+  "scoped checkpoints on one fiber": () => Effect.scoped(WaitGroup.makeUnsafe().checkpoint())
+}
+
+const [name, count] = process.argv.slice(2)
+const step = await workloads[name]()
+const heapAfter = Effect.fnUntraced(function* (steps) {
+  for (let i = 0; i < steps; i++) yield* step
+  yield* Effect.sleep(1)
+  globalThis.gc!()
+  return process.memoryUsage().heapUsed
+})
+const [early, late] = await Effect.runPromise(
+  Effect.all([heapAfter(Number(count) / 10), heapAfter(Number(count))]) as any
+)
+console.log(late - early)
