@@ -74,6 +74,10 @@ export const withdraw: Change = (tally, config, amount) => {
 
 // Both
 
+/** A forgiving counter has no final outcome, so it keeps even a late failure for the next wait. */
+const takesFailures = (tally: Tally, config: Config): boolean =>
+  config.counting === "forgiving" ? tally.halt === notHalted : isWaiting(tally, config)
+
 export const cancel: Change = (tally, config) => {
   if (!isWaiting(tally, config)) return "ended"
   tally.halt = cancelled
@@ -83,7 +87,7 @@ export const cancel: Change = (tally, config) => {
 
 /** Fails every wait until a reset, whatever the count and the failure policy. */
 export const breakDown: Change = (tally, config) => {
-  if (!isWaiting(tally, config)) return "ended"
+  if (!takesFailures(tally, config) || (tally.count === 0 && !isCycle(config))) return "ended"
   tally.halt = broken
   tally.failed++
   if (config.onFailure === "failFast") tally.stops++
@@ -125,11 +129,9 @@ export const checkIn: Change = (tally, config, epoch) => {
 
 export const checkInFailed: Change = (tally, config, epoch) => {
   if (epoch !== tally.epoch) return "ended"
-  // A forgiving counter has no final outcome, so it keeps even a late failure for the next wait.
-  const matters = config.counting === "forgiving" ? tally.halt === notHalted : isWaiting(tally, config)
   if (isCycle(config)) {
     breakDown(tally, config, epoch)
-  } else if (matters && config.onFailure !== "ignore") {
+  } else if (takesFailures(tally, config) && config.onFailure !== "ignore") {
     tally.failed++
     if (config.onFailure === "failFast") tally.stops++
   }

@@ -44,7 +44,10 @@ export abstract class Core<A, E> {
   readonly config: Config
   /** The open checkpoints that were taken through this handle, oldest first. */
   readonly tickets: List<Ticket<E>> = new List()
+  /** How many of those have a fiber. */
+  forkCount = 0
   observers: Set<Observer<E>> | undefined
+  /** The `stops` that this handle has acted on. */
   #stops = 0
 
   constructor(config: Config) {
@@ -145,7 +148,7 @@ export abstract class Core<A, E> {
   }
 
   forks(): Array<Ticket<E>> {
-    return this.tickets.select((ticket) => ticket.fiber !== undefined)
+    return this.tickets.select((ticket) => ticket.fiber !== undefined, this.forkCount)
   }
 
   /** The last part of every change. It can run finalizers, so the state must be final by now. */

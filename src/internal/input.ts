@@ -38,3 +38,9 @@ export const configure = (rules: Rules, options: AnyOptions | undefined): Config
     onInterrupt: checkChoice("onInterrupt", options?.onInterrupt, "withdraw", "break")
   }
 }
+
+/** An action would have to run on whichever thread or machine came last, and could die there. */
+export const refuseAction = (operation: string, options: object | undefined): void => {
+  if ((options as { readonly action?: unknown } | undefined)?.action === undefined) return
+  throw new TypeError(`${operation}: an action needs fibers. Let the leader do that work between two waits.`)
+}

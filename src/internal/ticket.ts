@@ -51,6 +51,7 @@ export class Ticket<E> implements Checkpoint<E> {
   close(): void {
     this.unbind()
     this.custody = "closed"
+    if (this.fiber !== undefined) this.core.forkCount--
     this.fiber = undefined
     this.core.tickets.remove(this)
   }

@@ -102,6 +102,7 @@ export class Work<Refusal, E> {
 const adopt = <Child extends AnyFiber>(ticket: Ticket<unknown>, fiber: Child): Child => {
   const { core } = ticket
   ticket.fiber = fiber
+  core.forkCount++
   fiber.addObserver(ticket.settleFrom.bind(ticket))
   core.interestChanged()
   if (ticket.fiber !== undefined && stopsForks(core.tally, core.config)) interruptAll([ticket.dismiss()])

@@ -4,6 +4,8 @@ import { startScript } from "../support/processes.ts"
 it.each([
   [1_000_000, "timed-out waits beside a parked one"],
   [200_000, "timed-out waits on a barrier"],
+  [100_000, "timed-out waits on threads"],
+  [100_000, "checkpoints settled by another thread"],
   [1_000_000, "tracked tasks"],
   [1_000_000, "tracked tasks that fail"],
   [200_000, "forks that fail"],

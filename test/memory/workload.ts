@@ -2,6 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import { Barrier, CountdownLatch, ShutdownBarrier, WaitGroup } from "effect-barriers"
+import * as Threads from "effect-barriers/Threads"
 import { alarmClock } from "../support/helpers.ts"
 
 // Capturing a million stack traces would take most of the time, and they are garbage at once.
@@ -20,6 +21,11 @@ const workloads = {
     return timingOut(latch)
   },
   "timed-out waits on a barrier": () => timingOut(Barrier.makeUnsafe(2)),
+  "timed-out waits on threads": () => timingOut(Effect.runSync(Threads.countdownLatch(1))),
+  "checkpoints settled by another thread": () => {
+    const shared = Effect.flatMap(Effect.runSync(Threads.waitGroup()).reserve(), Threads.share)
+    return Effect.flatMap(Effect.flatMap(shared, Threads.attach), (checkpoint) => checkpoint.checkIn)
+  },
   "tracked tasks": () => ShutdownBarrier.makeUnsafe().track(Effect.void, { label: "task" }),
   "tracked tasks that fail": () => Effect.flip(ShutdownBarrier.makeUnsafe().track(Effect.failSync(() => ({ no: [] })))),
   "forks that fail": () => Effect.flatMap(WaitGroup.makeUnsafe().fork(Effect.fail("no")), Fiber.await),

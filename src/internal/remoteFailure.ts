@@ -1,0 +1,41 @@
+/** A failure as it crosses threads and processes: its label, how the work ended, and a bounded message. */
+import * as Cause from "effect/Cause"
+import type { Failure } from "../Checkpoint.ts"
+
+export const labelLimit = 200
+export const messageLimit = 1500
+
+/** Redis stores this form. */
+export interface RemoteFailure {
+  readonly label?: string | undefined
+  readonly ending: "fail" | "die" | "interrupt"
+  readonly message: string
+}
+
+/** The text is well formed afterwards, even if the cut fell inside a character. */
+export const cut = (text: string, limit: number): string =>
+  (text.length > limit ? `${text.slice(0, limit - 1)}…` : text).replace(/\p{Surrogate}/gu, "\ufffd")
+
+export const cutLabel = (label: string | undefined): string | undefined => label && cut(label, labelLimit)
+
+const print = (cause: Cause.Cause<unknown>): string => {
+  try {
+    return Cause.pretty(cause)
+  } catch {
+    // A getter on the user's error threw. The checkpoint must settle all the same.
+    return "The error could not be printed."
+  }
+}
+
+export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => ({
+  label: cutLabel(label),
+  ending: Cause.hasDies(cause) ? "die" : Cause.hasInterruptsOnly(cause) ? "interrupt" : "fail",
+  message: cut(print(cause), messageLimit)
+})
+
+export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {
+  if (ending === "interrupt") return { label, cause: Cause.interrupt() }
+  // The message has the worker's stack. The stack of this line would only mislead.
+  const error = Object.assign(new Error(message), { name: "RemoteFailure", stack: `RemoteFailure: ${message}` })
+  return { label, cause: ending === "die" ? Cause.die(error) : Cause.fail(error) }
+}

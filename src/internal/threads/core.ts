@@ -1,0 +1,159 @@
+/** One thread's handle on a cell. Its fibers park on a local gate, which opens when the cell shows their ending. */
+import type * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import { cancel, type Change, checkIn, checkInFailed, issue, type Verdict } from "../changes.ts"
+import { Core, type Report, type WaitFailure } from "../core.ts"
+import { Gate, type Seat } from "../gate.ts"
+import { failWith } from "../outcome.ts"
+import type { AnyFiber } from "../step.ts"
+import type { Config } from "../tally.ts"
+import type { Ticket } from "../ticket.ts"
+import type { Cell, State } from "./cell.ts"
+import { commit, endingOf, type Explanation, reportOf, type StateChange } from "./history.ts"
+import type { Holdings } from "./holdings.ts"
+import { setBlocked, setListening } from "./listener.ts"
+import { SharedTickets } from "./sharedTickets.ts"
+
+export abstract class ThreadCore<A> extends Core<A, never> {
+  readonly cell: Cell
+  readonly shared: SharedTickets = new SharedTickets()
+  protected readonly gate: Gate<A, WaitFailure> = new Gate()
+  /** Absent on the thread that made the primitive. */
+  protected readonly holdings: Holdings | undefined
+  #state: State
+  /** The ending that the gate's waiters await, and what they get if it is a success. */
+  protected awaiting: { readonly ending: number; readonly success: Effect.Effect<A> } | undefined
+  #interest = { blocked: false, listening: false, watching: false }
+
+  constructor(config: Config, cell: Cell, holdings?: Holdings) {
+    super(config)
+    this.cell = cell
+    this.holdings = holdings
+    this.#state = cell.read()
+  }
+
+  get tally(): State {
+    return this.#state
+  }
+
+  get waiters(): number {
+    return this.gate.size
+  }
+
+  /** Changes the cell. Call `changed` next. */
+  protected commit(change: StateChange, amount: number, explanation: Explanation = {}): Verdict {
+    const { state, verdict } = commit(this.cell, this.config, change, amount, explanation)
+    this.#state = state
+    this.#openGate()
+    return verdict
+  }
+
+  /** Reads the cell. Call `changed` next. */
+  protected look(): void {
+    this.#state = this.cell.read()
+    this.#openGate()
+  }
+
+  #openGate(): void {
+    const { awaiting } = this
+    if (awaiting === undefined || this.#state.endings < awaiting.ending) return
+    this.awaiting = undefined
+    if (this.gate.size > 0) this.gate.open(this.outcomeOf(awaiting.ending) ?? awaiting.success)
+  }
+
+  /** The failure of an ending that has happened, if it was one. */
+  protected outcomeOf(ending: number): Effect.Effect<never, WaitFailure> | undefined {
+    const report = endingOf(this.cell, this.#state, ending)
+    return report && failWith(this, report)
+  }
+
+  protected sit(fiber: AnyFiber, ending: number, success: Effect.Effect<A>): Seat<A, WaitFailure> {
+    this.awaiting = { ending, success }
+    const seat = this.gate.sit(fiber)
+    this.interestChanged()
+    return seat
+  }
+
+  protected changed(): void {
+    this.interestChanged()
+    this.announce()
+  }
+
+  change(change: StateChange, amount: number, explanation?: Explanation): Verdict {
+    const verdict = this.commit(change, amount, explanation)
+    this.changed()
+    return verdict
+  }
+
+  apply(change: Change, amount: number, reason?: string): Verdict {
+    return this.change(change, amount, change === cancel ? { reason } : undefined)
+  }
+
+  issue(ticket: Ticket<never>): Verdict {
+    this.holdings?.hold(ticket)
+    const verdict = this.commit(issue, 1)
+    if (verdict === "ok") ticket.open(this.#state.epoch)
+    else this.holdings?.release(ticket)
+    this.changed()
+    return verdict
+  }
+
+  settle(ticket: Ticket<never>, cause: Cause.Cause<unknown> | undefined): boolean {
+    const count = (): void => {
+      const failure = cause && { label: ticket.label, cause }
+      this.commit(failure === undefined ? checkIn : checkInFailed, ticket.epoch, { failure })
+    }
+    const settled = this.shared.settle(ticket, count)
+    if (settled === undefined) {
+      count()
+      this.holdings?.release(ticket)
+    }
+    this.changed()
+    return settled ?? true
+  }
+
+  /** Hands a checkpoint over to whichever thread settles it first, and returns its status word. */
+  share(ticket: Ticket<never>): Int32Array<SharedArrayBuffer> {
+    if (ticket.custody !== "closed" && !this.shared.has(ticket)) this.holdings?.release(ticket)
+    ticket.unbind()
+    return this.shared.share(ticket)
+  }
+
+  override isPending(ticket: Ticket<never>): boolean {
+    return super.isPending(ticket) && !this.shared.isSettled(ticket)
+  }
+
+  refresh(): void {
+    const before = this.#state
+    this.look()
+    // Observers read in turn, so they hear only of real changes.
+    if (Object.entries(before).some(([field, value]) => this.#state[field as keyof State] !== value)) this.changed()
+  }
+
+  override read(): Effect.Effect<State> {
+    return Effect.sync(() => {
+      this.refresh()
+      return this.#state
+    })
+  }
+
+  report(): Effect.Effect<Report> {
+    return Effect.map(this.read(), (state) => reportOf(this.cell, state))
+  }
+
+  protected failure(): Effect.Effect<never, WaitFailure> {
+    return failWith(this, reportOf(this.cell, this.#state))
+  }
+
+  override interestChanged(): void {
+    const observers = Array.from(this.observers ?? [])
+    const blocked = this.gate.size > 0 || observers.some(({ blocks }) => blocks)
+    const watching = observers.some(({ blocks }) => !blocks)
+    const listening = blocked || watching || this.forkCount > 0
+    const before = this.#interest
+    this.#interest = { blocked, listening, watching }
+    if (blocked !== before.blocked) setBlocked(blocked)
+    if (watching !== before.watching) this.cell.addWatchers(watching ? 1 : -1)
+    if (listening !== before.listening) setListening(this.cell, this, listening)
+  }
+}

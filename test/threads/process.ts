@@ -1,0 +1,24 @@
+// Programs that must end by themselves. Nothing here keeps the process alive but the library.
+import { Effect } from "effect"
+import * as Threads from "effect-barriers/Threads"
+import { Worker } from "node:worker_threads"
+
+const programs = {
+  "stays up": Effect.gen(function* () {
+    const latch = yield* Threads.countdownLatch(1)
+    const workerData = { job: "countDown", handle: yield* Threads.share(latch) }
+    new Worker(new URL("worker.ts", import.meta.url), {
+      workerData,
+      execArgv: ["--conditions=effect-barriers-source"]
+    }).unref()
+    return yield* Effect.as(latch.wait, "released")
+  }),
+  "exits by itself": Effect.flatMap(Threads.countdownLatch(1), (latch) => Effect.flip(latch.waitFor(10))),
+  explains: Effect.suspend(() => {
+    delete (globalThis as any).SharedArrayBuffer
+    return Effect.catchDefect(Threads.barrier(2), Effect.succeed)
+  })
+}
+
+const [, program] = Object.entries(programs).find(([name]) => process.argv[2].startsWith(name))!
+console.log(String(await Effect.runPromise(program as Effect.Effect<unknown>)))
