@@ -4,6 +4,7 @@ export default defineConfig({
   ssr: { resolve: { conditions: ["effect-barriers-source", "node"] } },
   test: {
     include: ["test/**/*.test.ts"],
+    globalSetup: "test/support/setup.ts",
     // Worker threads inherit these flags.
     execArgv: ["--conditions=effect-barriers-source", "--expose-gc"],
     // A limit for hangs only. No test asserts on time.

@@ -139,3 +139,42 @@ export class AlreadyActive extends /* @__PURE__ */ Data.TaggedError("AlreadyActi
     super(say(fields, "a round is already open. Close its scope first."))
   }
 }
+
+/** Why a store could not do something. `cause` is the client's own error, where there is one. */
+export interface StoreErrorReason<Tag extends string> {
+  readonly _tag: Tag
+  readonly message: string
+  readonly cause?: unknown
+}
+
+/**
+ * The error of the distributed back end. Handle each `reason` with `Effect.catchReason`.
+ *
+ * - `Unavailable`: the store did not answer, or refused the command. This call changed nothing.
+ * - `OutcomeUnknown`: a change was sent and no answer came. It has been applied once or not at all.
+ * - `Missing`: the state was removed, expired or lost.
+ * - `Mismatch`: the name belongs to a primitive of another kind, size or policy.
+ * - `LeaseLost`: this process no longer holds the checkpoint, the arrival or the round.
+ * - `InvalidInput`: a name, a key or a token is not acceptable.
+ * - `UnsupportedFormat`: the state or the token has a format version that this release does not know.
+ * - `Corrupt`: the store holds something that this library did not write.
+ */
+export class StoreError
+  extends /* @__PURE__ */ Data.TaggedError("StoreError")<
+    Source & {
+      readonly reason:
+        | StoreErrorReason<"Unavailable">
+        | StoreErrorReason<"OutcomeUnknown">
+        | StoreErrorReason<"Missing">
+        | StoreErrorReason<"Mismatch">
+        | StoreErrorReason<"LeaseLost">
+        | StoreErrorReason<"InvalidInput">
+        | StoreErrorReason<"UnsupportedFormat">
+        | StoreErrorReason<"Corrupt">
+    }
+  >
+{
+  constructor(fields: Source & Pick<StoreError, "reason">) {
+    super(say(fields, fields.reason.message))
+  }
+}

@@ -10,7 +10,7 @@ it.effect("every error is tagged, yieldable and has a message", () =>
     const reason = new Barriers.InsufficientCheckpoints({ expected: 2, issued: 1 })
     const fields = { reason, failures: [], total: 1, expected: 2, issued: 1, cause: Cause.fail("no"), pending: [] }
     const classes = Object.entries(Barriers).filter(([, value]) => typeof value === "function")
-    assert.lengthOf(classes, 12)
+    assert.lengthOf(classes, 13)
     for (const [tag, Class] of classes as any) {
       const error = new Class(tag === "Cancelled" ? { reason: "why" } : { ...fields, remaining: 1 })
       assert.strictEqual(yield* failsWith(tag, error), error)

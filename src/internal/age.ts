@@ -8,7 +8,7 @@ import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 
 const burst = 16
-const systemClock = Context.get(Context.empty(), Clock.Clock)
+export const systemClock: Clock.Clock = Context.get(Context.empty(), Clock.Clock)
 
 /** Stamps are offsets from this time, because V8 stores a small integer without allocating. */
 const origin = Date.now()

@@ -58,7 +58,7 @@ const warnWhenBlocking = (core: Core<unknown, unknown>, fiber: AnyFiber): Ticket
 
 const orphan = (ticket: Ticket<unknown>, fiber: AnyFiber): void => {
   const { core } = ticket
-  if (ticket.custody !== "bound" || warned.has(core)) return
+  if (ticket.custody !== "bound" || core.needed === Infinity || warned.has(core)) return
   join(ticket, orphansOf.get(core) ?? warnWhenBlocking(core, fiber))
   core.notify()
 }

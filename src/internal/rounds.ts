@@ -12,7 +12,7 @@ export interface Rounds<E> {
 }
 
 /** Gives each round a counter of its own, so a straggler cannot reach the next one. */
-export const localRounds = (config: Config, size: number, makeCounter: () => Core<void, never>): Rounds<never> => {
+export const localRounds = <E>(config: Config, size: number, makeCounter: () => Core<void, E>): Rounds<E> => {
   let active = false
   return {
     config,

@@ -42,6 +42,12 @@ export const reasonOf = Effect.fnUntraced(function* (tag: string, effect) {
   return reason
 })
 
+export const storeFailure = Effect.fnUntraced(function* (tag: string, effect) {
+  const error = yield* failsWith("StoreError", effect)
+  assert.strictEqual(error.reason._tag, tag, error.message)
+  return error
+})
+
 export const failedLabels = (effect) =>
   Effect.map(reasonOf("CheckpointFailed", effect), ({ failures }) => failures.map(({ label }) => label))
 

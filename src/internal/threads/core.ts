@@ -6,7 +6,7 @@ import { Core, type Report, type WaitFailure } from "../core.ts"
 import { Gate, type Seat } from "../gate.ts"
 import { failWith } from "../outcome.ts"
 import type { AnyFiber } from "../step.ts"
-import type { Config } from "../tally.ts"
+import { type Config, isSameTally } from "../tally.ts"
 import type { Ticket } from "../ticket.ts"
 import type { Cell, State } from "./cell.ts"
 import { commit, endingOf, type Explanation, reportOf, type StateChange } from "./history.ts"
@@ -127,7 +127,8 @@ export abstract class ThreadCore<A> extends Core<A, never> {
     const before = this.#state
     this.look()
     // Observers read in turn, so they hear only of real changes.
-    if (Object.entries(before).some(([field, value]) => this.#state[field as keyof State] !== value)) this.changed()
+    if (!isSameTally(before, this.#state)) this.changed()
+    else this.interestChanged()
   }
 
   override read(): Effect.Effect<State> {

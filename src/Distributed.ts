@@ -1,0 +1,221 @@
+/**
+ * The primitives across machines, on Redis, or on an in-process store for tests and single processes.
+ *
+ * Each constructor creates the named primitive or joins it, in one step. Its scope keeps the state in use. Closing the
+ * scope does not end the primitive for others. A policy that a joiner leaves out is taken from the store.
+ *
+ * @module
+ */
+import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Layer from "effect/Layer"
+import type * as Option from "effect/Option"
+import { Redis } from "effect/persistence/Redis"
+import type * as Scope from "effect/Scope"
+import * as Barrier from "./Barrier.ts"
+import type { Checkpoint, Failure, Pending } from "./Checkpoint.ts"
+import * as CountdownEvent from "./CountdownEvent.ts"
+import * as CountdownLatch from "./CountdownLatch.ts"
+import { StoreError } from "./Errors.ts"
+import { type Backend, type JoinRequest, StoreCore } from "./internal/distributed/backend.ts"
+import { makeMemoryBackend } from "./internal/distributed/memory.ts"
+import { checkName, formatToken, parseToken } from "./internal/distributed/names.ts"
+import { type AnyOptions, checkCount, configure, refuseAction } from "./internal/input.ts"
+import { withIdentity } from "./internal/members.ts"
+import { makeRedisBackend } from "./internal/redis/backend.ts"
+import { type Rules, stateOf } from "./internal/tally.ts"
+import { Ticket } from "./internal/ticket.ts"
+import * as PoolBarrier from "./PoolBarrier.ts"
+import type { CountingOptions, State } from "./Primitive.ts"
+import * as ShutdownBarrier from "./ShutdownBarrier.ts"
+import * as WaitGroup from "./WaitGroup.ts"
+
+export { StoreError }
+
+/** Where the primitives live. It is opaque: provide it with `layerRedis` or `layerMemory`. */
+export interface Store {
+  readonly "~effect-barriers/Store": unknown
+}
+
+/** The service key. */
+export const Store: Context.Service<Store, Store> = /* @__PURE__ */ Context.Service("effect-barriers/Distributed/Store")
+
+/** Options of `layerRedis`. Each duration is at least 100 milliseconds. */
+export interface RedisOptions {
+  /** Starts every key and the channel. It has no braces. `"effect-barriers"` by default. */
+  readonly prefix?: string | undefined
+  /** How long a process can be silent before what it holds fails. 15 seconds by default. */
+  readonly lease?: Duration.Input | undefined
+  /** How long state is kept once it has ended or nobody uses it. 24 hours by default. */
+  readonly retention?: Duration.Input | undefined
+  /** How long a request is retried before it fails with a `StoreError`. 30 seconds by default. */
+  readonly outageLimit?: Duration.Input | undefined
+}
+
+const storeOf = (backend: Backend): Store => ({ "~effect-barriers/Store": backend })
+
+const withBackend = <A, R>(
+  use: (backend: Backend) => Effect.Effect<A, StoreError, R>
+): Effect.Effect<A, StoreError, R | Store> => Store.use((store) => use(store["~effect-barriers/Store"] as Backend))
+
+/** The store on Effect's `Redis` service. It uses that service's connection and one subscription. */
+export const layerRedis = (options?: RedisOptions): Layer.Layer<Store, never, Redis> =>
+  Layer.effect(
+    Store,
+    Redis.use((redis) => Effect.map(makeRedisBackend(redis, options), storeOf))
+  )
+
+/** A store inside this process. It needs no server, and has no leases, since its holders cannot die apart from it. */
+export const layerMemory: Layer.Layer<Store> = /* @__PURE__ */ Layer.effect(
+  Store,
+  /* @__PURE__ */ Effect.clockWith((clock) => Effect.succeed(storeOf(makeMemoryBackend(clock))))
+)
+
+/** What each constructor yields. */
+export type Joined<A> = Effect.Effect<A, StoreError, Store | Scope.Scope>
+
+/** Options of the counting primitives. The name is the first argument. */
+export type Options = Omit<CountingOptions, "name">
+
+const join = <A>(
+  operation: string,
+  rules: Rules,
+  [name, size, options]: readonly [string, number, AnyOptions | undefined],
+  how: (backend: Backend) => (request: JoinRequest) => Effect.Effect<A, StoreError, Scope.Scope>
+): Joined<A> =>
+  withBackend((backend) =>
+    Effect.flatMap(checkName(`${operation}: the name`, name), () => {
+      refuseAction(operation, options)
+      return how(backend)({
+        name,
+        options,
+        config: configure(rules, { ...options, name }),
+        size: checkCount(operation, size)
+      })
+    })
+  )
+
+const counter = (backend: Backend): Backend["joinCounter"] => backend.joinCounter
+
+/** A `CountdownLatch` in a store. */
+export interface Latch extends CountdownLatch.CountdownLatch<StoreError> {
+  /**
+   * Counts down unless this key already has, for a job that its queue may deliver twice. `true` if this call counted.
+   * A key has 1 to 256 characters.
+   */
+  readonly countDownOnce: (key: string) => Effect.Effect<boolean, StoreError>
+}
+
+/** Creates or joins a `CountdownLatch`. */
+export const countdownLatch = (name: string, count: number, options?: Options): Joined<Latch> =>
+  Effect.map(join("Distributed.countdownLatch", CountdownLatch.rules, [name, count, options], counter), (core) =>
+    withIdentity({
+      ...CountdownLatch.fromCore(core),
+      countDownOnce: (key) => Effect.flatMap(checkName("countDownOnce: the key", key), () => core.countDownOnce(key))
+    })
+  )
+
+/** Creates or joins a `CountdownEvent`. `count` is the one it was created with, also after a `resetToCount`. */
+export const countdownEvent = (
+  name: string,
+  count: number,
+  options?: Options
+): Joined<CountdownEvent.CountdownEvent<StoreError>> =>
+  Effect.map(
+    join("Distributed.countdownEvent", CountdownEvent.rules, [name, count, options], counter),
+    CountdownEvent.fromCore
+  )
+
+/** Creates a `WaitGroup` at zero, or joins it. */
+export const waitGroup = (name: string, options?: Options): Joined<WaitGroup.WaitGroup<StoreError>> =>
+  Effect.map(join("Distributed.waitGroup", WaitGroup.rules, [name, 0, options], counter), WaitGroup.fromCore)
+
+/** Creates or joins a `ShutdownBarrier`. It has one creator's hold, however many join. */
+export const shutdownBarrier = (name: string, options?: Options): Joined<ShutdownBarrier.ShutdownBarrier<StoreError>> =>
+  Effect.map(
+    join("Distributed.shutdownBarrier", ShutdownBarrier.rules, [name, 1, options], counter),
+    ShutdownBarrier.fromCore
+  )
+
+/** Creates or joins a `PoolBarrier`. One round is open at a time, in one process. Its work travels as tokens. */
+export const poolBarrier = (
+  name: string,
+  size: number,
+  options?: Options
+): Joined<PoolBarrier.PoolBarrier<StoreError>> =>
+  Effect.map(
+    join("Distributed.poolBarrier", PoolBarrier.rules, [name, size, options], (backend) => backend.joinPool),
+    PoolBarrier.fromRounds
+  )
+
+/** Creates or joins a `Barrier`. It has no `action`: let the leader do that work between two waits. */
+export const barrier = (
+  name: string,
+  parties: number,
+  options?: Omit<Barrier.BaseOptions, "name">
+): Joined<Barrier.Barrier<StoreError>> =>
+  Effect.map(
+    join("Distributed.barrier", Barrier.rules, [name, parties, options], (backend) => backend.joinCycle),
+    Barrier.fromCore
+  )
+
+/**
+ * A string for a job's payload. The checkpoint then stays open without this process or its scope, until a consumer
+ * claims and settles it. Until a claim, the producer can still `fail` it, for a job that could not be queued.
+ */
+export const token = (checkpoint: Checkpoint<StoreError>): Effect.Effect<string, StoreError> =>
+  Effect.suspend(() => {
+    if (!(checkpoint instanceof Ticket && checkpoint.core instanceof StoreCore)) {
+      throw new TypeError("Distributed.token: expected a checkpoint of a primitive from Distributed")
+    }
+    const ticket = checkpoint as Ticket<StoreError>
+    return Effect.map(checkpoint.core.handOff(ticket), (handedOff) => {
+      ticket.unbind()
+      return formatToken(handedOff)
+    })
+  }).pipe(Effect.uninterruptible)
+
+/**
+ * The token's checkpoint, under this process's lease, or none if it is already settled. A later claim takes over from
+ * an earlier one, whose `use` then fails with `LeaseLost`. If the claiming fiber fails before `use`, so does the
+ * checkpoint.
+ */
+export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
+  withBackend((backend) => Effect.flatMap(parseToken(token), backend.claim))
+
+/** A primitive as an operator sees it. For a `PoolBarrier`, that is its latest round. */
+export interface Inspection {
+  readonly name: string
+  /** The name of its module, such as `"WaitGroup"`. */
+  readonly kind: string
+  /** The count or the parties that it was created with. */
+  readonly size: number
+  readonly state: State
+  readonly remaining: number
+  /** The generations that a barrier has completed. */
+  readonly generation: number
+  /** The open checkpoints of all processes, oldest first, at most 100. */
+  readonly pending: ReadonlyArray<Pending>
+  /** The failures that stand, at most 100. */
+  readonly failures: ReadonlyArray<Failure>
+}
+
+/** Looks at a primitive without joining it or delaying its expiry. Fails with `Missing` if there is none. */
+export const inspect = (name: string): Effect.Effect<Inspection, StoreError, Store> =>
+  withBackend((backend) => Effect.flatMap(checkName("Distributed.inspect: the name", name), backend.inspect)).pipe(
+    Effect.map(({ config, pending, report: { failures, tally }, size }) => ({
+      name,
+      kind: config.kind,
+      size,
+      state: stateOf(tally, config),
+      remaining: tally.count,
+      generation: tally.generation,
+      pending,
+      failures
+    }))
+  )
+
+/** Deletes a primitive and frees its name. Its waits and its work fail with `Missing`. `false` if there was none. */
+export const remove = (name: string): Effect.Effect<boolean, StoreError, Store> =>
+  withBackend((backend) => Effect.flatMap(checkName("Distributed.remove: the name", name), backend.remove))

@@ -1,0 +1,100 @@
+/** What a store implements, and what its two implementations share. */
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import type * as Option from "effect/Option"
+import type * as Scope from "effect/Scope"
+import type { Pending } from "../../Checkpoint.ts"
+import type { StoreError } from "../../Errors.ts"
+import type { Passage } from "../../Primitive.ts"
+import { Core, type Report } from "../core.ts"
+import type { AnyOptions } from "../input.ts"
+import type { Rounds } from "../rounds.ts"
+import { after } from "../step.ts"
+import type { Config } from "../tally.ts"
+import type { Ticket } from "../ticket.ts"
+import { leaseLost, storeError } from "./errors.ts"
+import type { Token } from "./names.ts"
+
+export const defaultRetentionMillis: number = 24 * 60 * 60 * 1000
+
+/** A primitive as it was created. */
+export interface Creation {
+  readonly config: Config
+  readonly size: number
+}
+
+export interface JoinRequest extends Creation {
+  readonly name: string
+  /** What the caller spelled out. A policy that it left out is taken from the store. */
+  readonly options: AnyOptions | undefined
+}
+
+export interface Inspected extends Creation {
+  readonly report: Report
+  readonly pending: ReadonlyArray<Pending>
+}
+
+type Joining<A> = (request: JoinRequest) => Effect.Effect<A, StoreError, Scope.Scope>
+
+export interface Backend {
+  readonly joinCounter: Joining<StoreCore<void>>
+  readonly joinCycle: Joining<StoreCore<Passage>>
+  readonly joinPool: Joining<Rounds<StoreError>>
+  readonly claim: (token: Token) => Effect.Effect<Option.Option<Ticket<StoreError>>, StoreError>
+  readonly inspect: (name: string) => Effect.Effect<Inspected, StoreError>
+  readonly remove: (name: string) => Effect.Effect<boolean, StoreError>
+}
+
+export const checkJoin = (request: JoinRequest, stored: Creation): Effect.Effect<void, StoreError> => {
+  const { config, options, size } = request
+  const difference = (
+    [
+      ["kind", stored.config.kind, config.kind],
+      ["size", stored.size, size],
+      ["onFailure", stored.config.onFailure, options?.onFailure],
+      ["onInterrupt", stored.config.onInterrupt, options?.onInterrupt]
+    ] as const
+  ).find(([, has, wanted]) => wanted !== undefined && wanted !== has)
+  if (difference === undefined) return Effect.void
+  const [field, has, wanted] = difference
+  return storeError("Mismatch", config.title, `the name is in use with ${field} ${has}, not ${wanted}`)
+}
+
+/** A core whose checkpoints can be handed to other processes, and taken away from this one. */
+export abstract class StoreCore<A> extends Core<A, StoreError> {
+  readonly #losses = new WeakMap<Ticket<StoreError>, Deferred.Deferred<never, StoreError>>()
+
+  /** Lets the checkpoint stay open without this process. */
+  abstract handOff(ticket: Ticket<StoreError>): Effect.Effect<Token, StoreError>
+  /** Counts down unless the key has been seen. */
+  abstract countDownOnce(key: string): Effect.Effect<boolean, StoreError>
+
+  override get inProcess(): boolean {
+    return false
+  }
+
+  #lossOf(ticket: Ticket<StoreError>): Deferred.Deferred<never, StoreError> {
+    const loss = this.#losses.get(ticket) ?? Deferred.makeUnsafe<never, StoreError>()
+    this.#losses.set(ticket, loss)
+    return loss
+  }
+
+  /** Stops the work that runs under the ticket, now or later. */
+  protected revoke(ticket: Ticket<StoreError>, error: StoreError = leaseLost(this.config.title)): void {
+    Deferred.doneUnsafe(this.#lossOf(ticket), Effect.fail(error))
+  }
+
+  /** The work succeeds only once the store has counted it. */
+  override guard<B, E, R>(
+    ticket: Ticket<StoreError>,
+    work: Effect.Effect<B, E, R>
+  ): Effect.Effect<B, StoreError | E, R> {
+    const confirm = Effect.suspend(() =>
+      after(ticket.custody === "closed" || ticket.settle(undefined), (counted) =>
+        counted ? Effect.void : leaseLost(this.config.title)
+      )
+    )
+    // A loss that is already known comes first, and the work never starts.
+    return Effect.tap(Effect.raceFirst(Deferred.await(this.#lossOf(ticket)), work), confirm)
+  }
+}

@@ -1,0 +1,244 @@
+/** One process's handle on a primitive in Redis: its changes and its checkpoints. */
+import * as Cause from "effect/Cause"
+import * as Clock from "effect/Clock"
+import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
+import type { StoreError } from "../../Errors.ts"
+import type { Snapshot } from "../../Primitive.ts"
+import * as Changes from "../changes.ts"
+import type { Entry, Report } from "../core.ts"
+import { bindToFiber } from "../custody.ts"
+import { StoreCore } from "../distributed/backend.ts"
+import { leaseLost } from "../distributed/errors.ts"
+import type { Token } from "../distributed/names.ts"
+import { cut, cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
+import type { AnyFiber, Step } from "../step.ts"
+import { type Config, isSameTally, stateOf, type Tally } from "../tally.ts"
+import { Ticket } from "../ticket.ts"
+import type { Holder } from "./lease.ts"
+import type { Call, Link, Listener, Operation } from "./link.ts"
+import { promptly } from "./promptly.ts"
+import * as Replies from "./replies.ts"
+import { Waiters } from "./waiters.ts"
+
+type StoreTicket = Ticket<StoreError>
+
+/** A checkpoint's identity in the store. `holder` differs for each claim, so only the latest can settle it. */
+interface Holding extends Holder {
+  readonly id: string
+  readonly holder: string
+  handedOff: boolean
+}
+
+const { add, beginDrain, cancel, clearFailures, resetTo, restart, seal, subtract } = Changes
+const changeNames = new Map(
+  Object.entries({ add, beginDrain, cancel, clearFailures, resetTo, restart, seal, subtract }).map(([name, change]) => [
+    change,
+    name
+  ])
+)
+
+const withText = (operation: Operation, text: string | undefined): Operation =>
+  text === undefined ? operation : [...operation, text]
+
+export class RedisCore<A> extends StoreCore<A> implements Listener {
+  readonly link: Link
+  readonly #waiters: Waiters<A> = new Waiters(this)
+  readonly #holdings = new WeakMap<StoreTicket, Holding>()
+  /** The holdings that a later claim can take over. */
+  readonly #claims = new Set<Holding>()
+  #announced: { readonly tally: Replies.StoredTally; readonly waiters: number }
+  #isWatching = false
+  #ids = 0
+
+  constructor(config: Config, link: Link) {
+    super(config)
+    this.link = link
+    link.listener = this
+    this.#announced = { tally: link.tally, waiters: 0 }
+  }
+
+  get tally(): Replies.StoredTally {
+    return this.link.tally
+  }
+
+  get waiters(): number {
+    return this.#waiters.size
+  }
+
+  enter(_fiber: AnyFiber): Entry<A, StoreError> {
+    return this.#waiters.enter()
+  }
+
+  apply(change: Changes.Change, amount: number, reason?: string): Step<Changes.Verdict, StoreError> {
+    const why = reason === undefined ? undefined : JSON.stringify(cut(reason, labelLimit))
+    return this.link.submit(withText(["change", changeNames.get(change)!, amount], why), Replies.verdict)
+  }
+
+  countDownOnce(key: string): Effect.Effect<boolean, StoreError> {
+    return this.link.ask(["once", key], Replies.yesOrNo)
+  }
+
+  override read(): Effect.Effect<Tally, StoreError> {
+    return this.link.ask(["read"], () => this.tally)
+  }
+
+  report(): Effect.Effect<Report, StoreError> {
+    return this.link.ask(["report"], Replies.report)
+  }
+
+  override snapshot(): Effect.Effect<Snapshot, StoreError> {
+    const answer = this.link.ask(["pending"], (result) => ({ tally: this.tally, pending: Replies.pending(result) }))
+    return Effect.map(answer, ({ pending, tally }) => this.snapshotOf(tally, pending))
+  }
+
+  override overdue(): Effect.Effect<Snapshot, StoreError> {
+    return promptly(this.snapshot(), () => Effect.succeed(this.snapshotOf(this.tally, [])))
+  }
+
+  #holdingFor(ticket: StoreTicket, holder: string, id: string = holder): Holding {
+    const holding = { id, holder, handedOff: false, lose: (error: StoreError) => this.revoke(ticket, error) }
+    this.#holdings.set(ticket, holding)
+    return holding
+  }
+
+  #nextId(): string {
+    return `${this.link.session}.${++this.#ids}`
+  }
+
+  #letGo(holding: Holding): void {
+    this.link.lease.holders.delete(holding)
+    this.#claims.delete(holding)
+  }
+
+  issue(ticket: StoreTicket): Step<Changes.Verdict, StoreError> {
+    const holding = this.#holdingFor(ticket, this.#nextId())
+    // Open already, so that an interruption from here on settles it, after the issue.
+    ticket.open(this.tally.epoch)
+    const answer = this.link.submit(withText(["issue", holding.id], cutLabel(ticket.label)), (result) => {
+      const issued = Replies.issued(result)
+      if (typeof issued === "string") return issued
+      ticket.epoch = issued.epoch
+      if (ticket.custody !== "closed") this.link.lease.holders.add(holding)
+      return "ok"
+    })
+    return Effect.onExit(answer, (exit) => {
+      const isIssued = exit._tag === "Success" ? exit.value === "ok" : Cause.hasInterrupts(exit.cause)
+      return Effect.sync(() => void (isIssued || ticket.close()))
+    })
+  }
+
+  settle(ticket: StoreTicket, cause: Cause.Cause<unknown> | undefined): Step<boolean, StoreError> {
+    const holding = this.#holdings.get(ticket)!
+    const failure = cause && JSON.stringify(encodeFailure({ label: ticket.label, cause }))
+    this.#letGo(holding)
+    const answer = this.link.submit(
+      withText(["settle", holding.id, holding.holder], failure),
+      // As on fibers, a checkpoint from before a reset settles and does not count.
+      (result) => Replies.yesOrNo(result) || ticket.epoch !== this.tally.epoch
+    )
+    return cause !== undefined && Cause.hasInterrupts(cause) ? promptly(answer, () => Effect.succeed(true)) : answer
+  }
+
+  handOff(ticket: StoreTicket): Effect.Effect<Token, StoreError> {
+    const holding = this.#holdings.get(ticket)!
+    const token = Effect.succeed({ name: this.config.name!, instance: this.link.instance, checkpoint: holding.id })
+    if (ticket.custody === "closed" || holding.handedOff) return token
+    const answer = this.link.submit(["handOff", holding.id, holding.holder], (result) => {
+      if (!Replies.yesOrNo(result) && ticket.epoch === this.tally.epoch) return false
+      this.#letGo(holding)
+      this.tickets.remove(ticket)
+      return (holding.handedOff = true)
+    })
+    return Effect.flatMap(answer, (handedOff) => (handedOff ? token : leaseLost(this.config.title)))
+  }
+
+  #claim(
+    id: string,
+    holder: string,
+    open: (label: string | undefined, epoch: number) => StoreTicket
+  ): Effect.Effect<Option.Option<StoreTicket>, StoreError> {
+    return this.link.submit(["claim", id, holder], (result) => {
+      const granted = Replies.granted(result)
+      if (granted === null) return Option.none()
+      const ticket = open(granted.label, granted.epoch)
+      const holding = this.#holdingFor(ticket, holder, id)
+      if (ticket.custody !== "closed") {
+        this.link.lease.holders.add(holding)
+        this.#claims.add(holding)
+      }
+      return Option.some(ticket)
+    })
+  }
+
+  claim(id: string, fiber: AnyFiber): Effect.Effect<Option.Option<StoreTicket>, StoreError> {
+    return this.#claim(id, this.#nextId(), (label, epoch) => {
+      const ticket = new Ticket<StoreError>(this, label, fiber.getRef(Clock.Clock))
+      ticket.open(epoch)
+      bindToFiber(ticket, fiber)
+      return ticket
+    })
+  }
+
+  /** Work never runs without a lease, so a producer that uses a checkpoint it has handed off claims it back. */
+  override guard<B, E, R>(ticket: StoreTicket, work: Effect.Effect<B, E, R>): Effect.Effect<B, StoreError | E, R> {
+    const { handedOff, holder, id } = this.#holdings.get(ticket)!
+    const guarded = super.guard(ticket, work)
+    if (!handedOff || ticket.custody === "closed") return guarded
+    return Effect.flatMap(
+      this.#claim(id, holder, () => ticket),
+      (claimed): Effect.Effect<B, StoreError | E, R> =>
+        Option.isSome(claimed) ? guarded : leaseLost(this.config.title)
+    )
+  }
+
+  get isInterested(): boolean {
+    return this.#waiters.size > 0 || this.observers !== undefined || this.forkCount > 0
+  }
+
+  override interestChanged(): void {
+    const wasWatching = this.#isWatching
+    this.#isWatching = Array.from(this.observers ?? []).some(({ blocks }) => !blocks)
+    // The store announces every change only once it knows of a watcher.
+    if (this.#isWatching && !wasWatching) this.link.poll()
+  }
+
+  polls(): Array<Call> {
+    const polls = this.#waiters.polls()
+    if (this.#isWatching)
+      polls.push({ operation: ["read", 3 * this.link.hub.settings.pollMillis], receive: () => undefined })
+    return polls
+  }
+
+  updated(): void {
+    const before = this.#announced
+    this.#announced = { tally: this.tally, waiters: this.waiters }
+    if (before.tally.takeovers !== this.tally.takeovers) this.#checkClaims()
+    // Observers read in turn, so they hear only of real changes.
+    if (!isSameTally(before.tally, this.tally) || before.waiters !== this.waiters) this.announce()
+  }
+
+  #checkClaims(): void {
+    for (const holding of this.#claims) {
+      void this.link.submit(["holds", holding.id, holding.holder], (result) => {
+        if (Replies.yesOrNo(result) || !this.#claims.has(holding)) return
+        this.#letGo(holding)
+        holding.lose(leaseLost(this.config.title))
+      })
+    }
+  }
+
+  wake(): void {
+    this.#waiters.wake()
+  }
+
+  failed(error: StoreError): void {
+    this.#waiters.fail(error)
+    this.observers?.forEach((observer) => observer.lost?.(error))
+  }
+
+  protected snapshotOf(tally: Tally, pending: Snapshot["pending"]): Snapshot {
+    const { config, waiters } = this
+    return { name: config.name, state: stateOf(tally, config), remaining: tally.count, waiters, pending }
+  }
+}

@@ -1,0 +1,224 @@
+/**
+ * One handle's conversation with the store about one primitive.
+ *
+ * Operations are applied in the order they were submitted. One request is in flight at a time, and whatever is
+ * submitted meanwhile goes into the next, so concurrent changes share a round trip. A retry is the same request, and
+ * the store knows it by its session and number.
+ */
+import * as Deferred from "effect/Deferred"
+import * as Effect from "effect/Effect"
+import type { StoreError } from "../../Errors.ts"
+import { leaseLost, missing, storeError } from "../distributed/errors.ts"
+import { randomId } from "../distributed/names.ts"
+import { makeTally } from "../tally.ts"
+import { quote } from "../text.ts"
+import type { Hub, Member } from "./hub.ts"
+import { Lease } from "./lease.ts"
+import { keysOf } from "./lua/script.ts"
+import * as Replies from "./replies.ts"
+
+const batchLimit = 256
+const safeToRepeat = new Set(["join", "meta", "read", "report", "pending", "enter", "outcome", "holds"])
+
+export type Operation = readonly [name: string, ...arguments: ReadonlyArray<string | number>]
+
+export interface Call {
+  readonly operation: Operation
+  /** Takes in the result. It runs for every call of a request before any fiber resumes, and throws on a bad result. */
+  readonly receive: (result: unknown) => unknown
+  readonly answer?: Deferred.Deferred<unknown, StoreError>
+}
+
+/** The core behind a link. */
+export interface Listener {
+  /** Whether anything here must learn of other processes' changes. */
+  readonly isInterested: boolean
+  /** The calls that end every request. */
+  polls(): Array<Call>
+  /** Runs when a request's results have been taken in, before the callers resume. */
+  updated(): void
+  /** Runs after the callers have resumed. */
+  wake(): void
+  failed(error: StoreError): void
+}
+
+export class Link implements Member {
+  readonly hub: Hub
+  readonly session: string = randomId()
+  readonly lease: Lease = new Lease()
+  readonly instance: string
+  listener: Listener | undefined
+  /** The tally of the latest answer. */
+  tally: Replies.StoredTally = { ...makeTally(0), endings: 0, takeovers: 0 }
+  /** Set for a round, whose requests must not reach the next one. */
+  pinnedEpoch = -1
+  /** While it is set, the link keeps the state from expiring. */
+  isOpen = false
+  onRetire: (() => void) | undefined
+  readonly #title: string
+  readonly #keys: ReadonlyArray<string>
+  readonly #settings: ReadonlyArray<unknown>
+  readonly #queue: Array<Call> = []
+  #flight: { readonly calls: Array<Call>; readonly stop: () => void } | "scheduled" | undefined
+  #wantsPoll = false
+  #sequence = 0
+  #sentAt = performance.now()
+
+  /** `instance` is empty until it is known. A link that is not `inUse`, such as an operator's, never delays expiry. */
+  constructor(hub: Hub, name: string, title: string, instance: string, inUse: boolean = true) {
+    const { channel, leaseMillis, memoryMillis, prefix, retentionMillis } = hub.settings
+    this.hub = hub
+    this.instance = instance
+    this.#title = title
+    this.#keys = keysOf(prefix, name)
+    this.#settings = [channel, leaseMillis, inUse ? retentionMillis : 0, memoryMillis]
+  }
+
+  get isBusy(): boolean {
+    return this.#flight !== undefined
+  }
+
+  /** Queues the operation now. The effect only awaits its result. */
+  submit<A>(operation: Operation, receive: (result: unknown) => A): Effect.Effect<A, StoreError> {
+    const answer = Deferred.makeUnsafe<unknown, StoreError>()
+    this.#queue.push({ operation, receive, answer })
+    this.#schedule()
+    return Deferred.await(answer) as Effect.Effect<A, StoreError>
+  }
+
+  /** `submit`, each time the effect runs. */
+  ask<A>(operation: Operation, receive: (result: unknown) => A): Effect.Effect<A, StoreError> {
+    return Effect.suspend(() => this.submit(operation, receive))
+  }
+
+  poll(): void {
+    this.#wantsPoll = true
+    this.#schedule()
+  }
+
+  get #isInterested(): boolean {
+    return this.lease.holders.size > 0 || this.listener?.isInterested === true
+  }
+
+  hint(): void {
+    // A request in flight may be what makes the link interested, and may have been answered before the hinted change.
+    if (this.#isInterested || this.isBusy) this.poll()
+  }
+
+  tick(now: number): void {
+    const { leaseMillis, pollMillis, retentionMillis } = this.hub.settings
+    if (now - this.lease.renewedAt > leaseMillis) this.lease.drop(() => leaseLost(this.#title))
+    if (this.isBusy) return
+    if (this.#isInterested || this.isOpen) {
+      if (now - this.#sentAt >= (this.#isInterested ? pollMillis : retentionMillis / 4)) this.poll()
+    } else {
+      this.hub.remove(this)
+      this.onRetire?.()
+    }
+  }
+
+  #schedule(): void {
+    if (this.#flight !== undefined) return
+    this.#flight = "scheduled"
+    this.hub.add(this)
+    void Promise.resolve().then(() => this.#send())
+  }
+
+  #send(): void {
+    if (this.hub.isClosed) return this.close()
+    const calls = [...this.#queue.splice(0, batchLimit), ...(this.listener?.polls() ?? [])]
+    if (calls.length === 0) calls.push({ operation: ["read"], receive: () => undefined })
+    const id = `${this.session}.${++this.#sequence}`
+    const operations = calls.map(({ operation }) => operation)
+    const needsLease = this.lease.holders.size > 0 || operations.some(([name]) => /^(issue|claim|arrive)$/.test(name))
+    const lease = needsLease ? this.lease.name : ""
+    const sentAt = (this.#sentAt = performance.now())
+    this.#wantsPoll = false
+    const flight = { calls, stop: (): void => {} }
+    this.#flight = flight
+    flight.stop = this.hub.send({
+      keys: this.#keys,
+      request: JSON.stringify([
+        id,
+        this.session,
+        this.#sequence,
+        this.instance,
+        this.pinnedEpoch,
+        lease,
+        this.#settings,
+        operations
+      ]),
+      onReply: (reply) => this.#receive(reply, id, calls, sentAt, needsLease),
+      onFailure: (kind, cause) => {
+        if (kind === "corrupt")
+          return this.#fail(storeError("Corrupt", this.#title, "the stored state cannot be used", cause))
+        if (kind === "rejected")
+          return this.#fail(storeError("Unavailable", this.#title, "Redis refused the script", cause))
+        this.#giveUp(`Redis gave no answer for ${this.hub.settings.outageMillis} ms`, cause)
+      }
+    })
+  }
+
+  #receive(text: unknown, id: string, calls: Array<Call>, sentAt: number, renews: boolean): boolean {
+    let values: Array<unknown>
+    try {
+      const json = JSON.parse(String(text)) as { readonly id?: unknown }
+      if (json.id !== id) return false
+      const reply = Replies.reply(json)
+      if ("refusal" in reply) {
+        this.#fail(this.#refusal(reply))
+        return true
+      }
+      if (renews || reply.lease !== "") this.lease.confirm(reply.lease, sentAt, () => leaseLost(this.#title))
+      this.#wantsPoll ||= reply.behind
+      this.tally = reply.tally
+      values = calls.map((call, index) => call.receive(reply.results[index]))
+    } catch (cause) {
+      this.#fail(storeError("Corrupt", this.#title, "the store's answer is not valid", cause))
+      return true
+    }
+    this.#flight = undefined
+    if (this.#queue.length > 0 || this.#wantsPoll) this.#schedule()
+    this.listener?.updated()
+    calls.forEach(({ answer }, index) => answer && Deferred.doneUnsafe(answer, Effect.succeed(values[index])))
+    this.listener?.wake()
+    return true
+  }
+
+  #refusal({ detail, refusal }: Replies.Refusal): StoreError {
+    if (refusal === "Missing" || refusal === "LeaseLost") {
+      this.isOpen = false
+      return (refusal === "Missing" ? missing : leaseLost)(this.#title)
+    }
+    return storeError(
+      refusal,
+      this.#title,
+      refusal === "Corrupt" ? detail! : `the state has format version ${quote(detail)}`
+    )
+  }
+
+  #giveUp(what: string, cause?: unknown): void {
+    this.#fail(
+      storeError("Unavailable", this.#title, what, cause),
+      storeError("OutcomeUnknown", this.#title, what, cause)
+    )
+  }
+
+  /** The store may hold something under the lease that nobody here knows of, so the lease goes too. */
+  #fail(error: StoreError, errorOfSentChanges: StoreError = error): void {
+    const sent = typeof this.#flight === "object" ? this.#flight.calls : []
+    const unsent = this.#queue.splice(0)
+    this.#flight = undefined
+    this.lease.drop(() => error)
+    for (const { answer, operation } of sent) {
+      if (answer) Deferred.doneUnsafe(answer, Effect.fail(safeToRepeat.has(operation[0]) ? error : errorOfSentChanges))
+    }
+    for (const { answer } of unsent) Deferred.doneUnsafe(answer!, Effect.fail(error))
+    this.listener?.failed(error)
+  }
+
+  close(): void {
+    if (typeof this.#flight === "object") this.#flight.stop()
+    this.#giveUp("the store's layer has closed")
+  }
+}

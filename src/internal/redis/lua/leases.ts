@@ -1,0 +1,107 @@
+import { waiterLabel } from "../../outcome.ts"
+
+/** How many checkpoints and deadlines one call clears up. The rest are left for the next. */
+const reapLimit = 100
+
+/**
+ * A handle has one lease for all that it holds, so renewing costs the same however much that is. Expiry is noticed by
+ * the next call from anyone.
+ */
+export const leases: string = /* lua */ `
+local function set_deadline(member, at)
+  write('ZADD', DEADLINES, at, member)
+  if t.checkAt == 0 or at < t.checkAt then t.checkAt = at end
+end
+
+local function load_ticket(ticket_id)
+  local stored = call('HGET', TICKETS, ticket_id)
+  return stored and cjson.decode(stored)
+end
+
+local function hold(ticket_id, ticket, new_lease)
+  if ticket.lease then call('ZREM', HELD, ticket.lease .. '|' .. ticket_id) end
+  if new_lease then write('ZADD', HELD, 0, new_lease .. '|' .. ticket_id) end
+  ticket.lease = new_lease
+  write('HSET', TICKETS, ticket_id, cjson.encode(ticket))
+end
+
+local function settle(ticket_id, ticket, failure)
+  call('HDEL', TICKETS, ticket_id)
+  call('ZREM', OPEN, ticket_id)
+  if ticket.lease then call('ZREM', HELD, ticket.lease .. '|' .. ticket_id) end
+  apply(failure and changes.checkInFailed or changes.checkIn, 0, failure)
+end
+
+-- A lease's arrivals at a barrier: { ending, count, expired }.
+local function load_arrivals(of_lease)
+  local stored = call('HGET', STATE, 'arrivals:' .. of_lease)
+  return stored and cjson.decode(stored)
+end
+
+local function save_arrivals(of_lease, arrivals)
+  call('HSET', STATE, 'arrivals:' .. of_lease, cjson.encode(arrivals))
+end
+
+local function lapse(label)
+  local message = 'The lease expired: the process that held it died, stalled or lost its connection.'
+  return cjson.encode({ label = label, ending = 'die', message = message })
+end
+
+-- Returns how much of the budget it used. It is done if that is less than all.
+local function expire(dead, budget)
+  local members = call('ZRANGEBYLEX', HELD, '[' .. dead .. '|', '(' .. dead .. '}', 'LIMIT', 0, budget)
+  for _, member in ipairs(members) do
+    local ticket_id = string.sub(member, #dead + 2)
+    local ticket = load_ticket(ticket_id)
+    if ticket then settle(ticket_id, ticket, lapse(ticket.label)) else call('ZREM', HELD, member) end
+  end
+  local arrivals = is_cycle and load_arrivals(dead)
+  if arrivals then
+    if arrivals.ending > t.endings and arrivals.count > 0 then
+      apply(changes.withdraw, arrivals.count, lapse('${waiterLabel}'))
+      save_arrivals(dead, { ending = arrivals.ending, count = 0, expired = true })
+    end
+    -- Kept for a while, so that a holder that was only stalled can learn whether it passed.
+    set_deadline('arrivals:' .. dead, now + memory_ms)
+  end
+  if meta.checkpoints == 'rationed' and call('HGET', STATE, 'owner') == dead then
+    call('HDEL', STATE, 'owner')
+    apply(changes.cancel, 0, '"the lease of the round expired"')
+  end
+  return #members
+end
+
+local function reap()
+  local budget = ${reapLimit}
+  while true do
+    local member, due = unpack(call('ZRANGE', DEADLINES, 0, 0, 'WITHSCORES'))
+    t.checkAt = tonumber(due) or 0
+    if not member or t.checkAt > now or budget <= 0 then return end
+    local kind, name = string.match(member, '^(%a+):(.*)$')
+    local last = kind == 'session' and call('HGET', STATE, member)
+    local keep_until = last and tonumber(string.match(last, '^%d+ (%d+)')) or 0
+    if kind == 'lease' then budget = budget - expire(name, budget) end
+    if keep_until > now then
+      call('ZADD', DEADLINES, keep_until, member)
+    elseif budget > 0 then
+      call('ZREM', DEADLINES, member)
+      call('HDEL', STATE, member)
+    end
+    budget = budget - 1
+  end
+end
+
+local function renew_lease()
+  if (tonumber(call('ZSCORE', DEADLINES, 'lease:' .. lease)) or 0) <= now then return '' end
+  set_deadline('lease:' .. lease, now + lease_ms)
+  return lease
+end
+
+local function own_lease()
+  if lease == '' then
+    lease = id
+    set_deadline('lease:' .. lease, now + lease_ms)
+  end
+  return lease
+end
+`

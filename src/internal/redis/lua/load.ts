@@ -1,0 +1,65 @@
+import { formatVersion } from "../../distributed/names.ts"
+import { tallyFields } from "../../tally.ts"
+
+/**
+ * The stored tally: the shared fields, then the store's own.
+ *
+ * - `awaited`, `endings`, `badEnding`: as on threads. `forgotten` is the latest bad ending that was trimmed away.
+ * - `takeovers`: how often a claim replaced a holder.
+ * - `checkAt`: no deadline falls before this time. `expiresAt`: when the keys expire. `watchedUntil`: until when every
+ *   change is announced.
+ */
+const fields = [
+  ...tallyFields,
+  ..."awaited endings badEnding forgotten takeovers checkAt expiresAt watchedUntil".split(" ")
+]
+
+/** Reads the request and the state, or creates the state. It writes nothing if it refuses. */
+export const load: string = /* lua */ `
+local STATE, TICKETS, OPEN, HELD, DEADLINES, FAILURES, ENDINGS = unpack(KEYS)
+local call = redis.call
+local id, session, sequence, instance, pinned_epoch, lease, settings, operations = unpack(cjson.decode(ARGV[1]))
+local channel, lease_ms, retention_ms, memory_ms = unpack(settings)
+
+local function refuse(reason, detail)
+  return cjson.encode({ id = id, refusal = reason, detail = detail })
+end
+
+-- cjson would round numbers to 14 digits.
+local function encode(t)
+  return string.format('{${fields.map((field) => `"${field}":%d`).join(",")}}', ${fields.map((field) => `t.${field}`).join(", ")})
+end
+
+local time = call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local session_field = 'session:' .. session
+local format, stored_meta, stored_tally, last_call = unpack(call('HMGET', STATE, 'format', 'meta', 'tally', session_field))
+
+if not format then
+  if call('EXISTS', STATE) == 1 then return refuse('Corrupt', 'the state has no format version') end
+  local name, new_meta, count = unpack(operations[1])
+  if name ~= 'join' then return refuse('Missing') end
+  local new = { ${fields.map((field) => `${field} = 0`).join(", ")} }
+  new.count, new.initial = count, count
+  stored_meta, stored_tally = new_meta, encode(new)
+  call('UNLINK', unpack(KEYS))
+  call('HSET', STATE, 'format', '${formatVersion}', 'meta', stored_meta, 'tally', stored_tally)
+elseif format ~= '${formatVersion}' then
+  return refuse('UnsupportedFormat', format)
+end
+
+local has_meta, meta = pcall(cjson.decode, stored_meta)
+local has_tally, t = pcall(cjson.decode, stored_tally)
+if not (has_meta and has_tally and type(meta) == 'table' and type(meta.instance) == 'string' and pcall(encode, t)) then
+  return refuse('Corrupt', 'the state cannot be read')
+end
+if instance ~= '' and instance ~= meta.instance then return refuse('Missing') end
+if pinned_epoch >= 0 and pinned_epoch ~= t.epoch then return refuse('LeaseLost') end
+
+-- A key that empties is deleted, and comes back without an expiry.
+local written = {}
+local function write(command, key, ...)
+  written[key] = true
+  return call(command, key, ...)
+end
+`

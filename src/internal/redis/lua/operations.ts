@@ -1,0 +1,132 @@
+import { listLimit } from "../../tally.ts"
+
+/**
+ * What a request can ask for. Each operation returns JSON. Those in `reads` are safe to repeat. A call with any other
+ * is remembered, so that its retry gets the same answers and changes nothing.
+ */
+export const operations: string = /* lua */ `
+local reads, writes = {}, {}
+
+local function quoted(verdict) return '"' .. verdict .. '"' end
+
+function reads.meta() return stored_meta end
+reads.join = reads.meta
+
+function reads.report() return report(t, reason()) end
+
+function reads.read(watch_ms)
+  if watch_ms then t.watchedUntil = math.max(t.watchedUntil, now + watch_ms) end
+  return 'null'
+end
+
+function reads.pending()
+  local list = {}
+  for index, ticket_id in ipairs(call('ZRANGE', OPEN, 0, ${listLimit - 1})) do
+    local ticket = load_ticket(ticket_id)
+    list[index] = cjson.encode({ label = ticket.label, age = math.max(0, now - ticket.since) })
+  end
+  return '[' .. table.concat(list, ',') .. ']'
+end
+
+function reads.enter()
+  apply(changes.seal)
+  local state = state_of()
+  if state ~= 'waiting' then return state == 'released' and '"released"' or reads.report() end
+  t.awaited = 1
+  return string.format('{"ending":%d}', t.endings + 1)
+end
+
+-- Asked only while someone waits, which is when a round that has run out of checkpoints ends.
+function reads.outcome(ending, of_lease)
+  apply(changes.seal)
+  if of_lease then
+    local arrivals = load_arrivals(of_lease)
+    local withdrawn = not arrivals or (arrivals.expired and arrivals.ending == ending)
+    if withdrawn then return '"expired"' end
+  end
+  -- The checkpoints were evicted, so the count would never fall.
+  if ending > t.endings and t.open > 0 and call('EXISTS', TICKETS) == 0 then return '"forgotten"' end
+  return outcome_of(ending)
+end
+
+function reads.holds(ticket_id, holder)
+  local ticket = load_ticket(ticket_id)
+  return tostring(not not ticket and ticket.holder == holder)
+end
+
+function writes.change(name, amount, why) return quoted(apply(changes[name], amount, why)) end
+
+function writes.once(key)
+  if t.count == 0 or call('HSETNX', STATE, 'once:' .. key, 1) == 0 then return 'false' end
+  apply(changes.subtract, 1)
+  return 'true'
+end
+
+function writes.issue(ticket_id, label)
+  local verdict = apply(changes.issue)
+  if verdict ~= 'ok' then return quoted(verdict) end
+  write('ZADD', OPEN, t.issued, ticket_id)
+  hold(ticket_id, { label = label, since = now, holder = ticket_id }, own_lease())
+  return string.format('{"epoch":%d}', t.epoch)
+end
+
+function writes.settle(ticket_id, holder, failure)
+  local ticket = load_ticket(ticket_id)
+  if not ticket or ticket.holder ~= holder then return 'false' end
+  settle(ticket_id, ticket, failure)
+  return 'true'
+end
+
+function writes.handOff(ticket_id, holder)
+  local ticket = load_ticket(ticket_id)
+  if not ticket or ticket.holder ~= holder then return 'false' end
+  hold(ticket_id, ticket, nil)
+  return 'true'
+end
+
+function writes.claim(ticket_id, holder)
+  local ticket = load_ticket(ticket_id)
+  if not ticket then return 'null' end
+  if ticket.lease then t.takeovers = t.takeovers + 1 end
+  ticket.holder = holder
+  hold(ticket_id, ticket, own_lease())
+  return cjson.encode({ label = ticket.label, epoch = t.epoch })
+end
+
+function writes.arrive()
+  local generation = t.generation
+  local verdict = apply(changes.arrive)
+  if verdict == 'ended' then return reads.report() end
+  if verdict == 'zero' then return string.format('{"led":%d}', generation) end
+  local ending = t.endings + 1
+  local arrivals = load_arrivals(own_lease())
+  save_arrivals(lease, { ending = ending, count = (arrivals and arrivals.ending == ending and arrivals.count or 0) + 1 })
+  t.awaited = 1
+  return string.format('{"ending":%d,"generation":%d}', ending, generation)
+end
+
+function writes.withdraw(ending, of_lease, failure)
+  local arrivals = load_arrivals(of_lease)
+  if ending <= t.endings or not arrivals or arrivals.count == 0 then return 'false' end
+  arrivals.count = arrivals.count - 1
+  save_arrivals(of_lease, arrivals)
+  apply(changes.withdraw, 1, failure)
+  return 'true'
+end
+
+function writes.activate()
+  if call('HEXISTS', STATE, 'owner') == 1 then return 'null' end
+  apply(changes.restart)
+  call('HSET', STATE, 'owner', own_lease())
+  return string.format('{"epoch":%d}', t.epoch)
+end
+
+function writes.deactivate() return tostring(call('HDEL', STATE, 'owner') == 1) end
+
+local removed = false
+
+function writes.remove()
+  removed, urgent = true, true
+  return 'true'
+end
+`

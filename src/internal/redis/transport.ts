@@ -1,0 +1,87 @@
+/**
+ * Gets one request to Redis and its reply back, through a short outage.
+ *
+ * A written command has no timeout, so silence is met by sending the request again. Earlier attempts stay alive,
+ * because Redis may only be slow. The timers are real ones: leases run on the store's clock, not on a `TestClock`.
+ */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import type { Redis } from "effect/persistence/Redis"
+import { script } from "./lua/script.ts"
+
+const silenceMillis = 2000
+const shortestAttemptMillis = 250
+const firstBackoffMillis = 20
+const longestBackoffMillis = 1000
+
+export interface Exchange {
+  readonly keys: ReadonlyArray<string>
+  readonly request: string
+  /** Returns `false` for a reply that belongs to another request. */
+  readonly onReply: (reply: unknown) => boolean
+  /** `rejected`: Redis will never take this request. `corrupt`: it choked on what is stored. */
+  readonly onFailure: (kind: "silent" | "rejected" | "corrupt", cause: unknown) => void
+}
+
+/** Starts an exchange, and returns the function that gives it up. */
+export type Send = (exchange: Exchange) => () => void
+
+const kindOf = (cause: unknown): "rejected" | "corrupt" | undefined => {
+  const message = cause instanceof Error ? cause.message : ""
+  if (/^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|ERR unknown command)\b|can't run this command/.test(message))
+    return "rejected"
+  return /\bWRONGTYPE\b|^ERR.*user_script/.test(message) && !/\b(OOM|READONLY|NOREPLICAS|MISCONF)\b/.test(message)
+    ? "corrupt"
+    : undefined
+}
+
+export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], outageMillis: number) {
+  const run = Effect.runForkWith(yield* Effect.context<never>())
+  const digest = yield* Effect.promise(() => crypto.subtle.digest("SHA-1", new TextEncoder().encode(script)))
+  const sha = Array.from(new Uint8Array(digest), (byte) => byte.toString(16).padStart(2, "0")).join("")
+
+  const send: Send = ({ keys, onFailure, onReply, request }) => {
+    const giveUpAt = performance.now() + outageMillis
+    let timer: ReturnType<typeof setTimeout> | undefined
+    let attempts = 0
+    let over = false
+    let cause: unknown
+    const stop = (): void => {
+      over = true
+      clearTimeout(timer)
+    }
+
+    // `EVAL` also loads the script, and in a cluster it does so on the node that lacks it.
+    const attempt = (command: "EVAL" | "EVALSHA" = "EVALSHA"): void => {
+      const left = giveUpAt - performance.now()
+      clearTimeout(timer)
+      // A process that was stalled past the limit still gets a second try.
+      if (left <= 0 && attempts > 1) {
+        stop()
+        return onFailure("silent", cause)
+      }
+      const number = ++attempts
+      timer = setTimeout(attempt, Math.min(silenceMillis, Math.max(left, shortestAttemptMillis)))
+      const sending = redis.send(command, command === "EVAL" ? script : sha, String(keys.length), ...keys, request)
+      run(sending).addObserver((exit) => {
+        if (over) return
+        if (exit._tag === "Success" && onReply(exit.value)) return stop()
+        const error = exit._tag === "Failure" ? Cause.squash(exit.cause) : new Error("The reply was to another request")
+        cause = (error as { readonly cause?: unknown } | undefined)?.cause ?? error
+        const kind = kindOf(cause)
+        if (kind !== undefined) {
+          stop()
+          return onFailure(kind, cause)
+        }
+        if (number !== attempts) return
+        if (cause instanceof Error && cause.message.startsWith("NOSCRIPT") && command !== "EVAL") return attempt("EVAL")
+        clearTimeout(timer)
+        const backoff = Math.min(longestBackoffMillis, firstBackoffMillis * 2 ** attempts) * (0.5 + Math.random() / 2)
+        timer = setTimeout(attempt, Math.min(backoff, Math.max(0, giveUpAt - performance.now())))
+      })
+    }
+    attempt()
+    return stop
+  }
+  return send
+})
