@@ -1,6 +1,11 @@
+import { it } from "@effect/vitest"
 import { Context, Effect, Layer } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
+import { randomUUID } from "node:crypto"
 import { afterAll, beforeAll, describe, inject } from "vitest"
+import { eventually } from "./helpers.ts"
+import { startScript } from "./processes.ts"
+import { scopedProxy } from "./proxy.ts"
 import { startRedis, storeAt } from "./redis.ts"
 
 /** The setup has said why, if this skips. */
@@ -16,3 +21,43 @@ export const useRedis = (settings?) => {
 
 export const openStore = (url, options?) =>
   Effect.map(Layer.build(storeAt(url, options)), Context.get(Distributed.Store))
+
+/** Starts a job of `test/distributed/peer.ts` in a process of its own. */
+export const startPeer = (job, url, options, name, input = "") => {
+  const peer = startScript("test/distributed/peer.ts", [job, url, JSON.stringify(options), name, input])
+  return {
+    signal: (signal) => Effect.sync(() => peer.child.kill(signal)),
+    says: (pattern) => Effect.promise(() => peer.printed(pattern)),
+    lines: Effect.map(
+      Effect.promise(() => peer.exited),
+      ({ code, stderr, stdout }) =>
+        code === 0 ? stdout.split("\n").filter((line) => line && line !== "parked") : [stderr]
+    )
+  }
+}
+
+/** Polls in real time. */
+export const soon = (effect, test) => eventually(Effect.delay(effect, 10), test)
+
+/** A test on the real clock, with a store of its own and a key prefix that no other test has. */
+export const storeTests = (server) => (title, options, body) =>
+  it.live(
+    title,
+    () =>
+      Effect.gen(function* () {
+        const settings = { prefix: randomUUID(), ...options }
+        const proxy = yield* scopedProxy(server.port)
+        const [proxied, direct] = [yield* openStore(proxy.url, settings), yield* openStore(server.url, settings)]
+        const command = (...args) => Effect.promise(() => server.command(...args))
+        const tools = {
+          name: "test",
+          proxy,
+          settings,
+          command,
+          directly: Effect.provideService(Distributed.Store, direct),
+          keys: command("KEYS", `${settings.prefix}:*`),
+          peer: (job, input?, url = server.url) => startPeer(job, url, settings, "test", input)
+        }
+        yield* Effect.provideService(Effect.scoped(Effect.gen(() => body(tools))), Distributed.Store, proxied)
+      }) as Effect.Effect<void>
+  )

@@ -61,6 +61,7 @@ export class Link implements Member {
   readonly #queue: Array<Call> = []
   #flight: { readonly calls: Array<Call>; readonly stop: () => void } | "scheduled" | undefined
   #wantsPoll = false
+  #missedHint = false
   #sequence = 0
   #sentAt = performance.now()
 
@@ -101,8 +102,9 @@ export class Link implements Member {
   }
 
   hint(): void {
-    // A request in flight may be what makes the link interested, and may have been answered before the hinted change.
-    if (this.#isInterested || this.isBusy) this.poll()
+    if (this.#isInterested) this.poll()
+    // The request in flight may be what makes the link interested, and may have been answered before the change.
+    else this.#missedHint = this.isBusy
   }
 
   tick(now: number): void {
@@ -133,7 +135,7 @@ export class Link implements Member {
     const needsLease = this.lease.holders.size > 0 || operations.some(([name]) => /^(issue|claim|arrive)$/.test(name))
     const lease = needsLease ? this.lease.name : ""
     const sentAt = (this.#sentAt = performance.now())
-    this.#wantsPoll = false
+    this.#wantsPoll = this.#missedHint = false
     const flight = { calls, stop: (): void => {} }
     this.#flight = flight
     flight.stop = this.hub.send({
@@ -178,7 +180,7 @@ export class Link implements Member {
       return true
     }
     this.#flight = undefined
-    if (this.#queue.length > 0 || this.#wantsPoll) this.#schedule()
+    if (this.#queue.length > 0 || this.#wantsPoll || (this.#missedHint && this.#isInterested)) this.#schedule()
     this.listener?.updated()
     calls.forEach(({ answer }, index) => answer && Deferred.doneUnsafe(answer, Effect.succeed(values[index])))
     this.listener?.wake()

@@ -60,12 +60,13 @@ export class Waiters<A> {
     const seated = isCycle(config)
       ? link.submit(["arrive"], (result) => this.#arrived(waiter, Replies.arrived(result)))
       : link.submit(["enter"], (result) => this.#entered(waiter, Replies.entered(result)))
-    const failed = Effect.sync(() => (waiter.isDecided = true))
+    const decided = Deferred.await(waiter.deferred) as Effect.Effect<A, Failure>
+    const entering = Effect.tapError(seated, () => Effect.sync(() => this.#unseat(waiter)))
     return {
-      outcome: Effect.andThen(
-        Effect.tapError(seated, () => failed),
-        Deferred.await(waiter.deferred)
-      ) as Effect.Effect<A, Failure>,
+      // A withdrawal that got no answer decides the waiter while its arrival is still on the way.
+      outcome: Effect.suspend(() =>
+        Deferred.isDoneUnsafe(waiter.deferred) ? decided : Effect.andThen(entering, decided)
+      ),
       leave: (cause) => (isCycle(config) ? this.#withdraw(waiter, cause) : this.#unseat(waiter))
     }
   }

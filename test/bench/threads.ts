@@ -1,0 +1,92 @@
+import * as Effect from "effect/Effect"
+import * as Threads from "effect-barriers/Threads"
+import { once } from "node:events"
+import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads"
+import { simulate } from "../../docs/examples/heat/simulate.ts"
+import { compare, line, ratio } from "./harness.ts"
+
+const rounds = 10_000
+
+/** Each way to meet. Both threads call it once, then run the result for each turn. */
+const meetings = {
+  "effect-barriers": ({ handle }) => {
+    const barrier: any = Effect.runSync(Threads.attach(handle))
+    return () =>
+      Effect.runPromise(
+        Effect.gen(function* () {
+          for (let i = 0; i < rounds; i++) yield* barrier.wait
+        })
+      )
+  },
+  "postMessage round trip": ({ port }) => {
+    if (!isMainThread) port.on("message", (message) => port.postMessage(message))
+    return () =>
+      new Promise<void>((resolve) => {
+        if (!isMainThread) return resolve()
+        const next = (left) => (left > 0 ? port.postMessage(left - 1) : (port.off("message", next), resolve()))
+        port.on("message", next)
+        next(rounds)
+      })
+  },
+  "bare Atomics, spinning": ({ words }) => {
+    let target = 0
+    return () => {
+      for (let i = 0; i < rounds; i++) {
+        target += 2
+        Atomics.add(words, 0, 1)
+        while (Atomics.load(words, 0) < target);
+      }
+    }
+  }
+}
+
+const prepare = (shared) => Object.entries(meetings).map(([name, meeting]) => [name, meeting(shared)] as const)
+
+if (!isMainThread && workerData?.port !== undefined) {
+  const turns = Object.fromEntries(prepare(workerData))
+  parentPort!.on("message", (name) => void turns[name]())
+  parentPort!.postMessage("ready")
+}
+
+const barrierRounds = async () => {
+  const handle = Effect.runSync(Effect.flatMap(Threads.barrier(2), Threads.share))
+  const words = new Int32Array(new SharedArrayBuffer(4))
+  const { port1, port2 } = new MessageChannel()
+  const worker = new Worker(import.meta.filename, { workerData: { handle, words, port: port2 }, transferList: [port2] })
+  await once(worker, "message")
+  const ours = prepare({ handle, words, port: port1 }).map(([name, turn]) => [
+    name,
+    () => () => (worker.postMessage(name), turn())
+  ])
+
+  const multithreading = await import("multithreading")
+  const { Barrier, move, spawn } = multithreading
+  const theirs = () => async () => {
+    const barrier = new Barrier(2)
+    const other = spawn(move(barrier, rounds), async (shared, count) => {
+      for (let i = 0; i < count; i++) await shared.wait()
+    })
+    for (let i = 0; i < rounds; i++) await barrier.wait()
+    await other.join()
+  }
+  await compare(`${rounds} barrier rounds on two threads`, { ...Object.fromEntries(ours), multithreading: theirs })
+  multithreading.shutdown()
+  await worker.terminate()
+}
+
+const heat = async () => {
+  const [one, two] = [[], []] as Array<Array<number>>
+  for (let turn = 0; turn < 9; turn++) {
+    for (const [threads, millis] of [
+      [1, one],
+      [2, two]
+    ] as const) {
+      millis.push((await Effect.runPromise(simulate(768, 800, threads))).millis)
+    }
+  }
+  console.log("heat diffusion, 768 by 768, 800 steps")
+  line("two threads", two)
+  line("one thread", one, ratio(one, two))
+}
+
+export const benchmarks = { barrierRounds, heat }
