@@ -52,7 +52,7 @@ const checkpoints = withRedis(async ({ run }) => {
   )
 })
 
-const wakeUps = 1000
+const [warmUps, wakeUps] = [2000, 3000]
 // Both processes read the system's monotonic clock.
 const now = () => Number(process.hrtime.bigint()) / 1e6
 
@@ -96,6 +96,7 @@ const wakeUp = withRedis(async ({ run, send, server }) => {
     pings.push(now() - sent)
     waiter.send("next")
   }
+  for (const samples of [pings, wakes]) samples.splice(0, warmUps)
   const times = (share) => (quantile(wakes, share) / quantile(pings, 0.5)).toFixed(2)
   console.log("from the last count-down to a waiter waking in another process")
   line("PING", pings)

@@ -81,10 +81,10 @@ const heat = async () => {
       [1, one],
       [2, two]
     ] as const) {
-      millis.push((await Effect.runPromise(simulate(768, 800, threads))).millis)
+      millis.push((await Effect.runPromise(simulate(2048, 150, threads))).millis)
     }
   }
-  console.log("heat diffusion, 768 by 768, 800 steps")
+  console.log("heat diffusion, 2048 by 2048, 150 steps")
   line("two threads", two)
   line("one thread", one, ratio(one, two))
 }

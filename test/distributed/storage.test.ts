@@ -43,7 +43,7 @@ describeWithRedis("what Redis stores and does", () => {
     ["an unknown format version", "UnsupportedFormat", ["HSET", "format", "2"]],
     ["no format version", "Corrupt", ["HDEL", "format"]],
     ["a tally that is not JSON", "Corrupt", ["HSET", "tally", "{"]],
-    ["a tally with a field missing", "Corrupt", ["HSET", "tally", '{"count":0}']],
+    ["a tally with a field missing", "Corrupt", ["HSET", "tally", "[0]"]],
     ["a key of another type", "Corrupt", ["SET", "text"]]
   ] as const) {
     test(`state with ${what} is ${reason}, and is left untouched`, {}, function* ({ command, name, settings }) {
@@ -68,7 +68,7 @@ describeWithRedis("what Redis stores and does", () => {
   test("a count that makes no sense is Corrupt, never a release", {}, function* ({ command, name, settings }) {
     const key = `${settings.prefix}:{${name}}:state`
     const latch = yield* Distributed.countdownLatch(name, 1)
-    yield* command("HSET", key, "tally", (yield* command("HGET", key, "tally")).replace('"count":1', '"count":-1'))
+    yield* command("HSET", key, "tally", (yield* command("HGET", key, "tally")).replace("[1,", "[-1,"))
     yield* storeFailure("Corrupt", latch.wait)
   })
 

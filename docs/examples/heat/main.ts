@@ -10,8 +10,8 @@ Effect.gen(function* () {
   const threads = yield* Schema.decodeEffect(ThreadCount)(
     process.argv[2] ?? String(Math.min(availableParallelism(), 8))
   )
-  const alone = yield* simulate(768, 400, 1)
-  const together = yield* simulate(768, 400, threads)
+  const alone = yield* simulate(2048, 100, 1)
+  const together = yield* simulate(2048, 100, threads)
   const same = together.grid.every((value, index) => value === alone.grid[index])
   yield* Console.log(`1 thread: ${alone.millis.toFixed(0)} ms. ${threads} threads: ${together.millis.toFixed(0)} ms.`)
   yield* Console.log(same ? "The results are identical." : "The results differ.")

@@ -19,6 +19,7 @@ import type { Holder } from "./lease.ts"
 import type { Call, Link, Listener, Operation } from "./link.ts"
 import { promptly } from "./promptly.ts"
 import * as Replies from "./replies.ts"
+import type { StoredTally } from "./storedTally.ts"
 import { Waiters } from "./waiters.ts"
 
 type StoreTicket = Ticket<StoreError>
@@ -47,7 +48,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   readonly #holdings = new WeakMap<StoreTicket, Holding>()
   /** The holdings that a later claim can take over. */
   readonly #claims = new Set<Holding>()
-  #announced: { readonly tally: Replies.StoredTally; readonly waiters: number }
+  #announced: { readonly tally: StoredTally; readonly waiters: number }
   #isWatching = false
   #ids = 0
 
@@ -58,7 +59,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     this.#announced = { tally: link.tally, waiters: 0 }
   }
 
-  get tally(): Replies.StoredTally {
+  get tally(): StoredTally {
     return this.link.tally
   }
 
@@ -118,7 +119,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     const answer = this.link.submit(withText(["issue", holding.id], cutLabel(ticket.label)), (result) => {
       const issued = Replies.issued(result)
       if (typeof issued === "string") return issued
-      ticket.epoch = issued.epoch
+      ticket.epoch = issued
       if (ticket.custody !== "closed") this.link.lease.holders.add(holding)
       return "ok"
     })
@@ -215,7 +216,8 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     this.#announced = { tally: this.tally, waiters: this.waiters }
     if (before.tally.takeovers !== this.tally.takeovers) this.#checkClaims()
     // Observers read in turn, so they hear only of real changes.
-    if (!isSameTally(before.tally, this.tally) || before.waiters !== this.waiters) this.announce()
+    if (this.observers === undefined || !isSameTally(before.tally, this.tally) || before.waiters !== this.waiters)
+      this.announce()
   }
 
   #checkClaims(): void {

@@ -16,8 +16,11 @@ import type { Hub, Member } from "./hub.ts"
 import { Lease } from "./lease.ts"
 import { keysOf } from "./lua/script.ts"
 import * as Replies from "./replies.ts"
+import type { StoredTally } from "./storedTally.ts"
+import type { Flight } from "./transport.ts"
 
 const batchLimit = 256
+const takeLease = new Set(["issue", "claim", "arrive"])
 const safeToRepeat = new Set(["join", "meta", "read", "report", "pending", "enter", "outcome", "holds"])
 
 export type Operation = readonly [name: string, ...arguments: ReadonlyArray<string | number>]
@@ -49,7 +52,7 @@ export class Link implements Member {
   readonly instance: string
   listener: Listener | undefined
   /** The tally of the latest answer. */
-  tally: Replies.StoredTally = { ...makeTally(0), endings: 0, takeovers: 0 }
+  tally: StoredTally = { ...makeTally(0), endings: 0, takeovers: 0 }
   /** Set for a round, whose requests must not reach the next one. */
   pinnedEpoch = -1
   /** While it is set, the link keeps the state from expiring. */
@@ -59,7 +62,9 @@ export class Link implements Member {
   readonly #keys: ReadonlyArray<string>
   readonly #settings: ReadonlyArray<unknown>
   readonly #queue: Array<Call> = []
-  #flight: { readonly calls: Array<Call>; readonly stop: () => void } | "scheduled" | undefined
+  #flight: Flight | "scheduled" | undefined
+  /** The calls of the request in flight. */
+  #sent: Array<Call> = []
   #wantsPoll = false
   #missedHint = false
   #sequence = 0
@@ -110,6 +115,7 @@ export class Link implements Member {
   tick(now: number): void {
     const { leaseMillis, pollMillis, retentionMillis } = this.hub.settings
     if (now - this.lease.renewedAt > leaseMillis) this.lease.drop(() => leaseLost(this.#title))
+    if (typeof this.#flight === "object") this.#flight.check(now)
     if (this.isBusy) return
     if (this.#isInterested || this.isOpen) {
       if (now - this.#sentAt >= (this.#isInterested ? pollMillis : retentionMillis / 4)) this.poll()
@@ -132,13 +138,12 @@ export class Link implements Member {
     if (calls.length === 0) calls.push({ operation: ["read"], receive: () => undefined })
     const id = `${this.session}.${++this.#sequence}`
     const operations = calls.map(({ operation }) => operation)
-    const needsLease = this.lease.holders.size > 0 || operations.some(([name]) => /^(issue|claim|arrive)$/.test(name))
+    const needsLease = this.lease.holders.size > 0 || operations.some(([name]) => takeLease.has(name))
     const lease = needsLease ? this.lease.name : ""
     const sentAt = (this.#sentAt = performance.now())
     this.#wantsPoll = this.#missedHint = false
-    const flight = { calls, stop: (): void => {} }
-    this.#flight = flight
-    flight.stop = this.hub.send({
+    this.#sent = calls
+    const flight = this.hub.send({
       keys: this.#keys,
       request: JSON.stringify([
         id,
@@ -159,12 +164,22 @@ export class Link implements Member {
         this.#giveUp(`Redis gave no answer for ${this.hub.settings.outageMillis} ms`, cause)
       }
     })
+    // A client can answer before `send` returns.
+    if (this.#sent === calls) this.#flight = flight
+  }
+
+  /** Ends the request in flight, and returns its calls. */
+  #land(): Array<Call> {
+    const sent = this.#sent
+    this.#sent = []
+    this.#flight = undefined
+    return sent
   }
 
   #receive(text: unknown, id: string, calls: Array<Call>, sentAt: number, renews: boolean): boolean {
     let values: Array<unknown>
     try {
-      const json = JSON.parse(String(text)) as { readonly id?: unknown }
+      const json = JSON.parse(String(text)) as Record<string, unknown>
       if (json.id !== id) return false
       const reply = Replies.reply(json)
       if ("refusal" in reply) {
@@ -179,7 +194,7 @@ export class Link implements Member {
       this.#fail(storeError("Corrupt", this.#title, "the store's answer is not valid", cause))
       return true
     }
-    this.#flight = undefined
+    this.#land()
     if (this.#queue.length > 0 || this.#wantsPoll || (this.#missedHint && this.#isInterested)) this.#schedule()
     this.listener?.updated()
     calls.forEach(({ answer }, index) => answer && Deferred.doneUnsafe(answer, Effect.succeed(values[index])))
@@ -208,9 +223,8 @@ export class Link implements Member {
 
   /** The store may hold something under the lease that nobody here knows of, so the lease goes too. */
   #fail(error: StoreError, errorOfSentChanges: StoreError = error): void {
-    const sent = typeof this.#flight === "object" ? this.#flight.calls : []
+    const sent = this.#land()
     const unsent = this.#queue.splice(0)
-    this.#flight = undefined
     this.lease.drop(() => error)
     for (const { answer, operation } of sent) {
       if (answer) Deferred.doneUnsafe(answer, Effect.fail(safeToRepeat.has(operation[0]) ? error : errorOfSentChanges))

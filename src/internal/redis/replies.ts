@@ -2,28 +2,13 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import type { Pending } from "../../Checkpoint.ts"
+import type { Verdict } from "../changes.ts"
 import type { Report } from "../core.ts"
 import { decodeFailure } from "../remoteFailure.ts"
-import { type Tally, tallyFields } from "../tally.ts"
-
-export interface StoredTally extends Tally {
-  readonly endings: number
-  readonly takeovers: number
-}
-
-const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0
-const fields = [...tallyFields, "endings", "takeovers"]
+import { isCount, isStoredTally, readStoredTally, type StoredTally } from "./storedTally.ts"
 
 const Count = Schema.declare(isCount)
 const Label = Schema.optional(Schema.String)
-
-// One check for the whole tally, because every reply has one.
-const TallySchema = Schema.declare(
-  (value): value is StoredTally =>
-    typeof value === "object" &&
-    value !== null &&
-    fields.every((field) => isCount((value as Record<string, unknown>)[field]))
-)
 
 const Failure = Schema.Struct({
   label: Label,
@@ -32,13 +17,13 @@ const Failure = Schema.Struct({
 })
 
 const ReportSchema = Schema.Struct({
-  tally: TallySchema,
+  tally: Schema.declare(isStoredTally),
   reason: Schema.NullOr(Schema.String),
   failures: Schema.Array(Schema.Tuple([Count, Failure]))
 })
 
 export const toReport = ({ failures, reason, tally }: typeof ReportSchema.Type): Report => ({
-  tally,
+  tally: readStoredTally(tally),
   reason: reason ?? undefined,
   failures: failures.map(([, failure]) => decodeFailure(failure))
 })
@@ -49,17 +34,40 @@ const Refusal = Schema.Struct({
   refusal: Schema.Literals(["Missing", "Corrupt", "UnsupportedFormat", "LeaseLost"]),
   detail: Schema.optional(Schema.String)
 })
-const Answer = Schema.Struct({
-  behind: Schema.Boolean,
-  tally: TallySchema,
-  lease: Schema.String,
-  results: Schema.Array(Schema.Unknown)
-})
 
 export type Refusal = typeof Refusal.Type
-export type Answer = typeof Answer.Type
 
-export const reply = decoder(Schema.Union([Answer, Refusal]))
+const refusal = decoder(Refusal)
+
+// Replies and verdicts are checked by hand, because every change has them and a schema was a tenth of its cost.
+
+export interface Answer {
+  /** Whether there are expired leases that the call did not get to. */
+  readonly behind: boolean
+  readonly tally: StoredTally
+  readonly lease: string
+  readonly results: ReadonlyArray<unknown>
+}
+
+export const reply = (json: Record<string, unknown>): Answer | Refusal => {
+  const { behind, lease, results, tally } = json
+  return isStoredTally(tally) && typeof lease === "string" && Array.isArray(results)
+    ? { behind: behind === true, tally: readStoredTally(tally), lease, results }
+    : refusal(json)
+}
+
+const oneOf =
+  <A>(...allowed: ReadonlyArray<A>) =>
+  (result: unknown): A => {
+    if (allowed.includes(result as A)) return result as A
+    throw new TypeError(`Unexpected result ${JSON.stringify(result)}`)
+  }
+
+export const verdict = oneOf<Verdict>("ok", "zero", "cancelled", "ended", "excess", "saturated")
+export const yesOrNo = oneOf(true, false)
+
+/** The epoch, or the refusal. */
+export const issued = (result: unknown): number | Verdict => (isCount(result) ? result : verdict(result))
 
 const Meta = Schema.Struct({
   instance: Schema.String,
@@ -70,14 +78,10 @@ const Meta = Schema.Struct({
   onFailure: Schema.Literals(["collect", "failFast", "ignore"]),
   onInterrupt: Schema.Literals(["withdraw", "break"])
 })
-const Verdict = Schema.Literals(["ok", "zero", "cancelled", "ended", "excess", "saturated"])
 
 export type Meta = typeof Meta.Type
 
 export const meta = decoder(Meta)
-export const verdict = decoder(Verdict)
-export const yesOrNo = decoder(Schema.Boolean)
-export const issued = decoder(Schema.Union([Verdict, Schema.Struct({ epoch: Count })]))
 export const granted = decoder(Schema.NullOr(Schema.Struct({ epoch: Count, label: Label })))
 export const entered = decoder(
   Schema.Union([Schema.Literal("released"), Schema.Struct({ ending: Count }), ReportSchema])
@@ -85,11 +89,17 @@ export const entered = decoder(
 export const arrived = decoder(
   Schema.Union([Schema.Struct({ led: Count }), Schema.Struct({ ending: Count, generation: Count }), ReportSchema])
 )
-export const outcome = decoder(
-  Schema.Union([Schema.Literals(["waiting", "released", "expired", "forgotten"]), ReportSchema])
+const rawReport = decoder(ReportSchema)
+const plainOutcome = oneOf<"waiting" | "released" | "expired" | "forgotten">(
+  "waiting",
+  "released",
+  "expired",
+  "forgotten"
 )
 
-const rawReport = decoder(ReportSchema)
+export const outcome = (result: unknown): Report | ReturnType<typeof plainOutcome> =>
+  typeof result === "string" ? plainOutcome(result) : report(result)
+
 const rawPending = decoder(Schema.Array(Schema.Struct({ label: Label, age: Count })))
 
 export const report = (result: unknown): Report => toReport(rawReport(result))

@@ -23,8 +23,13 @@ export interface Exchange {
   readonly onFailure: (kind: "silent" | "rejected" | "corrupt", cause: unknown) => void
 }
 
-/** Starts an exchange, and returns the function that gives it up. */
-export type Send = (exchange: Exchange) => () => void
+export interface Flight {
+  /** Sends the request again if it has gone unanswered. The hub's timer calls this, which saves a timer for each. */
+  readonly check: (now: number) => void
+  readonly stop: () => void
+}
+
+export type Send = (exchange: Exchange) => Flight
 
 const kindOf = (cause: unknown): "rejected" | "corrupt" | undefined => {
   const message = cause instanceof Error ? cause.message : ""
@@ -43,6 +48,7 @@ export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], ou
   const send: Send = ({ keys, onFailure, onReply, request }) => {
     const giveUpAt = performance.now() + outageMillis
     let timer: ReturnType<typeof setTimeout> | undefined
+    let resendAt = Infinity
     let attempts = 0
     let over = false
     let cause: unknown
@@ -53,7 +59,8 @@ export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], ou
 
     // `EVAL` also loads the script, and in a cluster it does so on the node that lacks it.
     const attempt = (command: "EVAL" | "EVALSHA" = "EVALSHA"): void => {
-      const left = giveUpAt - performance.now()
+      const now = performance.now()
+      const left = giveUpAt - now
       clearTimeout(timer)
       // A process that was stalled past the limit still gets a second try.
       if (left <= 0 && attempts > 1) {
@@ -61,7 +68,7 @@ export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], ou
         return onFailure("silent", cause)
       }
       const number = ++attempts
-      timer = setTimeout(attempt, Math.min(silenceMillis, Math.max(left, shortestAttemptMillis)))
+      resendAt = now + Math.min(silenceMillis, Math.max(left, shortestAttemptMillis))
       const sending = redis.send(command, command === "EVAL" ? script : sha, String(keys.length), ...keys, request)
       run(sending).addObserver((exit) => {
         if (over) return
@@ -75,13 +82,13 @@ export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], ou
         }
         if (number !== attempts) return
         if (cause instanceof Error && cause.message.startsWith("NOSCRIPT") && command !== "EVAL") return attempt("EVAL")
-        clearTimeout(timer)
+        resendAt = Infinity
         const backoff = Math.min(longestBackoffMillis, firstBackoffMillis * 2 ** attempts) * (0.5 + Math.random() / 2)
         timer = setTimeout(attempt, Math.min(backoff, Math.max(0, giveUpAt - performance.now())))
       })
     }
     attempt()
-    return stop
+    return { stop, check: (now) => (now >= resendAt ? attempt() : undefined) }
   }
   return send
 })

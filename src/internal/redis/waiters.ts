@@ -19,10 +19,11 @@ import type { Holder } from "./lease.ts"
 import type { Call, Link } from "./link.ts"
 import { promptly } from "./promptly.ts"
 import * as Replies from "./replies.ts"
+import type { StoredTally } from "./storedTally.ts"
 
 type Failure = WaitFailure | StoreError
 type Outcome = Effect.Effect<unknown, Failure>
-type Owner = Core<unknown, StoreError> & { readonly link: Link; readonly tally: Replies.StoredTally }
+type Owner = Core<unknown, StoreError> & { readonly link: Link; readonly tally: StoredTally }
 
 /** The waiters for one ending. At a barrier they also share the lease that holds their arrivals. */
 interface Group extends Holder {
@@ -139,7 +140,7 @@ export class Waiters<A> {
   }
 
   polls(): Array<Call> {
-    return Array.from(this.#groups.values(), (group) => ({
+    return [...this.#groups.values()].map((group) => ({
       operation: ["outcome", ...group.address],
       receive: (result) => {
         const outcome = this.#outcomeOf(group, Replies.outcome(result))
@@ -150,7 +151,7 @@ export class Waiters<A> {
 
   #outcomeOf(group: Group, reply: ReturnType<typeof Replies.outcome>): Outcome | undefined {
     const { title } = this.#core.config
-    if (typeof reply === "object") return failWith(this.#core, Replies.toReport(reply))
+    if (typeof reply === "object") return failWith(this.#core, reply)
     if (reply === "expired") return leaseLost(title)
     if (reply === "forgotten") return storeError("Missing", title, "the store no longer has this wait's outcome")
     return reply === "released" ? group.success : undefined

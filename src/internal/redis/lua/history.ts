@@ -5,7 +5,7 @@ import { listLimit } from "../../tally.ts"
 const historyLimit = 1000
 
 /** Applies a change with what explains it, and reads that back. Texts arrive as JSON and are never decoded. */
-export const history: string = /* lua */ `
+export const recording: string = /* lua */ `
 local changed, urgent = false, false
 
 local function reason() return call('HGET', STATE, 'reason') or 'null' end
@@ -40,7 +40,9 @@ local function apply(change, amount, text)
   end
   return verdict
 end
+`
 
+export const recalling: string = /* lua */ `
 local function report(tally, why)
   local failures = tally.failed > tally.cleared
     and call('ZRANGEBYSCORE', FAILURES, tally.cleared + 1, tally.failed, 'LIMIT', 0, ${listLimit}) or {}
@@ -53,7 +55,7 @@ local function outcome_of(ending)
   local found = call('ZRANGEBYSCORE', ENDINGS, ending, ending)[1]
   if found then
     local tally, why = unpack(cjson.decode(found))
-    return report(tally, cjson.encode(why))
+    return report(to_tally(tally), cjson.encode(why))
   end
   -- No record means a success only while the records are whole.
   return (ending <= t.forgotten or call('EXISTS', ENDINGS) == 0) and '"forgotten"' or '"released"'

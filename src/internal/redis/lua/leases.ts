@@ -8,11 +8,6 @@ const reapLimit = 100
  * the next call from anyone.
  */
 export const leases: string = /* lua */ `
-local function set_deadline(member, at)
-  write('ZADD', DEADLINES, at, member)
-  if t.checkAt == 0 or at < t.checkAt then t.checkAt = at end
-end
-
 local function load_ticket(ticket_id)
   local stored = call('HGET', TICKETS, ticket_id)
   return stored and cjson.decode(stored)
@@ -71,7 +66,7 @@ local function expire(dead, budget)
   return #members
 end
 
-local function reap()
+function reap()
   local budget = ${reapLimit}
   while true do
     local member, due = unpack(call('ZRANGE', DEADLINES, 0, 0, 'WITHSCORES'))
@@ -91,7 +86,7 @@ local function reap()
   end
 end
 
-local function renew_lease()
+function renew_lease()
   if (tonumber(call('ZSCORE', DEADLINES, 'lease:' .. lease)) or 0) <= now then return '' end
   set_deadline('lease:' .. lease, now + lease_ms)
   return lease

@@ -1,18 +1,5 @@
 import { formatVersion } from "../../distributed/names.ts"
-import { tallyFields } from "../../tally.ts"
-
-/**
- * The stored tally: the shared fields, then the store's own.
- *
- * - `awaited`, `endings`, `badEnding`: as on threads. `forgotten` is the latest bad ending that was trimmed away.
- * - `takeovers`: how often a claim replaced a holder.
- * - `checkAt`: no deadline falls before this time. `expiresAt`: when the keys expire. `watchedUntil`: until when every
- *   change is announced.
- */
-const fields = [
-  ...tallyFields,
-  ..."awaited endings badEnding forgotten takeovers checkAt expiresAt watchedUntil".split(" ")
-]
+import { storedFields as fields } from "../storedTally.ts"
 
 /** Reads the request and the state, or creates the state. It writes nothing if it refuses. */
 export const load: string = /* lua */ `
@@ -27,7 +14,12 @@ end
 
 -- cjson would round numbers to 14 digits.
 local function encode(t)
-  return string.format('{${fields.map((field) => `"${field}":%d`).join(",")}}', ${fields.map((field) => `t.${field}`).join(", ")})
+  return string.format('[${fields.map(() => "%d").join(",")}]', ${fields.map((field) => `t.${field}`).join(", ")})
+end
+
+-- Adding 0 throws on anything but a number.
+local function to_tally(values)
+  return { ${fields.map((field, index) => `${field} = values[${index + 1}] + 0`).join(", ")} }
 end
 
 local time = call('TIME')
@@ -48,9 +40,8 @@ elseif format ~= '${formatVersion}' then
   return refuse('UnsupportedFormat', format)
 end
 
-local has_meta, meta = pcall(cjson.decode, stored_meta)
-local has_tally, t = pcall(cjson.decode, stored_tally)
-if not (has_meta and has_tally and type(meta) == 'table' and type(meta.instance) == 'string' and pcall(encode, t)) then
+local is_readable, meta, t = pcall(function() return cjson.decode(stored_meta), to_tally(cjson.decode(stored_tally)) end)
+if not (is_readable and type(meta) == 'table' and type(meta.instance) == 'string') then
   return refuse('Corrupt', 'the state cannot be read')
 end
 if instance ~= '' and instance ~= meta.instance then return refuse('Missing') end
@@ -61,5 +52,10 @@ local written = {}
 local function write(command, key, ...)
   written[key] = true
   return call(command, key, ...)
+end
+
+local function set_deadline(member, at)
+  write('ZADD', DEADLINES, at, member)
+  if t.checkAt == 0 or at < t.checkAt then t.checkAt = at end
 end
 `

@@ -4,20 +4,25 @@ import { listLimit } from "../../tally.ts"
  * What a request can ask for. Each operation returns JSON. Those in `reads` are safe to repeat. A call with any other
  * is remembered, so that its retry gets the same answers and changes nothing.
  */
-export const operations: string = /* lua */ `
+export const commonOperations: string = /* lua */ `
 local reads, writes = {}, {}
+local removed = false
 
 local function quoted(verdict) return '"' .. verdict .. '"' end
 
-function reads.meta() return stored_meta end
-reads.join = reads.meta
-
-function reads.report() return report(t, reason()) end
+function writes.change(name, amount, why) return quoted(apply(changes[name], amount, why)) end
 
 function reads.read(watch_ms)
   if watch_ms then t.watchedUntil = math.max(t.watchedUntil, now + watch_ms) end
   return 'null'
 end
+`
+
+export const otherOperations: string = /* lua */ `
+function reads.meta() return stored_meta end
+reads.join = reads.meta
+
+function reads.report() return report(t, reason()) end
 
 function reads.pending()
   local list = {}
@@ -54,8 +59,6 @@ function reads.holds(ticket_id, holder)
   return tostring(not not ticket and ticket.holder == holder)
 end
 
-function writes.change(name, amount, why) return quoted(apply(changes[name], amount, why)) end
-
 function writes.once(key)
   if t.count == 0 or call('HSETNX', STATE, 'once:' .. key, 1) == 0 then return 'false' end
   apply(changes.subtract, 1)
@@ -67,7 +70,7 @@ function writes.issue(ticket_id, label)
   if verdict ~= 'ok' then return quoted(verdict) end
   write('ZADD', OPEN, t.issued, ticket_id)
   hold(ticket_id, { label = label, since = now, holder = ticket_id }, own_lease())
-  return string.format('{"epoch":%d}', t.epoch)
+  return string.format('%d', t.epoch)
 end
 
 function writes.settle(ticket_id, holder, failure)
@@ -122,8 +125,6 @@ function writes.activate()
 end
 
 function writes.deactivate() return tostring(call('HDEL', STATE, 'owner') == 1) end
-
-local removed = false
 
 function writes.remove()
   removed, urgent = true, true

@@ -2,7 +2,7 @@
  * The twin of `tally.ts` and `changes.ts`, function for function. `t` is the tally and `meta` the config. The model
  * tests run on both, which keeps them alike.
  */
-export const rules: string = /* lua */ `
+export const commonRules: string = /* lua */ `
 local NOT_HALTED, CANCELLED, SEALED, BROKEN = 0, 1, 2, 3
 local MAX_COUNT = 9007199254740991
 local is_cycle = meta.checkpoints == 'member'
@@ -16,11 +16,6 @@ local function state_of()
 end
 
 local function is_waiting() return state_of() == 'waiting' end
-
-local function takes_failures()
-  if meta.counting == 'forgiving' then return t.halt == NOT_HALTED end
-  return is_waiting()
-end
 
 local changes = {}
 
@@ -38,6 +33,13 @@ function changes.subtract(amount)
   t.count = math.max(0, before - amount)
   if meta.counting == 'closing' and t.halt == CANCELLED then return 'cancelled' end
   return before == 0 and 'ended' or t.count == 0 and 'zero' or 'ok'
+end
+`
+
+export const otherRules: string = /* lua */ `
+local function takes_failures()
+  if meta.counting == 'forgiving' then return t.halt == NOT_HALTED end
+  return is_waiting()
 end
 
 function changes.beginDrain()

@@ -4,17 +4,24 @@
  *
  * A handle has one request in flight and numbers them. The store remembers its latest one that changed something.
  */
-import { history } from "./history.ts"
+import { recalling, recording } from "./history.ts"
 import { leases } from "./leases.ts"
 import { load } from "./load.ts"
-import { operations } from "./operations.ts"
-import { rules } from "./rules.ts"
+import { commonOperations, otherOperations } from "./operations.ts"
+import { commonRules, otherRules } from "./rules.ts"
 
 const run = /* lua */ `
 local stops, draining, takeovers, was_waiting = t.stops, t.draining, t.takeovers, is_waiting()
-if t.checkAt > 0 and t.checkAt <= now then reap() end
+local is_due = t.checkAt > 0 and t.checkAt <= now
+local is_common = not is_due and lease == ''
+for _, operation in ipairs(operations) do
+  local name, subject = operation[1], operation[2]
+  is_common = is_common and (name == 'read' or (name == 'change' and changes[subject]))
+end
+if not is_common then define_the_rest() end
+if is_due then reap() end
 
-local last_sequence, answer
+local last_sequence, answer, this_call
 if last_call then last_sequence, answer = string.match(last_call, '^(%d+) %d+ (.*)$') end
 last_sequence = tonumber(last_sequence) or 0
 -- A duplicate that was delayed past its successor. Nobody awaits it.
@@ -31,7 +38,7 @@ if sequence > last_sequence then
   answer = '"lease":"' .. lease .. '","results":[' .. table.concat(results, ',') .. ']'
   if remember then
     if not last_call then set_deadline(session_field, now + memory_ms) end
-    call('HSET', STATE, session_field, string.format('%d %d ', sequence, now + memory_ms) .. answer)
+    this_call = string.format('%d %d ', sequence, now + memory_ms) .. answer
   end
 end
 
@@ -46,7 +53,11 @@ if in_use and now + retention_ms - t.expiresAt > math.min(1000, retention_ms / 1
 end
 
 local tally = encode(t)
-if tally ~= stored_tally then call('HSET', STATE, 'tally', tally) end
+if this_call then
+  call('HSET', STATE, 'tally', tally, session_field, this_call)
+elseif tally ~= stored_tally then
+  call('HSET', STATE, 'tally', tally)
+end
 for key in pairs(written) do call('PEXPIREAT', key, t.expiresAt) end
 if removed then call('UNLINK', unpack(KEYS)) end
 
@@ -63,7 +74,18 @@ local behind = t.checkAt > 0 and t.checkAt <= now
 return '{"id":"' .. id .. '","behind":' .. tostring(behind) .. ',"tally":' .. tally .. ',' .. answer .. '}'
 `
 
-export const script: string = [load, rules, history, leases, operations, run].join("")
+// Lua makes every function anew on each call. A bare change needs few of them, so the rest are made on demand.
+const onDemand = /* lua */ `
+local reap, renew_lease
+local function define_the_rest()
+${otherRules}
+${recalling}
+${leases}
+${otherOperations}
+end
+`
+
+export const script: string = [load, commonRules, recording, commonOperations, onDemand, run].join("")
 
 /** The keys of one primitive. The braces make them share a hash slot, and an encoded name has none of its own. */
 export const keysOf = (prefix: string, name: string): ReadonlyArray<string> =>
