@@ -171,7 +171,7 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     )
     yield* watch(core, {
       changed,
-      checkpointFailed: () => void failedHere++,
+      checkpointFailed: () => failedHere++,
       waited: (millis) => waits.updateUnsafe(Duration.millis(millis), context)
     })
     changed()

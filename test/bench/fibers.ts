@@ -8,7 +8,7 @@ import { bareBarrier, plainBarrier, plainGroup, plainLatch } from "./plain.ts"
 
 const timed = (effect) => () => Effect.runPromise(effect)
 // The cheapest loop that Effect has, so that the loop hides as little as it can.
-const times = (count, make, step = (_) => {}) =>
+const times = (count, make, step = (_result) => {}) =>
   Effect.suspend(() => {
     let done = 0
     return Effect.whileLoop({ while: () => done++ < count, body: make, step })
@@ -16,7 +16,9 @@ const times = (count, make, step = (_) => {}) =>
 const repeat = (count, effect) => times(count, () => effect)
 
 let sink = 0
-const work = Effect.sync(() => void sink++)
+const work = Effect.sync(() => {
+  sink++
+})
 
 const countDown = (latch, size) => timed(Effect.andThen(repeat(size, latch.countDown), latch.wait))
 

@@ -44,7 +44,7 @@ const prepare = (shared) => Object.entries(meetings).map(([name, meeting]) => [n
 
 if (!isMainThread && workerData?.port !== undefined) {
   const turns = Object.fromEntries(prepare(workerData))
-  parentPort!.on("message", (name) => void turns[name]())
+  parentPort!.on("message", (name) => turns[name]())
   parentPort!.postMessage("ready")
 }
 

@@ -16,7 +16,7 @@ export const startProxy = async (port: number) => {
     get connections() {
       return connections.size
     },
-    cut: (test = (_) => true) =>
+    cut: (test = (_connection) => true) =>
       Array.from(connections)
         .filter(test)
         .forEach(({ cut }) => cut()),

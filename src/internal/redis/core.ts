@@ -125,7 +125,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     })
     return Effect.onExit(answer, (exit) => {
       const isIssued = exit._tag === "Success" ? exit.value === "ok" : Cause.hasInterrupts(exit.cause)
-      return Effect.sync(() => void (isIssued || ticket.close()))
+      return isIssued ? Effect.void : Effect.sync(() => ticket.close())
     })
   }
 

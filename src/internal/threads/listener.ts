@@ -62,6 +62,6 @@ let keepAlive: ReturnType<typeof setInterval> | undefined
 
 export const setBlocked = (isBlocked: boolean): void => {
   blocked += isBlocked ? 1 : -1
-  if (blocked > 0) keepAlive ??= setInterval(() => {}, 2 ** 30)
-  else keepAlive = void clearInterval(keepAlive)
+  if (isBlocked && blocked === 1) keepAlive = setInterval(() => {}, 2 ** 30)
+  if (blocked === 0) clearInterval(keepAlive)
 }

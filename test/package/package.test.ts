@@ -1,0 +1,120 @@
+import { assert, describe, expect, it } from "@effect/vitest"
+import { build } from "esbuild"
+import { copyFileSync, existsSync, readFileSync, rmSync, writeFileSync } from "node:fs"
+import { dirname, join } from "node:path"
+import { afterAll, beforeAll } from "vitest"
+import { installPacked } from "../support/packed.ts"
+import { root, start } from "../support/processes.ts"
+import { describeWithRedis, useRedis } from "../support/redisSuite.ts"
+import { pages, samples } from "./samples.ts"
+
+const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
+const modules = Object.keys(manifest.exports).flatMap((path) => /^\.\/(\w+)$/.exec(path)?.[1] ?? [])
+const programs = samples.filter(({ source }) => source === undefined)
+
+let folder: string, tarball: string
+beforeAll(() => {
+  ;({ folder, tarball } = installPacked())
+  for (const { code, file } of programs) writeFileSync(join(folder, file), code)
+  copyFileSync(join(import.meta.dirname, "consumer.ts"), join(folder, "consumer.ts"))
+  const compilerOptions = {
+    strict: true,
+    module: "nodenext",
+    target: "esnext",
+    types: ["node"],
+    noEmit: true,
+    skipLibCheck: true
+  }
+  writeFileSync(join(folder, "tsconfig.json"), JSON.stringify({ compilerOptions }))
+})
+afterAll(() => rmSync(folder, { recursive: true }))
+
+const succeeds = async (args, env = {}) => {
+  const { code, stderr, stdout } = await start(process.execPath, args, { cwd: folder, env }).exited
+  assert.strictEqual(code, 0, stdout + stderr)
+  return stdout
+}
+const tool = (path) => join(root, "node_modules", path)
+
+describe("the packed package", () => {
+  it("passes publint", () => succeeds([tool(".bin/publint"), "run", "--strict", tarball]))
+
+  it("has types that resolve", () => succeeds([tool(".bin/attw"), "--profile", "esm-only", tarball]))
+
+  it.each([
+    ["7", "typescript"],
+    ["5.9", "typescript5"]
+  ])("compiles a consumer and every sample under TypeScript %s, and no misuse", async (version, name) => {
+    assert.include(await succeeds([tool(`${name}/bin/tsc`), "--version"]), `Version ${version}.`)
+    await succeeds([tool(`${name}/bin/tsc`)])
+  })
+
+  it("has the public API that api.txt lists", async () => {
+    const declarations = ["index", ...modules, "internal/threads/workers"].map((name) => {
+      const text = readFileSync(join(folder, `node_modules/effect-barriers/dist/${name}.d.ts`), "utf8")
+      return `// ${name}\n${text.replace(/^\s*\/\*\*.*?\*\/\n|^import [^\n]*\n|^\/\/# [^\n]*/gms, "").trim()}\n`
+    })
+    assert.notMatch(declarations.join(), /\bany\b/)
+    await expect(declarations.join("\n")).toMatchFileSnapshot("api.txt")
+  })
+
+  it("exports every module as a subpath, and nothing internal", async () => {
+    const imports = modules.map((name) => `await import("effect-barriers/${name}")`).join(";")
+    const internal = `console.log(await import("effect-barriers/internal/core.js").catch(({ code }) => code))`
+    assert.strictEqual(await succeeds(["--eval", `${imports};${internal}`]), "ERR_PACKAGE_PATH_NOT_EXPORTED\n")
+  })
+
+  it("loads no platform module of Effect and no Node built-in from its root", async () => {
+    const options = { bundle: true, write: false, metafile: true, format: "esm", external: ["effect"] } as const
+    const { metafile } = await build({
+      ...options,
+      stdin: { contents: 'export * from "effect-barriers"', resolveDir: folder }
+    })
+    const imported = Object.values(metafile.outputs).flatMap(({ imports }) => imports.map(({ path }) => path))
+    assert.include(imported, "effect/Deferred")
+    assert.deepStrictEqual(
+      imported.filter((path) => !/^effect\/[A-Z]\w+$/.test(path)),
+      []
+    )
+  })
+})
+
+describe("the manual", () => {
+  const runs = ({ file, output }, env?) =>
+    it(`runs ${file}`, async () => {
+      if (file.endsWith(".test.ts"))
+        return assert.include(await succeeds([tool("vitest/vitest.mjs"), "run", file]), "passed")
+      const expected = new RegExp(
+        `^${output
+          .split("…")
+          .map((part) => RegExp.escape(part))
+          .join(".*")}$`,
+        "s"
+      )
+      assert.match(await succeeds([file], env?.()), expected)
+    })
+  const needsRedis = ({ code }) => code.includes("REDIS_URL")
+
+  for (const program of programs) if (!needsRedis(program)) runs(program)
+
+  describeWithRedis("on Redis", () => {
+    const server = useRedis()
+    for (const program of programs.filter(needsRedis)) runs(program, () => ({ REDIS_URL: server.url }))
+  })
+
+  it("quotes its examples exactly", () => {
+    for (const { code, source } of samples) if (source) assert.include(readFileSync(source, "utf8"), code)
+  })
+
+  it("names only files, headings and scripts that exist", () => {
+    for (const { path, text } of pages) {
+      for (const [, target, heading] of text.matchAll(/\]\((?!http)([^)#]*)#?([^)]*)\)/g)) {
+        const file = target === "" ? join(root, path) : join(root, dirname(path), target)
+        assert.isTrue(existsSync(file), `${path} links to ${target}`)
+        if (heading)
+          assert.match(readFileSync(file, "utf8"), new RegExp(`^#+ ${heading.replaceAll("-", "[ -]")}$`, "im"))
+      }
+      for (const [, script] of text.matchAll(/npm run ([\w:]+)/g)) assert.property(manifest.scripts, script)
+    }
+  })
+})

@@ -1,0 +1,23 @@
+import { globSync, readFileSync } from "node:fs"
+import { dirname, join } from "node:path"
+import { root } from "../support/processes.ts"
+
+export const pages = ["README.md", ...globSync("docs/*.md", { cwd: root })].map((path) => ({
+  path,
+  text: readFileSync(join(root, path), "utf8")
+}))
+
+const block = /(?:<!-- from (\S+) -->\s+)?```ts\n(.*?)```(?:\s+```text\n(.*?)```)?/gs
+
+/**
+ * A `ts` block is a whole program, and a `text` block straight after it is what it prints, where `…` stands for
+ * anything. A block after `<!-- from file -->` is instead a passage of an example that has tests of its own.
+ */
+export const samples = pages.flatMap(({ path, text }) =>
+  Array.from(text.matchAll(block), ([, source, code, output], index) => ({
+    file: `${path.replace(/\W/g, "-")}-${index + 1}${code.includes("@effect/vitest") ? ".test" : ""}.ts`,
+    source: source && join(root, dirname(path), source),
+    code,
+    output
+  }))
+)

@@ -1,0 +1,63 @@
+// What every runtime must do with the packed package. `startWorker(handle)` starts a worker that runs `party`.
+import { Effect, Option, Stream } from "effect"
+import { Monitor, Phaser, PoolBarrier, ShutdownBarrier } from "effect-barriers"
+import * as Distributed from "effect-barriers/Distributed"
+import * as Threads from "effect-barriers/Threads"
+
+const rounds = 200
+
+const expect = (actual, expected) => {
+  if (JSON.stringify(actual) !== JSON.stringify(expected))
+    throw new Error(`Expected ${JSON.stringify(expected)}, got ${JSON.stringify(actual)}`)
+}
+
+const meet = (barrier) => Effect.replicateEffect(barrier.wait, rounds)
+
+/** Meets the others for every round, then crashes if it was told to. */
+export const party = async ({ crashes, handle }) => {
+  await Effect.runPromise(
+    Effect.flatMap(Threads.attach(handle), (barrier) =>
+      Effect.andThen(meet(barrier), crashes ? Effect.void : Effect.exit(barrier.wait))
+    )
+  )
+  if (!crashes) return
+  setTimeout(() => {
+    throw new Error("crashed on purpose")
+  })
+}
+
+const onFibers = Effect.gen(function* () {
+  const round = yield* (yield* PoolBarrier.make(2)).activate
+  yield* round.fork(Effect.sleep(1))
+  yield* round.fork(Effect.fail("no"), { label: "bad" })
+  expect((yield* Stream.runCollect(Monitor.changes(round))).at(-1).state, "failed")
+  expect((yield* Effect.flip(round.wait)).reason.failures[0].label, "bad")
+
+  const jobs = yield* ShutdownBarrier.make()
+  yield* jobs.background(Effect.never, { label: "stuck" })
+  expect((yield* jobs.drain({ grace: 1 })).abandoned[0].label, "stuck")
+  expect(yield* (yield* (yield* Phaser.make()).register()).wait, { isLeader: true, generation: 0 })
+})
+
+const inMemory = Effect.gen(function* () {
+  const latch = yield* Distributed.countdownLatch("latch", 1)
+  yield* Option.getOrThrow(yield* Distributed.claim(yield* Distributed.token(yield* latch.reserve()))).checkIn
+  yield* latch.wait
+}).pipe(Effect.provide(Distributed.layerMemory))
+
+const onThreads = Effect.fnUntraced(function* (startWorker) {
+  const barrier = yield* Threads.barrier(3)
+  for (const crashes of [false, true]) {
+    const handle = yield* Threads.share(barrier)
+    yield* Threads.supervise(handle, startWorker({ crashes, handle }))
+  }
+  expect(
+    (yield* meet(barrier)).map(({ generation }) => generation),
+    [...Array(rounds).keys()]
+  )
+  const { reason } = yield* Effect.flip(barrier.wait)
+  expect([reason._tag, reason.message.includes("crashed on purpose")], ["Broken", true])
+})
+
+export const check = (startWorker) =>
+  Effect.runPromise(Effect.scoped(Effect.all([onFibers, inMemory, onThreads(startWorker)])))
