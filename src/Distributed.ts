@@ -18,7 +18,7 @@ import type { Checkpoint, Failure, Pending } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { StoreError } from "./Errors.ts"
-import { type Backend, type JoinRequest, StoreCore } from "./internal/distributed/backend.ts"
+import { type Backend, checkMillis, type JoinRequest, StoreCore } from "./internal/distributed/backend.ts"
 import { makeMemoryBackend } from "./internal/distributed/memory.ts"
 import { checkName, formatToken, parseToken } from "./internal/distributed/names.ts"
 import { type AnyOptions, checkCount, configure, refuseAction } from "./internal/input.ts"
@@ -160,26 +160,35 @@ export const barrier = (
     Barrier.fromCore
   )
 
+/** Options of `token`. */
+export interface TokenOptions {
+  /** Fails the checkpoint if nobody has claimed it by then. Without it, a job that is lost is waited for for ever. */
+  readonly claimWithin?: Duration.Input | undefined
+}
+
 /**
  * A string for a job's payload. The checkpoint then stays open without this process or its scope, until a consumer
- * claims and settles it. Until a claim, the producer can still `fail` it, for a job that could not be queued.
+ * claims and settles it. Until a claim the producer can still fail it, so a `use` around making the token and queueing
+ * the job fails the checkpoint if either fails, and leaves it open otherwise.
  */
-export const token = (checkpoint: Checkpoint<StoreError>): Effect.Effect<string, StoreError> =>
+export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions): Effect.Effect<string, StoreError> =>
   Effect.suspend(() => {
     if (!(checkpoint instanceof Ticket && checkpoint.core instanceof StoreCore)) {
       throw new TypeError("Distributed.token: expected a checkpoint of a primitive from Distributed")
     }
     const ticket = checkpoint as Ticket<StoreError>
-    return Effect.map(checkpoint.core.handOff(ticket), (handedOff) => {
-      ticket.unbind()
+    const within = options?.claimWithin
+    const claimMillis = within === undefined ? undefined : checkMillis("Distributed.token: claimWithin", within)
+    return Effect.map(checkpoint.core.handOff(ticket, claimMillis), (handedOff) => {
+      ticket.unbind("handedOff")
       return formatToken(handedOff)
     })
   }).pipe(Effect.uninterruptible)
 
 /**
  * The token's checkpoint, under this process's lease, or none if it is already settled. A later claim takes over from
- * an earlier one, whose `use` then fails with `LeaseLost`. If the claiming fiber fails before `use`, so does the
- * checkpoint.
+ * an earlier one, whose `use` then fails with `LeaseLost`. As with `reserve`, whoever gets it must settle it.
+ * If the claiming fiber fails before `use`, so does the checkpoint.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
   withBackend((backend) => Effect.flatMap(parseToken(token), backend.claim))

@@ -119,10 +119,10 @@ export class SaturatedCounter extends /* @__PURE__ */ Data.TaggedError("Saturate
   }
 }
 
-/** A `ShutdownBarrier` has completed or was cancelled. */
+/** A `ShutdownBarrier` has completed or was cancelled, or a `done` has no hold left to give up. */
 export class AlreadyShutdown extends /* @__PURE__ */ Data.TaggedError("AlreadyShutdown")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "already shut down. Turn the work away."))
+    super(say(fields, "already shut down. Turn new work away, and call done once for each hold."))
   }
 }
 

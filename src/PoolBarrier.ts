@@ -11,7 +11,7 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
-import { AlreadyActive, TooManyCheckpoints, WaitError } from "./Errors.ts"
+import { AlreadyActive, TooManyCheckpoints } from "./Errors.ts"
 import { seal } from "./internal/changes.ts"
 import type { Core } from "./internal/core.ts"
 import { interruptedScopes } from "./internal/custody.ts"
@@ -21,7 +21,7 @@ import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members.ts"
 import { localRounds, type Rounds } from "./internal/rounds.ts"
 import { after } from "./internal/step.ts"
-import { cancelled, isWaiting, type Rules } from "./internal/tally.ts"
+import { broken, cancelled, isWaiting, type Rules } from "./internal/tally.ts"
 import { afterFirstSteps } from "./internal/waiting.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
@@ -54,40 +54,35 @@ export const rules: Rules = { kind: "PoolBarrier", checkpoints: "rationed", coun
 /** Waits for the issued checkpoints, and for those that they issue, then makes the outcome final. */
 const finish = <E>(core: Core<void, E>): Effect.Effect<void, E> =>
   Effect.flatMap(
-    until(core, (tally) => tally.open === 0 || tally.halt === cancelled),
+    until(core, (tally) => tally.open === 0 || tally.halt === cancelled || tally.halt === broken),
     () => after(core.apply(seal, 0), () => (isWaiting(core.tally, core.config) ? finish(core) : Effect.void))
   )
 
-const openRound = <E>(core: Core<void, E>, scope: Scope.Scope): Effect.Effect<ActiveBarrier<E>> => {
+/** `restore` is the caller's own interruptibility, so a round inside a finalizer is not cut short. */
+const openRound = <E>(
+  core: Core<void, E>,
+  scope: Scope.Scope,
+  restore: (closing: Effect.Effect<void>) => Effect.Effect<void>
+): Effect.Effect<ActiveBarrier<E>> => {
   const shared = Members.counting(core, () => new TooManyCheckpoints({ primitive: core.config.title }))
-  const { wait, waitFor } = afterFirstSteps(shared)
-
-  let reported = false
-  const reporting = <A, E2>(waiting: Effect.Effect<A, E2>): Effect.Effect<A, E2> =>
-    Effect.tapError(waiting, (error) => Effect.sync(() => (reported ||= error instanceof WaitError)))
-
+  const attempt = (step: Effect.Effect<unknown, E>): Effect.Effect<void> =>
+    core.promptly(Effect.ignore(step), () => Effect.void)
   const end = Effect.all([
-    Effect.ignore(shared.cancel("the round's scope was closed")),
+    attempt(shared.cancel("the round's scope was closed")),
     stopForks(core),
-    Effect.suspend(() => (reported ? Effect.void : Effect.ignore(logFailures(core))))
+    Effect.suspend(() => (core.reported === undefined ? attempt(logFailures(core)) : Effect.void))
   ])
   const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<unknown> =>
     exit._tag === "Failure"
       ? end
-      : Effect.onExit(Effect.interruptible(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(core)))), (closing) => {
+      : Effect.onExit(restore(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(core)))), (closing) => {
           // The scope's other finalizers are still told of a success, and its checkpoints must not believe that.
           if (closing._tag === "Failure") interruptedScopes.set(scope, closing.cause)
           return end
         })
-
   return Effect.as(
     Scope.addFinalizerExit(scope, close),
-    Members.withIdentity<ActiveBarrier<E>>({
-      ...shared,
-      wait: reporting(wait),
-      waitFor: (duration) => reporting(waitFor(duration)),
-      tryWait: reporting(shared.tryWait)
-    })
+    Members.withIdentity({ ...shared, ...afterFirstSteps(core, shared) })
   )
 }
 
@@ -95,9 +90,9 @@ const openRound = <E>(core: Core<void, E>, scope: Scope.Scope): Effect.Effect<Ac
 export const fromRounds = <E>({ config, open, size }: Rounds<E>): PoolBarrier<E> =>
   Members.withIdentity({
     size,
-    activate: Effect.uninterruptible(
+    activate: Effect.uninterruptibleMask((restore) =>
       Effect.flatMap(Effect.zip(open, Effect.scope), ([core, scope]): Effect.Effect<ActiveBarrier<E>, AlreadyActive> =>
-        core === undefined ? new AlreadyActive({ primitive: config.title }) : openRound(core, scope)
+        core === undefined ? new AlreadyActive({ primitive: config.title }) : openRound(core, scope, restore)
       )
     )
   })

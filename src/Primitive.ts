@@ -81,7 +81,8 @@ export interface Waitable<out A, out E = never> {
   readonly wait: Effect.Effect<A, WaitError | Cancelled | E>
   /**
    * `wait` with a time limit on Effect's `Clock`. A timeout, like an interruption, removes this waiter and leaves the
-   * work running. An outcome that is already known wins over a zero duration.
+   * work running. An outcome that is already known wins over a zero duration. A party whose generation has tripped
+   * stays until its `action` has ended, so give an action that can get stuck a limit of its own.
    */
   readonly waitFor: (duration: Duration.Input) => Effect.Effect<A, WaitError | Cancelled | WaitTimeout | E>
 }

@@ -48,7 +48,7 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
   readonly draining: Effect.Effect<void, E>
   /** Adds one, to be taken off by a `done`. */
   readonly spawn: Effect.Effect<void, AlreadyShutdown | E>
-  /** Takes one off. Refused after completion. */
+  /** Gives up a `spawn` or the creator's hold. Refused after completion, and when only checkpoints are left. */
   readonly done: Effect.Effect<Done, AlreadyShutdown | E>
 }
 
@@ -93,7 +93,7 @@ export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
   return Members.withIdentity({
     ...shared,
     background: (effect, options) =>
-      work.fork(options, (ticket) => Effect.forkDetach(core.guard(ticket, Effect.scoped(effect)))),
+      work.fork(options, (ticket) => Effect.forkDetach(core.guard(ticket, Effect.scoped(effect), true))),
     drain: ({ grace }) =>
       Effect.suspend(() => {
         const waiting = shared.waitFor(Duration.toMillis(grace))
@@ -108,7 +108,7 @@ export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
       }),
     draining: until(core, (tally) => tally.draining > 0 || !isWaiting(tally, core.config)),
     spawn: Members.operation(core, "spawn", Changes.add, (verdict) => (verdict === "ok" ? Effect.void : refuse()))(1),
-    done: Members.operation(core, "done", Changes.subtract, (verdict) =>
+    done: Members.operation(core, "done", Changes.letGo, (verdict) =>
       verdict === "ended"
         ? refuse()
         : Effect.succeed({ isLeader: verdict === "zero", isCancelled: verdict === "cancelled" })

@@ -168,7 +168,8 @@ export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A>
   }) as Effect.Effect<A>
 
 /**
- * Watches a worker until the scope closes. Call it as soon as the worker is made.
+ * Watches a worker. Call it as soon as the worker is made. Once the scope has closed, the worker's end matters only if
+ * it still holds a checkpoint.
  *
  * For a primitive's handle: if the worker crashes, is terminated, or exits with open checkpoints or without attaching,
  * before the outcome is settled, waits on every thread fail with a `WaitError` until a `reset`. For a checkpoint's

@@ -56,7 +56,7 @@ export const fromCore = <E>(core: Core<void, E>): WaitGroup<E> => {
   const decrement = Members.countDown(core)
   return Members.withIdentity({
     ...shared,
-    ...afterFirstSteps(shared),
+    ...afterFirstSteps(core, shared),
     add,
     increment: add(1),
     decrement,

@@ -7,7 +7,6 @@ import {
   defectOf,
   failsWith,
   heldWork,
-  logsOf,
   park,
   pendingLabels,
   range,
@@ -148,11 +147,9 @@ test("cancel fails waits and interrupts forks", function* () {
   ])
 })
 
-test("a party that registered under its parent's scope breaks it by dying, and is warned of if it ends", function* () {
+test("a party that registered under its parent's scope breaks it by dying", function* () {
   const [phaser, a] = yield* withParties("a")
-  const forgetful = Effect.flatMap(Effect.forkChild(phaser.register({ label: "forgetful" })), Fiber.join)
-  assert.match((yield* logsOf(Effect.andThen(forgetful, park(phaser, a.wait)))).join(), /"forgetful".*Effect\.scoped/)
-  yield* Effect.forkChild(Effect.andThen(phaser.register(), Effect.die("no")))
+  yield* Fiber.await(yield* Effect.forkChild(Effect.andThen(phaser.register(), Effect.die("no"))))
   yield* reasonOf("Broken", a.wait)
 })
 

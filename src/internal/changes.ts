@@ -33,6 +33,12 @@ export const subtract: Change = (tally, config, amount) => {
   return before === 0 ? "ended" : tally.count === 0 ? "zero" : "ok"
 }
 
+/** Gives up a bare hold. It never takes the count of an open checkpoint. */
+export const letGo: Change = (tally, config) => {
+  if (tally.count > tally.open) return subtract(tally, config, 1)
+  return tally.halt === cancelled ? "cancelled" : "ended"
+}
+
 /** Gives up the creator's hold once, unless the count shows that it is already gone. */
 export const beginDrain: Change = (tally) => {
   if (tally.draining === 0 && tally.count > tally.open) tally.count--
@@ -78,6 +84,12 @@ export const withdraw: Change = (tally, config, amount) => {
 const takesFailures = (tally: Tally, config: Config): boolean =>
   config.counting === "forgiving" ? tally.halt === notHalted : isWaiting(tally, config)
 
+/** Forks stop at the first failure. Those that come while it stands are stopped as they start. */
+const recordFailure = (tally: Tally, config: Config): void => {
+  if (config.onFailure === "failFast" && tally.failed === tally.cleared) tally.stops++
+  tally.failed++
+}
+
 export const cancel: Change = (tally, config) => {
   if (!isWaiting(tally, config)) return "ended"
   tally.halt = cancelled
@@ -89,8 +101,7 @@ export const cancel: Change = (tally, config) => {
 export const breakDown: Change = (tally, config) => {
   if (!takesFailures(tally, config) || (tally.count === 0 && !isCycle(config))) return "ended"
   tally.halt = broken
-  tally.failed++
-  if (config.onFailure === "failFast") tally.stops++
+  recordFailure(tally, config)
   return "ok"
 }
 
@@ -132,8 +143,7 @@ export const checkInFailed: Change = (tally, config, epoch) => {
   if (isCycle(config)) {
     breakDown(tally, config, epoch)
   } else if (takesFailures(tally, config) && config.onFailure !== "ignore") {
-    tally.failed++
-    if (config.onFailure === "failFast") tally.stops++
+    recordFailure(tally, config)
   }
   return checkIn(tally, config, epoch)
 }

@@ -2,7 +2,8 @@
  * What a back end implements. A core is one handle on one primitive's state. The members, the primitives and `Monitor`
  * are written against this class and know no back end.
  */
-import type * as Cause from "effect/Cause"
+import * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type { Failure, InProcess } from "../Checkpoint.ts"
@@ -13,7 +14,7 @@ import { type Change, subtract, type Verdict } from "./changes.ts"
 import type { Seat } from "./gate.ts"
 import { List } from "./list.ts"
 import type { AnyFiber, Step } from "./step.ts"
-import { type Config, isCycle, listLimit, stateOf, type Tally } from "./tally.ts"
+import { type Config, listLimit, stateOf, type Tally } from "./tally.ts"
 import type { Ticket } from "./ticket.ts"
 import { interruptAll } from "./trampoline.ts"
 
@@ -40,6 +41,10 @@ export interface Observer<E> {
   lost?(error: E): void
 }
 
+/** Marks an interruption with the core that caused it. A number, because causes are compared and hashed. */
+const DismissedBy = /* @__PURE__ */ Context.Service<"DismissedBy", number>("effect-barriers/DismissedBy")
+let cores = 0
+
 export abstract class Core<A, E> {
   readonly config: Config
   /** The open checkpoints that were taken through this handle, oldest first. */
@@ -49,6 +54,9 @@ export abstract class Core<A, E> {
   observers: Set<Observer<E>> | undefined
   /** The `stops` that this handle has acted on. */
   #stops = 0
+  readonly #id = ++cores
+  /** The latest `WaitError` that a waiter has received. */
+  reported: WaitFailure | undefined
 
   constructor(config: Config) {
     this.config = config
@@ -94,20 +102,14 @@ export abstract class Core<A, E> {
     return Effect.sync(() => this.tally)
   }
 
-  /** Stops the work if its checkpoint is taken away. */
-  guard<B, E2, R>(_ticket: Ticket<E>, work: Effect.Effect<B, E2, R>): Effect.Effect<B, E | E2, R> {
+  /** Stops the work if its checkpoint is taken away. `isFork`: its fiber ends with it. */
+  guard<B, E2, R>(_ticket: Ticket<E>, work: Effect.Effect<B, E2, R>, _isFork?: boolean): Effect.Effect<B, E | E2, R> {
     return work
   }
 
   /** Whether a ticket in `tickets` is still waited for. */
-  isPending(ticket: Ticket<E>): boolean {
+  protected isPending(ticket: Ticket<E>): boolean {
     return ticket.epoch === this.tally.epoch
-  }
-
-  /** How many pending checkpoints would be all that a wait is blocked by. */
-  get needed(): number {
-    const { config, tally } = this
-    return isCycle(config) ? Infinity : config.checkpoints === "rationed" ? tally.open : tally.count
   }
 
   snapshot(limit: number = listLimit): Effect.Effect<Snapshot, E> {
@@ -124,9 +126,9 @@ export abstract class Core<A, E> {
     )
   }
 
-  /** The snapshot that explains a timeout. */
-  overdue(): Effect.Effect<Snapshot, E> {
-    return this.snapshot()
+  /** For the back end's part in a timeout or an interruption, which must not last as long as a store's outage. */
+  promptly<B, E2>(answer: Effect.Effect<B, E2>, _orElse: () => Effect.Effect<B>): Effect.Effect<B, E2> {
+    return answer
   }
 
   /** Returns the function that stops watching. */
@@ -157,6 +159,22 @@ export abstract class Core<A, E> {
     const { stops } = this.tally
     if (stops === this.#stops) return
     this.#stops = stops
-    interruptAll(this.forks().map((ticket) => ticket.dismiss()))
+    this.dismiss(this.forks())
+  }
+
+  /** Interrupts forks because the primitive has stopped. */
+  dismiss(forks: ReadonlyArray<Ticket<E>>): void {
+    const mark = Context.make(DismissedBy, this.#id)
+    const running = forks.filter(({ custody }) => custody !== "dismissed")
+    for (const ticket of running) ticket.custody = "dismissed"
+    interruptAll(running.map(({ fiber }) => [fiber!, mark]))
+  }
+
+  /** Such an interruption is no failure of the work, also for a checkpoint that the fork took in turn. */
+  isDismissal(cause: Cause.Cause<unknown>): boolean {
+    return (
+      Cause.hasInterruptsOnly(cause) &&
+      cause.reasons.some(({ annotations }) => annotations.get(DismissedBy.key) === this.#id)
+    )
   }
 }

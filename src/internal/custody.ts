@@ -10,6 +10,7 @@ import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import type { Core } from "./core.ts"
 import type { AnyFiber } from "./step.ts"
+import { isCycle } from "./tally.ts"
 import { quote } from "./text.ts"
 import type { Ticket } from "./ticket.ts"
 
@@ -35,18 +36,18 @@ const warnWhenBlocking = (core: Core<unknown, unknown>, fiber: AnyFiber): Ticket
   const run = Effect.runForkWith(fiber.context)
   const stop = core.watch({
     changed() {
-      const { config, needed } = core
-      const pending =
-        core.waiters > 0 && orphans.size >= needed ? [...orphans].filter((one) => core.isPending(one)) : []
-      const blocking = pending.length >= Math.max(needed, 1)
+      const { config, tally, waiters } = core
+      const needed = config.checkpoints === "rationed" ? tally.open : tally.count
+      const blocking = waiters > 0 && orphans.size >= Math.max(needed, 1)
       if (!blocking && orphans.size > 0) return
       stop()
       orphansOf.delete(core)
       if (!blocking) return
       warned.add(core)
+      const [first] = orphans
       run(
         Effect.logWarning(
-          `${config.title}: a wait is blocked by checkpoints whose fibers have ended, such as ${quote(pending[0]!.label)}. ` +
+          `${config.title}: a wait is blocked by checkpoints whose fibers have ended, such as ${quote(first!.label)}. ` +
             "Wrap each worker in Effect.scoped, or use fork or track."
         )
       )
@@ -58,7 +59,7 @@ const warnWhenBlocking = (core: Core<unknown, unknown>, fiber: AnyFiber): Ticket
 
 const orphan = (ticket: Ticket<unknown>, fiber: AnyFiber): void => {
   const { core } = ticket
-  if (ticket.custody !== "bound" || core.needed === Infinity || warned.has(core)) return
+  if (ticket.custody !== "bound" || isCycle(core.config) || warned.has(core)) return
   join(ticket, orphansOf.get(core) ?? warnWhenBlocking(core, fiber))
   core.notify()
 }
@@ -77,7 +78,15 @@ const release = (
     }, 0)
   }
   const step = ticket.custody === "bound" && ticket.settle(cause)
-  return typeof step === "object" ? Effect.ignore(step, { log: "Warn" }) : Effect.void
+  if (typeof step !== "object") return Effect.void
+  // A finalizer cannot fail with the store's error.
+  return Effect.flatMap(
+    Effect.orElseSucceed(step, () => false),
+    (counted) =>
+      counted
+        ? Effect.void
+        : Effect.logWarning(`${ticket.core.config.title}: the store may not have counted ${quote(ticket.label)}.`)
+  )
 }
 
 /** Fails the ticket if the fiber fails. */

@@ -45,7 +45,7 @@ class Bench<A, E> implements Seat<A, E> {
     const withdrew = this.#gate.withdraw(cause)
     // Withdrawing can open the gate.
     if (this.decided === undefined && (withdrew || Cause.hasInterrupts(cause))) {
-      this.#gate.size--
+      this.#gate.count(-1)
       if (--this.size === 0) this.#gate.remove(this)
     }
     return withdrew
@@ -62,11 +62,24 @@ export class Gate<A, E> extends List<Bench<A, E>> {
   /** Undoes what a waiter did by arriving. `false` if that is no longer possible. */
   withdraw: (cause: Cause.Cause<unknown>) => boolean = () => true
 
+  readonly #census: { waiters: number }
+
+  /** Gates that share a census add up their sizes in it. */
+  constructor(census: { waiters: number } = { waiters: 0 }) {
+    super()
+    this.#census = census
+  }
+
+  count(waiters: number): void {
+    this.size += waiters
+    this.#census.waiters += waiters
+  }
+
   sit(fiber: AnyFiber): Seat<A, E> {
     if (this.last === undefined || this.last.size === benchSize) this.append(new Bench(this, fiber))
     const bench = this.last!
     bench.size++
-    this.size++
+    this.count(1)
     return bench
   }
 
@@ -76,7 +89,7 @@ export class Gate<A, E> extends List<Bench<A, E>> {
     if (last === undefined) return
     for (let bench = first; bench !== undefined; bench = bench.next) bench.decided = outcome
     this.first = this.last = undefined
-    this.size = 0
+    this.count(-this.size)
     defer(last.fiber, first!, last)
   }
 }

@@ -43,7 +43,8 @@ export const primitive = <A, Refusal, E>(core: Core<A, E>, refuse: Refuse<Refusa
     checkpoint: (options) => work.checkpoint(options),
     reserve: (options) => work.reserve(options),
     track: (effect, options) => work.track(effect, options),
-    fork: (effect, options) => work.fork(options, (ticket) => forkWhere(core.guard(ticket, effect), options?.scope))
+    fork: (effect, options) =>
+      work.fork(options, (ticket) => forkWhere(core.guard(ticket, effect, true), options?.scope))
   }
 }
 

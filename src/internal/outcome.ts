@@ -37,11 +37,10 @@ export const failWith = <E>(core: Core<unknown, E>, report: Report): Effect.Effe
   let error: WaitFailure | undefined
   return Effect.suspend(() => {
     error ??= errorOf(core.config, report)
-    const clearing =
-      core.config.counting === "forgiving" &&
-      error._tag === "WaitError" &&
-      core.apply(clearFailures, report.tally.failed)
     const failure = Effect.fail(error)
+    if (error._tag === "Cancelled") return failure
+    core.reported = error
+    const clearing = core.config.counting === "forgiving" && core.apply(clearFailures, report.tally.failed)
     return typeof clearing === "object" ? Effect.andThen(Effect.ignore(clearing), failure) : failure
   })
 }

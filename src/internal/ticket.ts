@@ -14,9 +14,10 @@ import { after, type AnyFiber, finishing, type Step } from "./step.ts"
  * - `"free"`: whoever has it settles it.
  * - `"bound"`: its scope settles it, or the failure of the fiber that took it.
  * - `"promised"`: bound, and `use` was called but its effect has not started.
- * - `"dismissed"`: the primitive interrupted its fiber, which is no failure of the work.
+ * - `"handedOff"`: another thread or process was given it, so the success of a `use` around that settles nothing.
+ * - `"dismissed"`: the primitive has interrupted its fiber.
  */
-type Custody = "closed" | "free" | "bound" | "promised" | "dismissed"
+type Custody = "closed" | "free" | "bound" | "promised" | "handedOff" | "dismissed"
 
 const settling = <E>(ticket: Ticket<E>, cause: Cause.Cause<unknown> | undefined): Effect.Effect<boolean, E> =>
   Effect.suspend(() => after(ticket.settle(cause), Effect.succeed))
@@ -49,29 +50,23 @@ export class Ticket<E> implements Checkpoint<E> {
 
   /** Forgets it without telling the back end. */
   close(): void {
-    this.unbind()
-    this.custody = "closed"
+    this.unbind("closed")
     if (this.fiber !== undefined) this.core.forkCount--
     this.fiber = undefined
     this.core.tickets.remove(this)
   }
 
-  unbind(): void {
-    if (this.group === undefined) return
-    this.group.delete(this)
+  /** Takes it from its scope and from the fiber that took it. */
+  unbind(custody: Custody): void {
+    this.group?.delete(this)
     this.group = undefined
-    this.custody = "free"
-  }
-
-  dismiss(): AnyFiber {
-    this.custody = "dismissed"
-    return this.fiber!
+    if (this.custody !== "closed") this.custody = custody
   }
 
   settle(cause: Cause.Cause<unknown> | undefined): Step<boolean, E> {
     if (this.custody === "closed") return false
     if (cause !== undefined) {
-      if (this.custody === "dismissed" && Cause.hasInterruptsOnly(cause)) cause = undefined
+      if (this.core.isDismissal(cause)) cause = undefined
       else this.core.observers?.forEach((observer) => observer.checkpointFailed?.())
     }
     this.close()
@@ -79,7 +74,8 @@ export class Ticket<E> implements Checkpoint<E> {
   }
 
   settleFrom(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void, E> | undefined {
-    return finishing(this.settle(exit._tag === "Failure" ? exit.cause : undefined))
+    if (exit._tag === "Failure") return finishing(this.settle(exit.cause))
+    return this.custody === "handedOff" ? undefined : finishing(this.settle(undefined))
   }
 
   get checkIn(): Effect.Effect<boolean, E> {
@@ -103,7 +99,7 @@ export class Ticket<E> implements Checkpoint<E> {
       if (this.custody === "bound") this.custody = "promised"
       return Effect.onExitPrimitive(
         Effect.suspend(() => {
-          this.unbind()
+          this.unbind("free")
           return this.core.guard(this, effect)
         }),
         (exit) => this.settleFrom(exit)

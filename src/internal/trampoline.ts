@@ -5,6 +5,7 @@
  * any length uses constant stack and two fibers on a barrier do not pay a scheduler turn for each round. After
  * `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
  */
+import type * as Context from "effect/Context"
 import type { AnyFiber } from "./step.ts"
 
 export interface Job {
@@ -52,17 +53,19 @@ export const defer = (fiber: AnyFiber, first: Job, last: Job): void => {
   running.last = last
 }
 
-let interrupting: Array<AnyFiber> | undefined
+type Interruption = readonly [fiber: AnyFiber, annotations?: Context.Context<never>]
+
+let interrupting: Array<Interruption> | undefined
 
 /** Interrupts fibers now. Interruptions that their finalizers cause wait their turn instead of deepening the stack. */
-export const interruptAll = (fibers: Array<AnyFiber>): void => {
+export const interruptAll = (interruptions: Array<Interruption>): void => {
   if (interrupting !== undefined) {
-    for (const fiber of fibers) interrupting.push(fiber)
+    for (const interruption of interruptions) interrupting.push(interruption)
     return
   }
-  interrupting = fibers
+  interrupting = interruptions
   try {
-    for (const fiber of fibers) fiber.interruptUnsafe()
+    for (const [fiber, annotations] of interruptions) fiber.interruptUnsafe(undefined, annotations)
   } finally {
     interrupting = undefined
   }

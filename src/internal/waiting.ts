@@ -4,7 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../Errors.ts"
-import type { Waitable } from "../Primitive.ts"
+import type { Snapshot, Waitable } from "../Primitive.ts"
 import type { Core, Entry, WaitFailure } from "./core.ts"
 import type { Seat } from "./gate.ts"
 import { after, type AnyFiber, finishing, onFiber, type Step } from "./step.ts"
@@ -69,8 +69,12 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     outcome: Effect.Effect<A, WaitFailure | E>,
     duration: number
   ): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
-    const timeOut = Effect.flatMap(this.#core.overdue(), ({ pending, remaining }) => {
-      const timeout = new WaitTimeout({ primitive: this.#core.config.title, remaining, pending })
+    const core = this.#core
+    const overdue = core.promptly<Pick<Snapshot, "pending" | "remaining">, E>(core.snapshot(), () =>
+      Effect.succeed({ pending: [], remaining: core.tally.count })
+    )
+    const timeOut = Effect.flatMap(overdue, ({ pending, remaining }) => {
+      const timeout = new WaitTimeout({ primitive: core.config.title, remaining, pending })
       return after(this.#leave(Cause.fail(timeout)), (left): Effect.Effect<A, WaitFailure | WaitTimeout | E> =>
         left ? timeout : outcome
       )
@@ -104,11 +108,20 @@ export const waitable = <A, E>(core: Core<unknown, E>, enter: Enter<A, E>): Wait
  * Lets fibers that the caller has already forked take their first step, so that the wait sees the checkpoints they
  * take. They are ahead of the caller on its dispatcher. The pause counts towards the time limit.
  */
-export const afterFirstSteps = <A, E>({ wait, waitFor }: Waitable<A, E>): Waitable<A, E> => ({
-  wait: Effect.andThen(Effect.yieldNow, wait),
-  waitFor: (duration) =>
-    Effect.clockWith((clock) => {
-      const deadline = clock.currentTimeMillisUnsafe() + Duration.toMillis(duration)
-      return Effect.flatMap(Effect.yieldNow, () => waitFor(deadline - clock.currentTimeMillisUnsafe()))
-    })
-})
+export const afterFirstSteps = <A, E>(core: Core<A, E>, { wait, waitFor }: Waitable<A, E>): Waitable<A, E> => {
+  const pauseThen = <E2>(next: () => Effect.Effect<A, E2>): Effect.Effect<A, E2 | WaitFailure> => {
+    const before = core.reported
+    // A failure that another waiter reported and cleared during the pause is this one's too.
+    return Effect.flatMap(Effect.yieldNow, (): Effect.Effect<A, E2 | WaitFailure> =>
+      core.reported === before ? next() : Effect.fail(core.reported!)
+    )
+  }
+  return {
+    wait: Effect.suspend(() => pauseThen(() => wait)),
+    waitFor: (duration) =>
+      Effect.clockWith((clock) => {
+        const deadline = clock.currentTimeMillisUnsafe() + Duration.toMillis(duration)
+        return pauseThen(() => waitFor(deadline - clock.currentTimeMillisUnsafe()))
+      })
+  }
+}

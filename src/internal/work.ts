@@ -12,7 +12,6 @@ import { checkText } from "./input.ts"
 import { after, type AnyFiber, onFiber } from "./step.ts"
 import { stopsForks } from "./tally.ts"
 import { Ticket } from "./ticket.ts"
-import { interruptAll } from "./trampoline.ts"
 
 /** Turns a refusing verdict into the primitive's own error. */
 export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
@@ -105,7 +104,7 @@ const adopt = <Child extends AnyFiber>(ticket: Ticket<unknown>, fiber: Child): C
   core.forkCount++
   fiber.addObserver(ticket.settleFrom.bind(ticket))
   core.interestChanged()
-  if (ticket.fiber !== undefined && stopsForks(core.tally, core.config)) interruptAll([ticket.dismiss()])
+  if (ticket.fiber !== undefined && stopsForks(core.tally, core.config)) core.dismiss([ticket])
   return fiber
 }
 

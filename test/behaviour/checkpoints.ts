@@ -112,6 +112,14 @@ export const checkpoints = (backend, test) => {
     assert.deepStrictEqual(yield* failedLabels(group.wait), ["child"])
   })
 
+  test("what tracked work forks belongs to the caller", function* () {
+    const group = yield* backend.group()
+    const work = heldWork()
+    const fork = yield* group.track(group.fork(work.run))
+    yield* Effect.all([assertBlocked(group, fork), work.finish, group.wait])
+    yield* assertInterrupted(yield* Fiber.join(yield* Effect.forkChild(group.track(Effect.forkChild(Effect.never)))))
+  })
+
   test("a fork into a closed scope fails its checkpoint", function* () {
     const group = yield* backend.group()
     const scope = yield* Scope.make()

@@ -175,6 +175,24 @@ export const poolBarrier = (backend, test) => {
     assert.strictEqual(yield* next.count, 2)
   })
 
+  test("a round inside a finalizer finishes its work, although its fiber is being interrupted", function* () {
+    const pool = yield* backend.pool(1)
+    const events: Array<string> = []
+    const note = (event) =>
+      Effect.andThen(
+        Effect.yieldNow,
+        Effect.sync(() => events.push(event))
+      )
+    const flush = Effect.orDie(
+      Effect.andThen(
+        inRound(pool, (round) => round.fork(note("work"))),
+        note("after")
+      )
+    )
+    yield* Fiber.interrupt(yield* Effect.forkChild(Effect.ensuring(Effect.never, flush), { startImmediately: true }))
+    assert.deepStrictEqual(events, ["work", "after"])
+  })
+
   if (backend.inProcess) {
     for (const [name, last] of Object.entries({
       wait: (round) => round.wait,

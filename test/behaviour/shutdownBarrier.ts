@@ -93,6 +93,14 @@ export const shutdownBarrier = (backend, test) => {
     yield* Effect.andThen(checkpoint.checkIn, Fiber.join(drain))
   })
 
+  test("a done too many does not take a checkpoint's count", function* () {
+    const barrier = yield* backend.shutdown()
+    yield* barrier.background(Effect.never)
+    const drain = yield* park(barrier, barrier.drain(grace))
+    yield* Effect.andThen(failsWith("AlreadyShutdown", barrier.done), assertBlocked(barrier, drain))
+    yield* barrier.cancel()
+  })
+
   test("draining completes when a drain begins, and running work may still add more", function* () {
     const barrier = yield* backend.shutdown()
     const followUp = heldWork()

@@ -74,6 +74,15 @@ export const waitGroup = (backend, test) => {
     for (const waiter of waiters) assert.deepStrictEqual(yield* failedLabels(Fiber.join(waiter)), ["a"])
   })
 
+  test("two waits that begin before the work fails both get the failure", function* () {
+    const group = yield* backend.group()
+    yield* group.fork(Effect.fail("no"), { label: "a" })
+    assert.deepStrictEqual(yield* Effect.replicateEffect(failedLabels(group.wait), 2, { concurrency: 2 }), [
+      ["a"],
+      ["a"]
+    ])
+  })
+
   test("a reset drops failures and a cancellation", function* () {
     const group = yield* backend.group(1)
     yield* Effect.all([failOne(group, "a"), group.cancel(), group.decrement, failsWith("Cancelled", group.wait)])
@@ -114,6 +123,16 @@ export const waitGroup = (backend, test) => {
         yield* Effect.andThen(work.finish, Fiber.join(caller))
       })
     }
+
+    test("failFast does not list a checkpoint inside an interrupted fork, however late it settles", function* () {
+      const group = yield* backend.group(0, { onFailure: "failFast" })
+      const [work, cleanUp] = [heldWork(), heldWork()]
+      const straggler = yield* group.fork(group.track(Effect.ensuring(work.run, Effect.orDie(cleanUp.run))))
+      yield* Effect.all([work.started, failOne(group, "bad"), failedLabels(group.wait)])
+      const next = yield* group.fork(Effect.andThen(Fiber.await(straggler), Effect.succeed("healthy")))
+      yield* Effect.andThen(cleanUp.finish, group.wait)
+      assert.strictEqual(yield* Fiber.join(next), "healthy")
+    })
 
     test("a failure outlives a waiter that is interrupted before it wakes", function* () {
       const group = yield* backend.group()

@@ -15,9 +15,9 @@ const times = (count, make, step = (_result) => {}) =>
   })
 const repeat = (count, effect) => times(count, () => effect)
 
-let sink = 0
+const sink = { runs: 0 }
 const work = Effect.sync(() => {
-  sink++
+  sink.runs++
 })
 
 const countDown = (latch, size) => timed(Effect.andThen(repeat(size, latch.countDown), latch.wait))

@@ -1,6 +1,7 @@
 import { assert } from "@effect/vitest"
 import { Effect, Fiber, Option } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
+import { vi } from "vitest"
 import { assertBlocked, failsWith, park, range, storeFailure } from "../support/helpers.ts"
 import { describeWithRedis, soon, storeTests, useRedis } from "../support/redisSuite.ts"
 
@@ -143,6 +144,76 @@ describeWithRedis("when connections or Redis fail", () => {
       yield* soon(barrier.snapshot, ({ waiters }) => waiters === 0)
     }
   )
+
+  test(
+    "a party that gives up and arrives again never meets its own earlier arrival",
+    {},
+    function* ({ command, name }) {
+      const barrier = yield* Distributed.barrier(name, 2)
+      yield* command("CLIENT", "PAUSE", 2500)
+      // The first arrival is in flight when it is given up, and the second is still queued.
+      for (const _ of range(2)) yield* failsWith("TimeoutError", Effect.timeout(barrier.wait, 50))
+      const waiter = yield* park(barrier)
+      assert.deepInclude(yield* barrier.snapshot, { remaining: 1, waiters: 1 })
+      yield* Effect.andThen(barrier.wait, Fiber.join(waiter))
+    }
+  )
+
+  test("nor after a StoreError", { outageLimit: 200 }, function* ({ command, name, proxy }) {
+    const barrier = yield* Distributed.barrier(name, 2)
+    yield* Effect.all([command("CLIENT", "PAUSE", 2500), storeFailure("OutcomeUnknown", barrier.wait), command("PING")])
+    const seated = yield* park(barrier)
+    proxy.isDown = true
+    proxy.cut()
+    yield* storeFailure("Unavailable", Fiber.join(seated))
+    proxy.isDown = false
+    assert.strictEqual((yield* Effect.eventually(barrier.snapshot)).remaining, 2)
+  })
+
+  test(
+    "a request is not sent again once the store may have forgotten it",
+    { outageLimit: 1000 },
+    function* ({ name, proxy }) {
+      const latch = yield* Distributed.countdownLatch(name, 2)
+      const [calls, now] = [proxy.calls, Date.now]
+      proxy.repliesToLose = 1
+      // From the moment the first attempt has gone out, the process seems to have been frozen for an hour.
+      using _frozen = vi.spyOn(Date, "now").mockImplementation(() => now() + (proxy.calls > calls ? 3_600_000 : 0))
+      yield* storeFailure("OutcomeUnknown", latch.countDown)
+      assert.strictEqual(proxy.calls, calls + 1)
+    }
+  )
+
+  test("a retried remove spares the name's next primitive", {}, function* ({ directly, name, proxy }) {
+    yield* directly(Distributed.countdownLatch(name, 1))
+    proxy.onCall = (text) => {
+      if (!text.includes('["remove"]')) return
+      Object.assign(proxy, { repliesToLose: 1, isDown: true, onCall: undefined })
+    }
+    const removing = yield* Effect.forkChild(Distributed.remove(name))
+    const successor = yield* Effect.eventually(directly(Distributed.countdownLatch(name, 5)))
+    proxy.isDown = false
+    assert.deepStrictEqual([yield* Fiber.join(removing), yield* (successor as any).count], [true, 5])
+  })
+
+  test("a wait whose beginning Redis has lost fails instead of hanging", {}, function* ({ command, name, settings }) {
+    const key = `${settings.prefix}:{${name}}:state`
+    const latch = yield* Distributed.countdownLatch(name, 1)
+    const before = yield* command("HGET", key, "tally")
+    const waiter = yield* park(latch)
+    yield* Effect.andThen(command("HSET", key, "tally", before), storeFailure("Missing", Fiber.join(waiter)))
+  })
+
+  test("a timeout ends a round during an outage", { outageLimit: "1 hour" }, function* ({ name, proxy }) {
+    const cutOff = Effect.sync(() => {
+      proxy.isDown = true
+      proxy.cut()
+    })
+    const round = Effect.flatMap((yield* Distributed.poolBarrier(name, 1)).activate, ({ fork }) =>
+      Effect.andThen(fork(Effect.never), cutOff)
+    )
+    yield* failsWith("TimeoutError", Effect.timeout(Effect.scoped(round), 500))
+  })
 
   test("flushing the keys fails a wait, and a late signal creates nothing", {}, function* ({ command, keys, name }) {
     const latch = yield* Distributed.countdownLatch(name, 1)

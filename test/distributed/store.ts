@@ -3,6 +3,7 @@ import { assert, it } from "@effect/vitest"
 import { Cause, Effect, Exit, Fiber, Option, Scope, Stream } from "effect"
 import { CountdownLatch, Monitor } from "effect-barriers"
 import * as Distributed from "effect-barriers/Distributed"
+import { TestClock } from "effect/testing"
 import {
   assertBlocked,
   assertInterrupted,
@@ -147,6 +148,40 @@ export const storeBehaviour = (connect) => {
       [yield* failedLabels(latch.wait), yield* claim(tokens[0]), yield* claim(tokens[1])],
       [["unsent"], undefined, undefined]
     )
+  })
+
+  test("a use around making a token leaves the checkpoint open, unless queueing fails", function* ({ claim, name }) {
+    const latch = yield* Distributed.countdownLatch(name, 2)
+    const [sent, unsent] = [yield* latch.reserve(), yield* latch.reserve({ label: "unsent" })]
+    const consumer = yield* sent.use(Effect.flatMap(Distributed.token(sent), claim))
+    yield* Effect.exit(unsent.use(Effect.andThen(Distributed.token(unsent), Effect.fail("queue is full"))))
+    yield* storeFailure("LeaseLost", sent.use(Effect.die("the consumer has it")))
+    assert.deepStrictEqual(yield* Effect.all([latch.count, (consumer as any).checkIn, failedLabels(latch.wait)]), [
+      1,
+      true,
+      ["unsent"]
+    ])
+  })
+
+  test("a token that nobody claims in time fails its checkpoint, and one that was claimed does not", function* ({
+    claim,
+    name
+  }) {
+    const latch = yield* Distributed.countdownLatch(name, 2)
+    const tokenFor = (label, claimWithin) =>
+      Effect.flatMap(latch.reserve({ label }), (one) => Distributed.token(one, { claimWithin }))
+    const claimed = yield* claim(yield* tokenFor("claimed", 1500))
+    const lost = yield* tokenFor("lost", 1500)
+    yield* Effect.andThen(
+      TestClock.adjust(1500),
+      eventually(latch.count, (count) => count === 1)
+    )
+    assert.deepStrictEqual([yield* claim(lost), yield* claimed.checkIn], [undefined, true])
+    assert.match(
+      (yield* reasonOf("CheckpointFailed", latch.wait)).message,
+      /^1 checkpoint failed.*"lost".*Nobody claimed/s
+    )
+    assert.instanceOf(yield* defectOf(tokenFor("bad", 0)), RangeError)
   })
 
   test("a claimed checkpoint fails when the claiming fiber dies before using it", function* ({ claim, name }) {

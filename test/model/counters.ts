@@ -173,8 +173,9 @@ export class Shutdown extends Counter {
     this.count++
   }
   done() {
-    if (this.count === 0 && !this.cancelled) return "AlreadyShutdown"
-    this.lower(1)
+    const hasHold = this.count > this.open.length
+    if (!hasHold && !this.cancelled) return "AlreadyShutdown"
+    if (hasHold) this.lower(1)
     return { isLeader: this.count === 0 && !this.cancelled, isCancelled: this.cancelled }
   }
 }

@@ -10,6 +10,7 @@ export const startProxy = async (port: number) => {
     calls: 0,
     /** The replies to this many further script calls are lost, each with its connection. */
     repliesToLose: 0,
+    onCall: undefined as ((text: string) => void) | undefined,
     isDown: false,
     refusesSubscribers: false,
     url: "",
@@ -42,6 +43,7 @@ export const startProxy = async (port: number) => {
       const text = chunk.toString("latin1")
       const calls = text.match(/\r\nEVAL(SHA)?\r\n/g)?.length ?? 0
       proxy.calls += calls
+      if (calls > 0) proxy.onCall?.(text)
       connection.isSubscriber ||= /\r\nsubscribe\r\n/i.test(text)
       if (connection.isSubscriber && proxy.refusesSubscribers) return connection.cut()
       if (calls > 0 && proxy.repliesToLose > 0) losesReply = proxy.repliesToLose-- > 0

@@ -17,7 +17,8 @@ import {
   range,
   reasonOf,
   seeded,
-  timeOut
+  timeOut,
+  turns
 } from "../support/helpers.ts"
 import { startScript } from "../support/processes.ts"
 import { startWorker } from "../support/threads.ts"
@@ -167,6 +168,39 @@ describe("supervise", () => {
     yield* Effect.andThen(Threads.supervise(yield* Threads.share(latch), worker), failureOf(latch.wait))
   })
 
+  test("still fails what a worker holds after the supervising scope has closed", function* () {
+    const group = yield* Threads.waitGroup()
+    yield* Effect.scoped(Effect.flatMap(startWorker("hold", group), ({ said }) => said))
+    assert.deepStrictEqual(yield* failedLabels(group.wait), ["band 7"])
+  })
+
+  test("lets a round close when its worker dies during the closing wait, or halfway through settling", function* () {
+    for (const isHalfway of [false, true]) {
+      const pool = yield* Threads.poolBarrier(1)
+      const worker = yield* Effect.forkChild(Effect.never)
+      const owner = yield* Effect.forkChild(
+        Effect.gen(function* () {
+          const round = yield* pool.activate
+          const handle: any = yield* Threads.share(yield* round.reserve({ label: "tile" }))
+          // What a worker writes just before it changes the count.
+          if (isHalfway) handle.own[0] = 2
+          yield* Threads.supervise(handle, worker)
+          return round
+        }).pipe(Effect.scoped)
+      )
+      yield* Effect.andThen(turns(), Fiber.interrupt(worker))
+      assert.deepStrictEqual(yield* failedLabels((yield* Fiber.join(owner)).wait), ["tile"])
+    }
+  })
+
+  test("adds one set of listeners to a worker, however many handles it gets", function* () {
+    const group = yield* Threads.waitGroup()
+    const { worker } = yield* startWorker("stay", group)
+    const before = worker.listenerCount("exit")
+    for (const _ of range(50)) yield* Threads.supervise(yield* Threads.share(yield* group.reserve()), worker)
+    assert.strictEqual(worker.listenerCount("exit"), before)
+  })
+
   test("takes a fiber, and stops when its scope closes", function* () {
     const latch = yield* Threads.countdownLatch(1)
     const [first, second] = yield* Effect.replicateEffect(Effect.forkChild(Effect.never), 2)
@@ -233,6 +267,13 @@ describe("handles", () => {
       1
     ])
     assert.isFalse(yield* (yield* again(checkpoint)).checkIn)
+  })
+
+  test("a use around sharing a checkpoint leaves it open", function* () {
+    const latch = yield* Threads.countdownLatch(1)
+    const checkpoint = yield* latch.reserve()
+    const shared = yield* checkpoint.use(again(checkpoint))
+    assert.deepStrictEqual(yield* Effect.all([latch.count, (shared as any).checkIn]), [1, true])
   })
 
   test("a fork is interrupted by a cancel that a reset has already undone", function* () {

@@ -24,12 +24,14 @@ const coordinate = Effect.gen(function* () {
   const files = entries.filter(({ type }) => type !== "Directory").map(({ name }) => join(folder, name))
 
   const round = yield* (yield* Distributed.poolBarrier(`hashes ${batch}`, files.length)).activate
-  for (const file of files)
-    yield* enqueue({ file, token: yield* Distributed.token(yield* round.reserve({ label: file })) })
+  for (const file of files) {
+    // A lease covers a job from its claim. A plain list loses one whose worker dies just before that.
+    const token = yield* Distributed.token(yield* round.reserve({ label: file }), { claimWithin: "10 minutes" })
+    yield* enqueue({ file, token })
+  }
   for (let i = 0; i < 3; i++) yield* url ? workerProcess : Effect.forkChild(work)
 
-  // A lease covers a job from its claim. A plain list loses one whose worker dies just before that, hence the limit.
-  yield* round.waitFor("10 minutes")
+  yield* round.wait
   yield* Console.log(`Hashed ${files.length} files ${url ? "on Redis" : "in memory"}`)
 })
 

@@ -1,6 +1,9 @@
 /** What a store implements, and what its two implementations share. */
 import * as Deferred from "effect/Deferred"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import type * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
 import type { Pending } from "../../Checkpoint.ts"
@@ -16,6 +19,14 @@ import { leaseLost, storeError } from "./errors.ts"
 import type { Token } from "./names.ts"
 
 export const defaultRetentionMillis: number = 24 * 60 * 60 * 1000
+
+const shortestMillis = 100
+
+export const checkMillis = (option: string, duration: Duration.Input): number => {
+  const millis = Math.ceil(Duration.toMillis(duration))
+  if (millis >= shortestMillis && millis <= 1e12) return millis
+  throw new RangeError(`${option} must be finite and at least ${shortestMillis} ms, got ${millis} ms`)
+}
 
 /** A primitive as it was created. */
 export interface Creation {
@@ -64,8 +75,8 @@ export const checkJoin = (request: JoinRequest, stored: Creation): Effect.Effect
 export abstract class StoreCore<A> extends Core<A, StoreError> {
   readonly #losses = new WeakMap<Ticket<StoreError>, Deferred.Deferred<never, StoreError>>()
 
-  /** Lets the checkpoint stay open without this process. */
-  abstract handOff(ticket: Ticket<StoreError>): Effect.Effect<Token, StoreError>
+  /** Lets the checkpoint stay open without this process. It fails if nobody claims it in time. */
+  abstract handOff(ticket: Ticket<StoreError>, claimMillis: number | undefined): Effect.Effect<Token, StoreError>
   /** Counts down unless the key has been seen. */
   abstract countDownOnce(key: string): Effect.Effect<boolean, StoreError>
 
@@ -84,17 +95,44 @@ export abstract class StoreCore<A> extends Core<A, StoreError> {
     Deferred.doneUnsafe(this.#lossOf(ticket), Effect.fail(error))
   }
 
+  /** Work that has handed its checkpoint off is not stopped by the consumer's claim. */
+  protected spareRunningWork(ticket: Ticket<StoreError>): void {
+    this.#losses.delete(ticket)
+  }
+
   /** The work succeeds only once the store has counted it. */
   override guard<B, E, R>(
     ticket: Ticket<StoreError>,
-    work: Effect.Effect<B, E, R>
+    work: Effect.Effect<B, E, R>,
+    isFork?: boolean
   ): Effect.Effect<B, StoreError | E, R> {
     const confirm = Effect.suspend(() =>
-      after(ticket.custody === "closed" || ticket.settle(undefined), (counted) =>
+      after(ticket.custody === "closed" || ticket.custody === "handedOff" || ticket.settle(undefined), (counted) =>
         counted ? Effect.void : leaseLost(this.config.title)
       )
     )
-    // A loss that is already known comes first, and the work never starts.
-    return Effect.tap(Effect.raceFirst(Deferred.await(this.#lossOf(ticket)), work), confirm)
+    const loss = this.#lossOf(ticket)
+    if (Deferred.isDoneUnsafe(loss)) return Deferred.await(loss)
+    return Effect.tap(isFork ? Effect.raceFirst(Deferred.await(loss), work) : runUnless(loss, work), confirm)
   }
 }
+
+/**
+ * A race would end the work's fiber with the work, and so interrupt whatever the work has forked. Here that fiber
+ * stays, as the caller's child, for as long as its own children do.
+ */
+const runUnless = <A, E, R>(
+  loss: Deferred.Deferred<never, StoreError>,
+  work: Effect.Effect<A, E, R>
+): Effect.Effect<A, E | StoreError, R> =>
+  Effect.uninterruptibleMask((restore) => {
+    const ended = Deferred.makeUnsafe<Exit.Exit<A, E>>()
+    const running = Effect.awaitAllChildren(Effect.onExit(work, (exit) => Deferred.succeed(ended, exit)))
+    return Effect.flatMap(Effect.forkChild(running, { startImmediately: true }), (fiber) =>
+      Effect.flatten(
+        Effect.onError(restore(Effect.raceFirst(Deferred.await(ended), Deferred.await(loss))), () =>
+          Fiber.interrupt(fiber)
+        )
+      )
+    )
+  })

@@ -26,3 +26,5 @@ export const missing = (primitive: string): StoreError =>
 
 export const leaseLost = (primitive: string): StoreError =>
   storeError("LeaseLost", primitive, "the lease has expired, or a later claim has taken the checkpoint over")
+
+export const unclaimedMessage = "Nobody claimed its token in time: the job was lost, or no consumer is running."

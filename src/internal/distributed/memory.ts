@@ -1,5 +1,5 @@
 /** A store inside the process. The fiber cores keep the rules; this adds names, tokens and removal. */
-import type * as Cause from "effect/Cause"
+import * as Cause from "effect/Cause"
 import type * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
@@ -25,7 +25,7 @@ import {
   type JoinRequest,
   StoreCore
 } from "./backend.ts"
-import { missing } from "./errors.ts"
+import { missing, unclaimedMessage } from "./errors.ts"
 import { randomId, type Token } from "./names.ts"
 
 /** A fiber core only opens a ticket and reads it, so it never meets the store's error. */
@@ -38,6 +38,7 @@ class MemoryCore<A> extends StoreCore<A> {
   /** Who holds each checkpoint that has a token. */
   readonly #holders = new Map<string, Ticket<StoreError>>()
   readonly #ids = new WeakMap<Ticket<StoreError>, string>()
+  readonly #timers = new WeakMap<Ticket<StoreError>, AnyFiber>()
   #removed: Effect.Effect<never, StoreError> | undefined
 
   constructor(inner: FiberCore<A>, instance: string) {
@@ -64,20 +65,23 @@ class MemoryCore<A> extends StoreCore<A> {
   }
 
   settle(ticket: Ticket<StoreError>, cause: Cause.Cause<unknown> | undefined): Step<boolean, StoreError> {
+    this.#stopTimer(ticket)
     this.#holders.delete(this.#ids.get(ticket) ?? "")
     return this.#removed ?? this.#inner.settle(asLocal(ticket), cause)
   }
 
   enter(fiber: AnyFiber): Entry<A, StoreError> {
     const entry = this.#removed ?? this.#inner.enter(fiber)
-    if (!("leave" in entry)) return entry
-    return {
-      outcome: Effect.catch(
-        entry.outcome,
-        (error): Effect.Effect<never, StoreError | WaitFailure> => this.#removed ?? error
-      ),
-      leave: (cause) => entry.leave(cause)
-    }
+    if (!("leave" in entry)) return this.#relay(entry)
+    return { outcome: this.#relay(entry.outcome), leave: (cause) => entry.leave(cause) }
+  }
+
+  /** Removal wakes the waiters by cancelling. */
+  #relay(outcome: Effect.Effect<A, StoreError | WaitFailure>): Effect.Effect<A, StoreError | WaitFailure> {
+    return Effect.catch(outcome, (error): Effect.Effect<never, StoreError | WaitFailure> => {
+      this.reported = this.#inner.reported
+      return this.#removed ?? error
+    })
   }
 
   override read(): Effect.Effect<Tally, StoreError> {
@@ -97,12 +101,25 @@ class MemoryCore<A> extends StoreCore<A> {
     })
   }
 
-  handOff(ticket: Ticket<StoreError>): Effect.Effect<Token, StoreError> {
-    return Effect.map(this.read(), () => {
-      const checkpoint = this.#ids.get(ticket) ?? `${randomId()}.0`
-      if (ticket.custody !== "closed") this.#hold(checkpoint, ticket)
-      return { name: this.config.name!, instance: this.#instance, checkpoint }
+  handOff(ticket: Ticket<StoreError>, claimMillis: number | undefined): Effect.Effect<Token, StoreError> {
+    const checkpoint = this.#ids.get(ticket) ?? `${randomId()}.0`
+    const token = { name: this.config.name!, instance: this.#instance, checkpoint }
+    if (this.#removed !== undefined || ticket.custody === "closed") return Effect.as(this.read(), token)
+    this.#hold(checkpoint, ticket)
+    this.spareRunningWork(ticket)
+    if (claimMillis === undefined) return Effect.succeed(token)
+    const lapse = Effect.sync(
+      () => ticket.custody === "handedOff" && ticket.settle(Cause.die(new Error(unclaimedMessage)))
+    )
+    return Effect.map(Effect.forkDetach(Effect.delay(lapse, claimMillis), { startImmediately: true }), (timer) => {
+      this.#stopTimer(ticket)
+      this.#timers.set(ticket, timer)
+      return token
     })
+  }
+
+  #stopTimer(ticket: Ticket<StoreError>): void {
+    this.#timers.get(ticket)?.interruptUnsafe()
   }
 
   #hold(checkpoint: string, ticket: Ticket<StoreError>): void {
@@ -117,6 +134,7 @@ class MemoryCore<A> extends StoreCore<A> {
     ticket.open(earlier.epoch)
     bindToFiber(ticket, fiber)
     this.#hold(checkpoint, ticket)
+    this.#stopTimer(earlier)
     earlier.close()
     this.revoke(earlier)
     return Option.some(ticket)
@@ -127,7 +145,10 @@ class MemoryCore<A> extends StoreCore<A> {
     this.#removed = Effect.fail(error)
     this.#inner.apply(cancel, 0)
     this.observers?.forEach((observer) => observer.lost?.(error))
-    for (const ticket of this.tickets.select(() => true)) this.revoke(ticket, error)
+    for (const ticket of this.tickets.select(() => true)) {
+      this.#stopTimer(ticket)
+      this.revoke(ticket, error)
+    }
   }
 }
 

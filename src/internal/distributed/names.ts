@@ -5,8 +5,8 @@ import { cut } from "../remoteFailure.ts"
 import { quote } from "../text.ts"
 import { storeError } from "./errors.ts"
 
-/** Of the stored state and of tokens. A release that changes either must still open version 1. */
-export const formatVersion = 1
+/** A release that changes the token must still open version 1, since tokens wait in queues. */
+const tokenVersion = 1
 
 const nameLimit = 256
 
@@ -36,13 +36,13 @@ export interface Token {
 }
 
 export const formatToken = ({ checkpoint, instance, name }: Token): string =>
-  `eb${formatVersion}:${encodeURIComponent(name)}:${instance}:${checkpoint}`
+  `eb${tokenVersion}:${encodeURIComponent(name)}:${instance}:${checkpoint}`
 
 export const parseToken = (token: string): Effect.Effect<Token, StoreError> => {
   const invalid = (): StoreError => storeError("InvalidInput", undefined, `${excerpt(token)} is not a checkpoint token`)
   const [, version, rest = ""] = (typeof token === "string" && /^eb(\d{1,9}):(.*)$/s.exec(token)) || []
   if (version === undefined) return invalid()
-  if (Number(version) !== formatVersion) {
+  if (Number(version) !== tokenVersion) {
     return storeError("UnsupportedFormat", undefined, `the token has format version ${version}`)
   }
   const [, name, instance, checkpoint] = /^([^:]+):([0-9a-f]{24}):([0-9a-f]{24}\.\d{1,16})$/.exec(rest) ?? []

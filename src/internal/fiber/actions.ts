@@ -18,7 +18,6 @@ export interface Turn {
   /** The party that arrived last, and its context. */
   readonly fiber: AnyFiber
   readonly context: Context.Context<never>
-  readonly waiters: () => number
   /** Lets its parties go, or fails them. */
   readonly end: (failure?: Effect.Effect<never, WaitFailure>) => void
 }
@@ -42,10 +41,6 @@ export class Actions extends List<Turn> {
     this.#onFailure = onFailure
   }
 
-  get waiters(): number {
-    return this.select(() => true).reduce((sum, turn) => sum + turn.waiters(), 0)
-  }
-
   add(turn: Turn): void {
     this.append(turn)
     this.#advance()
@@ -56,7 +51,7 @@ export class Actions extends List<Turn> {
       this.remove(turn)
       turn.end(failure)
     }
-    if (this.running !== undefined) interruptAll([this.running])
+    if (this.running !== undefined) interruptAll([[this.running]])
   }
 
   #advance(): void {

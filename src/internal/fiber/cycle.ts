@@ -20,6 +20,7 @@ import { FiberCore } from "./core.ts"
 type PartyGate = Gate<Passage, WaitFailure>
 
 export class FiberCycle extends FiberCore<Passage> {
+  protected readonly census: { waiters: number } = { waiters: 0 }
   protected gate: PartyGate = this.#makeGate()
   protected readonly actions: Actions | undefined
   #epoch = 0
@@ -30,7 +31,7 @@ export class FiberCycle extends FiberCore<Passage> {
   }
 
   get waiters(): number {
-    return this.gate.size + (this.actions?.waiters ?? 0)
+    return this.census.waiters
   }
 
   override get passes(): boolean {
@@ -38,7 +39,7 @@ export class FiberCycle extends FiberCore<Passage> {
   }
 
   #makeGate(): PartyGate {
-    const gate: PartyGate = new Gate()
+    const gate: PartyGate = new Gate(this.census)
     gate.withdraw = (cause) => gate === this.gate && this.withdraw(cause)
     return gate
   }
@@ -68,7 +69,7 @@ export class FiberCycle extends FiberCore<Passage> {
     leader: Effect.Effect<Passage>,
     followers: Effect.Effect<Passage>
   ): Seat<Passage, WaitFailure> {
-    const own: PartyGate = new Gate()
+    const own: PartyGate = new Gate(this.census)
     const seat = own.sit(fiber)
     const gate = this.takeGate()
     actions.add({
@@ -77,7 +78,6 @@ export class FiberCycle extends FiberCore<Passage> {
       generation: this.tally.generation - 1,
       fiber,
       context: fiber.context,
-      waiters: () => own.size + gate.size,
       end: (failure) => {
         own.open(failure ?? leader)
         gate.open(failure ?? followers)

@@ -31,20 +31,12 @@ export class FiberPhases extends FiberCycle {
   #ended = 0
   readonly #outsiders = new Map<number, Gate<void, WaitFailure>>()
 
-  override get waiters(): number {
-    return [...this.#outsiders.values()].reduce((sum, gate) => sum + gate.size, super.waiters)
-  }
-
   /** It depends on who asks. */
   override get passes(): boolean {
     return false
   }
 
-  override get needed(): number {
-    return this.tally.count
-  }
-
-  override isPending(party: Ticket<never>): boolean {
+  protected override isPending(party: Ticket<never>): boolean {
     return !this.#phase.arrivals.has(party)
   }
 
@@ -131,7 +123,7 @@ export class FiberPhases extends FiberCycle {
   enterAsOutsider(generation: number, fiber: AnyFiber): Entry<void, never> {
     const known = generation < this.#ended ? Effect.void : this.#halted()
     if (known !== undefined) return known
-    const gate = this.#outsiders.get(generation) ?? new Gate<void, WaitFailure>()
+    const gate = this.#outsiders.get(generation) ?? new Gate<void, WaitFailure>(this.census)
     gate.withdraw = () => {
       if (gate.size === 1) this.#outsiders.delete(generation)
       return true
@@ -156,7 +148,6 @@ export class FiberPhases extends FiberCycle {
       previous: undefined,
       next: undefined,
       generation,
-      waiters: () => gate.size,
       end: (failure) => {
         gate.open(failure ?? passage)
         if (failure === undefined) this.#releaseOutsiders()

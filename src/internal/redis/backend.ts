@@ -1,11 +1,13 @@
 /** The store on Redis. */
-import * as Duration from "effect/Duration"
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type { Redis } from "effect/persistence/Redis"
 import type * as Scope from "effect/Scope"
+import type { StoreError } from "../../Errors.ts"
 import {
   type Backend,
   checkJoin,
+  checkMillis,
   type Creation,
   defaultRetentionMillis,
   type JoinRequest
@@ -27,25 +29,15 @@ export interface Options {
   readonly outageLimit?: Duration.Input | undefined
 }
 
-const shortestMillis = 100
-
-const checkMillis = (option: string, duration: Duration.Input): number => {
-  const millis = Math.ceil(Duration.toMillis(duration))
-  if (millis >= shortestMillis && millis <= 1e12) return millis
-  throw new RangeError(
-    `Distributed.layerRedis: ${option} must be finite and at least ${shortestMillis} ms, got ${millis} ms`
-  )
-}
-
 const settingsOf = (options: Options | undefined): Settings => {
   const prefix = options?.prefix ?? "effect-barriers"
   // A brace would move the hash tag.
   if (typeof prefix !== "string" || !/^[^{}\p{Surrogate}]+$/u.test(prefix)) {
     throw new RangeError(`Distributed.layerRedis: prefix must be text without braces, got ${show(prefix)}`)
   }
-  const leaseMillis = checkMillis("lease", options?.lease ?? 15_000)
-  const retentionMillis = checkMillis("retention", options?.retention ?? defaultRetentionMillis)
-  const outageMillis = checkMillis("outageLimit", options?.outageLimit ?? 30_000)
+  const leaseMillis = checkMillis("Distributed.layerRedis: lease", options?.lease ?? 15_000)
+  const retentionMillis = checkMillis("Distributed.layerRedis: retention", options?.retention ?? defaultRetentionMillis)
+  const outageMillis = checkMillis("Distributed.layerRedis: outageLimit", options?.outageLimit ?? 30_000)
   return {
     prefix,
     channel: `${prefix}:hints`,
@@ -62,9 +54,19 @@ const creationOf = (name: string, meta: Replies.Meta): Creation => ({
   size: meta.size
 })
 
+const unlessMissing = (
+  answer: Effect.Effect<boolean, StoreError>,
+  otherwise: boolean
+): Effect.Effect<boolean, StoreError> =>
+  Effect.catchIf(
+    answer,
+    ({ reason }) => reason._tag === "Missing",
+    () => Effect.succeed(otherwise)
+  )
+
 const backendOf = (hub: Hub): Backend => {
   const linkTo = ({ name, title }: Config, instance: string): Link => new Link(hub, name!, title, instance)
-  const operatorLink = (name: string): Link => new Link(hub, name, quote(name), "", false)
+  const operatorLink = (name: string, instance: string = ""): Link => new Link(hub, name, quote(name), instance, false)
 
   const join = Effect.fnUntraced(function* <A>(request: JoinRequest) {
     const { checkpoints, counting, kind, onFailure, onInterrupt } = request.config
@@ -126,9 +128,13 @@ const backendOf = (hub: Hub): Backend => {
           pending
         }))
       }),
+    // The instance is read first, so that a retry cannot remove the name's next primitive.
     remove: (name) =>
-      Effect.suspend(() => operatorLink(name).submit(["remove"], Replies.yesOrNo)).pipe(
-        Effect.catchReason("StoreError", "Missing", () => Effect.succeed(false))
+      Effect.suspend(() => operatorLink(name).submit(["meta"], Replies.meta)).pipe(
+        Effect.flatMap(({ instance }) =>
+          unlessMissing(operatorLink(name, instance).submit(["remove"], Replies.yesOrNo), true)
+        ),
+        (removing) => unlessMissing(removing, false)
       )
   }
 }

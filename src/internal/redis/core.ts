@@ -31,12 +31,11 @@ interface Holding extends Holder {
   handedOff: boolean
 }
 
-const { add, beginDrain, cancel, clearFailures, resetTo, restart, seal, subtract } = Changes
+const { add, beginDrain, cancel, clearFailures, letGo, resetTo, restart, seal, subtract } = Changes
 const changeNames = new Map(
-  Object.entries({ add, beginDrain, cancel, clearFailures, resetTo, restart, seal, subtract }).map(([name, change]) => [
-    change,
-    name
-  ])
+  Object.entries({ add, beginDrain, cancel, clearFailures, letGo, resetTo, restart, seal, subtract }).map(
+    ([name, change]) => [change, name]
+  )
 )
 
 const withText = (operation: Operation, text: string | undefined): Operation =>
@@ -93,8 +92,8 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     return Effect.map(answer, ({ pending, tally }) => this.snapshotOf(tally, pending))
   }
 
-  override overdue(): Effect.Effect<Snapshot, StoreError> {
-    return promptly(this.snapshot(), () => Effect.succeed(this.snapshotOf(this.tally, [])))
+  override promptly<B, E>(answer: Effect.Effect<B, E>, orElse: () => Effect.Effect<B>): Effect.Effect<B, E> {
+    return promptly(answer, orElse)
   }
 
   #holdingFor(ticket: StoreTicket, holder: string, id: string = holder): Holding {
@@ -141,12 +140,13 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     return cause !== undefined && Cause.hasInterrupts(cause) ? promptly(answer, () => Effect.succeed(true)) : answer
   }
 
-  handOff(ticket: StoreTicket): Effect.Effect<Token, StoreError> {
+  handOff(ticket: StoreTicket, claimMillis: number | undefined): Effect.Effect<Token, StoreError> {
     const holding = this.#holdings.get(ticket)!
     const token = Effect.succeed({ name: this.config.name!, instance: this.link.instance, checkpoint: holding.id })
-    if (ticket.custody === "closed" || holding.handedOff) return token
-    const answer = this.link.submit(["handOff", holding.id, holding.holder], (result) => {
-      if (!Replies.yesOrNo(result) && ticket.epoch === this.tally.epoch) return false
+    if (ticket.custody === "closed") return token
+    const answer = this.link.submit(["handOff", holding.id, holding.holder, claimMillis ?? 0], (result) => {
+      // One that was handed off before may have been claimed since, and its token is as good as it was.
+      if (!Replies.yesOrNo(result) && ticket.epoch === this.tally.epoch) return holding.handedOff
       this.#letGo(holding)
       this.tickets.remove(ticket)
       return (holding.handedOff = true)
@@ -155,11 +155,12 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   }
 
   #claim(
+    how: "claim" | "reclaim",
     id: string,
     holder: string,
     open: (label: string | undefined, epoch: number) => StoreTicket
   ): Effect.Effect<Option.Option<StoreTicket>, StoreError> {
-    return this.link.submit(["claim", id, holder], (result) => {
+    return this.link.submit([how, id, holder], (result) => {
       const granted = Replies.granted(result)
       if (granted === null) return Option.none()
       const ticket = open(granted.label, granted.epoch)
@@ -173,7 +174,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   }
 
   claim(id: string, fiber: AnyFiber): Effect.Effect<Option.Option<StoreTicket>, StoreError> {
-    return this.#claim(id, this.#nextId(), (label, epoch) => {
+    return this.#claim("claim", id, this.#nextId(), (label, epoch) => {
       const ticket = new Ticket<StoreError>(this, label, fiber.getRef(Clock.Clock))
       ticket.open(epoch)
       bindToFiber(ticket, fiber)
@@ -182,12 +183,16 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   }
 
   /** Work never runs without a lease, so a producer that uses a checkpoint it has handed off claims it back. */
-  override guard<B, E, R>(ticket: StoreTicket, work: Effect.Effect<B, E, R>): Effect.Effect<B, StoreError | E, R> {
+  override guard<B, E, R>(
+    ticket: StoreTicket,
+    work: Effect.Effect<B, E, R>,
+    isFork?: boolean
+  ): Effect.Effect<B, StoreError | E, R> {
     const { handedOff, holder, id } = this.#holdings.get(ticket)!
-    const guarded = super.guard(ticket, work)
+    const guarded = super.guard(ticket, work, isFork)
     if (!handedOff || ticket.custody === "closed") return guarded
     return Effect.flatMap(
-      this.#claim(id, holder, () => ticket),
+      this.#claim("reclaim", id, holder, () => ticket),
       (claimed): Effect.Effect<B, StoreError | E, R> =>
         Option.isSome(claimed) ? guarded : leaseLost(this.config.title)
     )

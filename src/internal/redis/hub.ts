@@ -82,7 +82,7 @@ const close = Effect.fnUntraced(function* (hub: Hub) {
 
 export const makeHub = (redis: Redis["Service"], settings: Settings): Effect.Effect<Hub, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const hub = new Hub(settings, yield* makeSend(redis, settings.outageMillis))
+    const hub = new Hub(settings, yield* makeSend(redis, settings.outageMillis, settings.memoryMillis))
     const tick = Effect.sync(() => hub.members.forEach((member) => member.tick(performance.now())))
     yield* Effect.addFinalizer(() => close(hub))
     yield* Effect.forkScoped(listen(redis, hub))

@@ -20,7 +20,8 @@ import type { StoredTally } from "./storedTally.ts"
 import type { Flight } from "./transport.ts"
 
 const batchLimit = 256
-const takeLease = new Set(["issue", "claim", "arrive"])
+const strayLimit = 100
+const takeLease = new Set(["issue", "claim", "reclaim", "arrive", "activate"])
 const safeToRepeat = new Set(["join", "meta", "read", "report", "pending", "enter", "outcome", "holds"])
 
 export type Operation = readonly [name: string, ...arguments: ReadonlyArray<string | number>]
@@ -67,6 +68,8 @@ export class Link implements Member {
   #sent: Array<Call> = []
   #wantsPoll = false
   #missedHint = false
+  /** Leases that the store may still have, from requests that failed. The next request ends them. */
+  #strays: Array<string> = []
   #sequence = 0
   #sentAt = performance.now()
 
@@ -90,6 +93,18 @@ export class Link implements Member {
     this.#queue.push({ operation, receive, answer })
     this.#schedule()
     return Deferred.await(answer) as Effect.Effect<A, StoreError>
+  }
+
+  /** Queues a call ahead of the others. */
+  hurry(call: Call): void {
+    this.#queue.unshift(call)
+    this.#schedule()
+  }
+
+  /** Takes an operation back. `false` if it has been sent. */
+  retract(operation: Operation): boolean {
+    const index = this.#queue.findIndex((call) => call.operation === operation)
+    return index >= 0 && this.#queue.splice(index, 1).length > 0
   }
 
   /** `submit`, each time the effect runs. */
@@ -135,6 +150,8 @@ export class Link implements Member {
   #send(): void {
     if (this.hub.isClosed) return this.close()
     const calls = [...this.#queue.splice(0, batchLimit), ...(this.listener?.polls() ?? [])]
+    if (this.#strays.length > 0)
+      calls.unshift({ operation: ["abandon", ...this.#strays], receive: () => (this.#strays = []) })
     if (calls.length === 0) calls.push({ operation: ["read"], receive: () => undefined })
     const id = `${this.session}.${++this.#sequence}`
     const operations = calls.map(({ operation }) => operation)
@@ -161,7 +178,9 @@ export class Link implements Member {
           return this.#fail(storeError("Corrupt", this.#title, "the stored state cannot be used", cause))
         if (kind === "rejected")
           return this.#fail(storeError("Unavailable", this.#title, "Redis refused the script", cause))
-        this.#giveUp(`Redis gave no answer for ${this.hub.settings.outageMillis} ms`, cause)
+        // A lease that this request took is named after it.
+        if (needsLease) this.#strays = [...this.#strays.slice(-strayLimit), id]
+        this.#giveUp("Redis has not answered", cause)
       }
     })
     // A client can answer before `send` returns.
@@ -225,11 +244,12 @@ export class Link implements Member {
   #fail(error: StoreError, errorOfSentChanges: StoreError = error): void {
     const sent = this.#land()
     const unsent = this.#queue.splice(0)
+    if (this.lease.name !== "") this.#strays.push(this.lease.name)
     this.lease.drop(() => error)
     for (const { answer, operation } of sent) {
       if (answer) Deferred.doneUnsafe(answer, Effect.fail(safeToRepeat.has(operation[0]) ? error : errorOfSentChanges))
     }
-    for (const { answer } of unsent) Deferred.doneUnsafe(answer!, Effect.fail(error))
+    for (const { answer } of unsent) if (answer) Deferred.doneUnsafe(answer, Effect.fail(error))
     this.listener?.failed(error)
   }
 

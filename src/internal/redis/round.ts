@@ -40,8 +40,13 @@ export class RedisRound extends RedisCore<void> {
     const { config, link } = this
     // If this never reaches the store, the lease's expiry frees the barrier.
     link.lease.holders.delete(this.#ownership)
-    void link.submit(["report"], (result) => (this.#final = Replies.report(result)))
-    const wasOwner = Effect.orElseSucceed(link.submit(["deactivate"], Replies.yesOrNo), () => false)
+    // In two requests, because the store would remember the whole report for a retry of the second.
+    const wasOwner = link
+      .submit(["report"], (result) => (this.#final = Replies.report(result)))
+      .pipe(
+        Effect.andThen(link.ask(["deactivate"], Replies.yesOrNo)),
+        Effect.orElseSucceed(() => false)
+      )
     return Effect.flatMap(
       promptly(wasOwner, () => Effect.succeed(false)),
       (owned) =>

@@ -40,16 +40,23 @@ const kindOf = (cause: unknown): "rejected" | "corrupt" | undefined => {
     : undefined
 }
 
-export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], outageMillis: number) {
+export const makeSend = Effect.fnUntraced(function* (
+  redis: Redis["Service"],
+  outageMillis: number,
+  memoryMillis: number
+) {
   const run = Effect.runForkWith(yield* Effect.context<never>())
   const digest = yield* Effect.promise(() => crypto.subtle.digest("SHA-1", new TextEncoder().encode(script)))
   const sha = Array.from(new Uint8Array(digest), (byte) => byte.toString(16).padStart(2, "0")).join("")
 
   const send: Send = ({ keys, onFailure, onReply, request }) => {
     const giveUpAt = performance.now() + outageMillis
+    // By the wall clock, which also runs while the machine is suspended.
+    const forgottenAt = Date.now() + memoryMillis / 2
     let timer: ReturnType<typeof setTimeout> | undefined
     let resendAt = Infinity
     let attempts = 0
+    let mayHaveRun = false
     let over = false
     let cause: unknown
     const stop = (): void => {
@@ -67,8 +74,11 @@ export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], ou
         stop()
         return onFailure("silent", cause)
       }
+      mayHaveRun ||= attempts > 0 && command !== "EVAL"
       const number = ++attempts
       resendAt = now + Math.min(silenceMillis, Math.max(left, shortestAttemptMillis))
+      // After a long freeze the store may have forgotten the request, and would apply it again.
+      if (Date.now() > forgottenAt) return
       const sending = redis.send(command, command === "EVAL" ? script : sha, String(keys.length), ...keys, request)
       run(sending).addObserver((exit) => {
         if (over) return
@@ -78,7 +88,7 @@ export const makeSend = Effect.fnUntraced(function* (redis: Redis["Service"], ou
         const kind = kindOf(cause)
         if (kind !== undefined) {
           stop()
-          return onFailure(kind, cause)
+          return onFailure(kind === "rejected" && mayHaveRun ? "silent" : kind, cause)
         }
         if (number !== attempts) return
         if (cause instanceof Error && cause.message.startsWith("NOSCRIPT") && command !== "EVAL") return attempt("EVAL")

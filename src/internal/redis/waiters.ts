@@ -16,7 +16,7 @@ import { encodeFailure } from "../remoteFailure.ts"
 import type { Step } from "../step.ts"
 import { isCycle } from "../tally.ts"
 import type { Holder } from "./lease.ts"
-import type { Call, Link } from "./link.ts"
+import type { Call, Link, Operation } from "./link.ts"
 import { promptly } from "./promptly.ts"
 import * as Replies from "./replies.ts"
 import type { StoredTally } from "./storedTally.ts"
@@ -58,8 +58,9 @@ export class Waiters<A> {
   enter(): Seat<A, Failure> {
     const { config, link } = this.#core
     const waiter: Waiter = { deferred: Deferred.makeUnsafe(), isDecided: false }
+    const arrival: Operation = ["arrive"]
     const seated = isCycle(config)
-      ? link.submit(["arrive"], (result) => this.#arrived(waiter, Replies.arrived(result)))
+      ? link.submit(arrival, (result) => this.#arrived(waiter, Replies.arrived(result)))
       : link.submit(["enter"], (result) => this.#entered(waiter, Replies.entered(result)))
     const decided = Deferred.await(waiter.deferred) as Effect.Effect<A, Failure>
     const entering = Effect.tapError(seated, () => Effect.sync(() => this.#unseat(waiter)))
@@ -68,7 +69,8 @@ export class Waiters<A> {
       outcome: Effect.suspend(() =>
         Deferred.isDoneUnsafe(waiter.deferred) ? decided : Effect.andThen(entering, decided)
       ),
-      leave: (cause) => (isCycle(config) ? this.#withdraw(waiter, cause) : this.#unseat(waiter))
+      leave: (cause) =>
+        isCycle(config) && !link.retract(arrival) ? this.#withdraw(waiter, cause) : this.#unseat(waiter)
     }
   }
 
@@ -131,11 +133,14 @@ export class Waiters<A> {
     })
   }
 
-  /** If it is too late, the poll in the same request decides the waiter. */
+  /**
+   * It goes first, so that the same party's next arrival cannot meet this one. If it is too late, the poll in the same
+   * request decides the waiter.
+   */
   #sendWithdrawal(waiter: Waiter): void {
-    const { failure } = waiter.withdrawal!
-    void this.#core.link.submit(["withdraw", ...waiter.group!.address, failure], (result) => {
-      if (Replies.yesOrNo(result)) this.#decide(waiter, withdrawn)
+    this.#core.link.hurry({
+      operation: ["withdraw", ...waiter.group!.address, waiter.withdrawal!.failure],
+      receive: (result) => Replies.yesOrNo(result) && this.#decide(waiter, withdrawn)
     })
   }
 

@@ -115,11 +115,11 @@ export abstract class ThreadCore<A> extends Core<A, never> {
   /** Hands a checkpoint over to whichever thread settles it first, and returns its status word. */
   share(ticket: Ticket<never>): Int32Array<SharedArrayBuffer> {
     if (ticket.custody !== "closed" && !this.shared.has(ticket)) this.holdings?.release(ticket)
-    ticket.unbind()
+    ticket.unbind("handedOff")
     return this.shared.share(ticket)
   }
 
-  override isPending(ticket: Ticket<never>): boolean {
+  protected override isPending(ticket: Ticket<never>): boolean {
     return super.isPending(ticket) && !this.shared.isSettled(ticket)
   }
 

@@ -14,6 +14,8 @@ const settled = 3
 /** Whether a worker stopped halfway through settling, so that nobody can tell if the checkpoint was counted. */
 export const isHalfSettled = (status: Status): boolean => Atomics.load(status, 0) === settlingAway
 
+export const isSettled = (status: Status): boolean => Atomics.load(status, 0) === settled
+
 export class SharedTickets {
   readonly #entries = new Map<Ticket<never>, { readonly status: Status; readonly settling: number }>()
   #sweepAt = 64

@@ -8,24 +8,36 @@ import type { Ticket } from "../ticket.ts"
 import { Cell } from "./cell.ts"
 import { coreFor, type OpenHandle, ticketFor } from "./handle.ts"
 import { Holdings } from "./holdings.ts"
-import { isHalfSettled } from "./sharedTickets.ts"
-import { type AnyWorker, crash, onWorkerEnd } from "./workers.ts"
+import { isHalfSettled, isSettled } from "./sharedTickets.ts"
+import { type AnyWorker, checkWorker, crash, onWorkerEnd } from "./workers.ts"
 
-/** Returns whether the worker's end was recorded as a failure. */
-type Judge = (cause: Cause.Cause<unknown> | undefined) => boolean
+type Ending = Cause.Cause<unknown> | undefined
 
-const judgeCheckpoint =
-  (ticket: Ticket<never>, data: OpenHandle): Judge =>
-  (cause = crash("The worker exited without settling its checkpoint.")) => {
-    const failure = { label: ticket.label, cause }
-    if (isHalfSettled(data.own)) return coreFor(data).change(breakDown, 0, { failure }) === "ok"
-    return ticket.settle(cause) === true
-  }
+/** One handle under supervision. */
+interface Charge {
+  readonly data: OpenHandle
+  /** Whether the worker holds something through the handle now. */
+  readonly isHolding: () => boolean
+  /** Returns whether the worker's end was recorded as a failure. */
+  readonly judge: (cause: Ending) => boolean
+  /** Its scope has closed. That can be before the round's or the worker's own, so what is held still counts. */
+  isReleased?: boolean
+}
 
-const judgePrimitive =
-  (data: OpenHandle): Judge =>
-  (crashed) => {
-    const { count, labels, wasAttached } = new Holdings(data.own.buffer)
+const chargeOfCheckpoint = (data: OpenHandle, ticket: Ticket<never>): Charge => ({
+  data,
+  isHolding: () => !isSettled(data.own),
+  judge: (cause = crash("The worker exited without settling its checkpoint.")) =>
+    isHalfSettled(data.own)
+      ? coreFor(data).change(breakDown, 0, { failure: { label: ticket.label, cause } }) === "ok"
+      : ticket.settle(cause) === true
+})
+
+const chargeOfPrimitive = (data: OpenHandle, holdings: Holdings): Charge => ({
+  data,
+  isHolding: () => holdings.count > 0,
+  judge: (crashed) => {
+    const { count, labels, wasAttached } = holdings
     if (crashed === undefined && wasAttached && count === 0) return false
     const held = labels.length > 0 ? `: ${labels.map(quote).join(", ")}` : ""
     // Node reports a worker that was terminated before it started as a clean exit.
@@ -34,23 +46,50 @@ const judgePrimitive =
       crash(wasAttached ? `The worker exited with ${count} open${held}.` : "The worker ended before it attached.")
     return coreFor(data).change(breakDown, 0, { failure: { label: labels[0] ?? "worker", cause } }) === "ok"
   }
+})
+
+const isOver = (charge: Charge): boolean => charge.isReleased === true && !charge.isHolding()
+
+interface Watch {
+  readonly charges: Set<Charge>
+  sweepAt: number
+}
+
+/** One set of listeners for each worker, however many handles it gets. */
+const watches = new WeakMap<AnyWorker, Watch>()
+
+const watch = (worker: AnyWorker, charge: Charge, warn: (text: string) => void): void => {
+  const known = watches.get(worker)
+  const current = known ?? { charges: new Set(), sweepAt: 0 }
+  const { charges } = current
+  if (charges.size >= current.sweepAt) {
+    for (const old of charges) if (isOver(old)) charges.delete(old)
+    current.sweepAt = Math.max(16, 2 * charges.size)
+  }
+  charges.add(charge)
+  if (known !== undefined) return
+
+  watches.set(worker, current)
+  onWorkerEnd(worker, (cause, wasThrown) => {
+    watches.delete(worker)
+    const recorded = Array.from(charges, (each) => !isOver(each) && each.judge(cause))
+    for (const { data } of charges) new Cell(data.cell.buffer).signal()
+    charges.clear()
+    // Listening for a worker's error keeps it from surfacing anywhere else.
+    if (wasThrown && !recorded.includes(true)) warn(describeFailure({ label: "worker", cause: cause! }))
+  })
+}
 
 export const watchWorker = (data: OpenHandle, worker: AnyWorker): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const judge = data.checkpoint === undefined ? judgePrimitive(data) : judgeCheckpoint(yield* ticketFor(data), data)
+    checkWorker(worker)
+    const charge =
+      data.checkpoint === undefined
+        ? chargeOfPrimitive(data, new Holdings(data.own.buffer))
+        : chargeOfCheckpoint(data, yield* ticketFor(data))
     const run = Effect.runForkWith(yield* Effect.context<never>())
-    const stopping = Effect.sync(() =>
-      onWorkerEnd(worker, (cause, wasThrown) => {
-        const recorded = judge(cause)
-        new Cell(data.cell.buffer).signal()
-        // Listening for a worker's error keeps it from surfacing anywhere else.
-        if (recorded || cause === undefined || !wasThrown) return
-        run(
-          Effect.logWarning(
-            `${data.config.title}: too late to fail a wait:${describeFailure({ label: "worker", cause })}`
-          )
-        )
-      })
+    yield* Effect.addFinalizer(() => Effect.sync(() => (charge.isReleased = true)))
+    watch(worker, charge, (text) =>
+      run(Effect.logWarning(`A supervised worker failed, too late to fail a wait:${text}`))
     )
-    yield* Effect.acquireRelease(stopping, (stop) => Effect.sync(stop))
   })

@@ -7,15 +7,12 @@ export interface NodeWorker {
   readonly threadId: number
   on(event: "error", listener: (error: unknown) => void): unknown
   on(event: "exit", listener: (code: number) => void): unknown
-  off(event: "error", listener: (error: unknown) => void): unknown
-  off(event: "exit", listener: (code: number) => void): unknown
 }
 
 /** A Web Worker, as far as supervision needs it. */
 export interface WebWorker {
   terminate(): void
   addEventListener(event: "error", listener: (event: object) => void): void
-  removeEventListener(event: "error", listener: (event: object) => void): void
 }
 
 export type AnyWorker = NodeWorker | WebWorker | Fiber.Fiber<unknown, unknown>
@@ -23,39 +20,31 @@ export type AnyWorker = NodeWorker | WebWorker | Fiber.Fiber<unknown, unknown>
 export const crash = (message: string): Cause.Cause<never> =>
   Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
 
-/** Calls `ended` with the cause, or with nothing after a clean exit. Returns the function that stops listening. */
-export const onWorkerEnd = (
-  worker: AnyWorker,
-  ended: (cause: Cause.Cause<unknown> | undefined, wasThrown?: boolean) => void
-): (() => void) => {
-  if (Fiber.isFiber(worker))
-    return worker.addObserver((exit) => ended(exit._tag === "Failure" ? exit.cause : undefined))
+/** `cause` is absent after a clean exit. `wasThrown`: it is an error that nothing else will report. */
+type OnEnd = (cause: Cause.Cause<unknown> | undefined, wasThrown: boolean) => void
 
-  if (typeof (worker as NodeWorker | undefined)?.on === "function") {
-    const thread = worker as NodeWorker
+export const checkWorker = (worker: AnyWorker): void => {
+  const either = worker as Partial<NodeWorker & WebWorker> | undefined
+  if (Fiber.isFiber(worker) || typeof (either?.on ?? either?.addEventListener) === "function") return
+  throw new TypeError("Threads.supervise: expected a Node Worker, a Web Worker, or a Fiber that ends with the worker")
+}
+
+export const onWorkerEnd = (worker: AnyWorker, ended: OnEnd): void => {
+  if (Fiber.isFiber(worker)) {
+    worker.addObserver((exit) => ended(exit._tag === "Failure" ? exit.cause : undefined, false))
+  } else if (!("on" in worker)) {
+    worker.addEventListener("error", (event: { readonly message?: string }) =>
+      ended(crash(event.message ?? "The worker failed to load."), false)
+    )
+  } else if (worker.threadId === -1) {
+    ended(crash("The worker had ended before Threads.supervise was called."), false)
+  } else {
     // "error" comes before the thread has stopped, so its state is judged on "exit".
     let thrown: Cause.Cause<never> | undefined
-    const onError = (error: unknown): void => void (thrown ??= Cause.die(error))
-    const onExit = (code: number): void =>
-      ended(
-        thrown ?? (code === 0 ? undefined : crash(`The worker was terminated or exited with code ${code}.`)),
-        thrown !== undefined
-      )
-    thread.on("error", onError)
-    thread.on("exit", onExit)
-    if (thread.threadId === -1) ended(crash("The worker had ended before Threads.supervise was called."))
-    return () => {
-      thread.off("error", onError)
-      thread.off("exit", onExit)
-    }
+    worker.on("error", (error) => (thrown ??= Cause.die(error)))
+    worker.on("exit", (code) => {
+      const stopped = code === 0 ? undefined : crash(`The worker was terminated or exited with code ${code}.`)
+      ended(thrown ?? stopped, thrown !== undefined)
+    })
   }
-
-  const web = worker as WebWorker
-  if (typeof web?.addEventListener !== "function") {
-    throw new TypeError("Threads.supervise: expected a Node Worker, a Web Worker, or a Fiber that ends with the worker")
-  }
-  const onError = (event: { readonly message?: string }): void =>
-    ended(crash(event.message ?? "The worker failed to load."))
-  web.addEventListener("error", onError)
-  return () => web.removeEventListener("error", onError)
 }

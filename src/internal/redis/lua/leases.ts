@@ -1,3 +1,4 @@
+import { unclaimedMessage } from "../../distributed/errors.ts"
 import { waiterLabel } from "../../outcome.ts"
 
 /** How many checkpoints and deadlines one call clears up. The rest are left for the next. */
@@ -13,17 +14,24 @@ local function load_ticket(ticket_id)
   return stored and cjson.decode(stored)
 end
 
-local function hold(ticket_id, ticket, new_lease)
+-- A ticket is under a lease, or else waits for a claim, perhaps until a deadline.
+local function let_go(ticket_id, ticket)
   if ticket.lease then call('ZREM', HELD, ticket.lease .. '|' .. ticket_id) end
+  if ticket.claimBy then call('ZREM', DEADLINES, 'claim:' .. ticket_id) end
+end
+
+local function hold(ticket_id, ticket, new_lease, claim_by)
+  let_go(ticket_id, ticket)
   if new_lease then write('ZADD', HELD, 0, new_lease .. '|' .. ticket_id) end
-  ticket.lease = new_lease
+  if claim_by then set_deadline('claim:' .. ticket_id, claim_by) end
+  ticket.lease, ticket.claimBy = new_lease, claim_by
   write('HSET', TICKETS, ticket_id, cjson.encode(ticket))
 end
 
 local function settle(ticket_id, ticket, failure)
+  let_go(ticket_id, ticket)
   call('HDEL', TICKETS, ticket_id)
   call('ZREM', OPEN, ticket_id)
-  if ticket.lease then call('ZREM', HELD, ticket.lease .. '|' .. ticket_id) end
   apply(failure and changes.checkInFailed or changes.checkIn, 0, failure)
 end
 
@@ -37,8 +45,8 @@ local function save_arrivals(of_lease, arrivals)
   call('HSET', STATE, 'arrivals:' .. of_lease, cjson.encode(arrivals))
 end
 
-local function lapse(label)
-  local message = 'The lease expired: the process that held it died, stalled or lost its connection.'
+local function lapse(label, message)
+  message = message or 'The lease expired: the process that held it died, stalled or lost its connection.'
   return cjson.encode({ label = label, ending = 'die', message = message })
 end
 
@@ -75,6 +83,8 @@ function reap()
     local kind, name = string.match(member, '^(%a+):(.*)$')
     local last = kind == 'session' and call('HGET', STATE, member)
     local keep_until = last and tonumber(string.match(last, '^%d+ (%d+)')) or 0
+    local unclaimed = kind == 'claim' and load_ticket(name)
+    if unclaimed then settle(name, unclaimed, lapse(unclaimed.label, '${unclaimedMessage}')) end
     if kind == 'lease' then budget = budget - expire(name, budget) end
     if keep_until > now then
       call('ZADD', DEADLINES, keep_until, member)

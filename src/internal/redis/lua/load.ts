@@ -1,5 +1,7 @@
-import { formatVersion } from "../../distributed/names.ts"
 import { storedFields as fields } from "../storedTally.ts"
+
+/** A release that changes what is stored must still open version 1. */
+const formatVersion = 1
 
 /** Reads the request and the state, or creates the state. It writes nothing if it refuses. */
 export const load: string = /* lua */ `

@@ -49,8 +49,11 @@ function reads.outcome(ending, of_lease)
     local withdrawn = not arrivals or (arrivals.expired and arrivals.ending == ending)
     if withdrawn then return '"expired"' end
   end
-  -- The checkpoints were evicted, so the count would never fall.
-  if ending > t.endings and t.open > 0 and call('EXISTS', TICKETS) == 0 then return '"forgotten"' end
+  if ending > t.endings then
+    -- Redis has lost this wait's beginning, or evicted the checkpoints, so no ending would ever be recorded.
+    local is_rolled_back = t.awaited == 0 or ending > t.endings + 1
+    if is_rolled_back or (t.open > 0 and call('EXISTS', TICKETS) == 0) then return '"forgotten"' end
+  end
   return outcome_of(ending)
 end
 
@@ -80,10 +83,10 @@ function writes.settle(ticket_id, holder, failure)
   return 'true'
 end
 
-function writes.handOff(ticket_id, holder)
+function writes.handOff(ticket_id, holder, claim_ms)
   local ticket = load_ticket(ticket_id)
   if not ticket or ticket.holder ~= holder then return 'false' end
-  hold(ticket_id, ticket, nil)
+  hold(ticket_id, ticket, nil, claim_ms > 0 and now + claim_ms or nil)
   return 'true'
 end
 
@@ -94,6 +97,21 @@ function writes.claim(ticket_id, holder)
   ticket.holder = holder
   hold(ticket_id, ticket, own_lease())
   return cjson.encode({ label = ticket.label, epoch = t.epoch })
+end
+
+function writes.reclaim(ticket_id, holder)
+  return reads.holds(ticket_id, holder) == 'true' and writes.claim(ticket_id, holder) or 'null'
+end
+
+-- Leases that the handle has lost track of. An arrival under one must not meet that party's next.
+function writes.abandon(...)
+  for _, dead in ipairs({ ... }) do
+    if call('ZSCORE', DEADLINES, 'lease:' .. dead) then
+      expire(dead, 0)
+      set_deadline('lease:' .. dead, now)
+    end
+  end
+  return 'null'
 end
 
 function writes.arrive()

@@ -42,6 +42,11 @@ local function takes_failures()
   return is_waiting()
 end
 
+function changes.letGo()
+  if t.count > t.open then return changes.subtract(1) end
+  return t.halt == CANCELLED and 'cancelled' or 'ended'
+end
+
 function changes.beginDrain()
   if t.draining == 0 and t.count > t.open then t.count = t.count - 1 end
   t.draining = 1
@@ -117,8 +122,8 @@ function changes.checkInFailed()
   if is_cycle then
     changes.breakDown()
   elseif takes_failures() and meta.onFailure ~= 'ignore' then
+    if fails_fast and t.failed == t.cleared then t.stops = t.stops + 1 end
     t.failed = t.failed + 1
-    if fails_fast then t.stops = t.stops + 1 end
   end
   return changes.checkIn()
 end

@@ -37,7 +37,7 @@ if sequence > last_sequence then
   end
   answer = '"lease":"' .. lease .. '","results":[' .. table.concat(results, ',') .. ']'
   if remember then
-    if not last_call then set_deadline(session_field, now + memory_ms) end
+    if not last_call or is_due then set_deadline(session_field, now + memory_ms) end
     this_call = string.format('%d %d ', sequence, now + memory_ms) .. answer
   end
 end
