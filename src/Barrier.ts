@@ -8,13 +8,13 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import { restart } from "./internal/changes.ts"
-import type { Core } from "./internal/core.ts"
+import type { Core } from "./internal/core/core.ts"
 import { withServices } from "./internal/fiber/actions.ts"
 import { FiberCycle } from "./internal/fiber/cycle.ts"
 import { checkCount, configure } from "./internal/input.ts"
-import * as Members from "./internal/members.ts"
-import type { Rules } from "./internal/tally.ts"
+import * as Members from "./internal/members/members.ts"
+import { restart } from "./internal/rules/changes.ts"
+import type { Rules } from "./internal/rules/tally.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**

@@ -1,6 +1,6 @@
 /** Checks on what callers pass. A failed check throws, which inside an Effect is a defect. */
 import type { CountingOptions } from "../Primitive.ts"
-import type { Config, Rules } from "./tally.ts"
+import type { Config, Rules } from "./rules/tally.ts"
 import { quote } from "./text.ts"
 
 export const show = (value: unknown): string => (typeof value === "string" ? quote(value) : String(value))

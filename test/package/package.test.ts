@@ -60,7 +60,7 @@ describe("the packed package", () => {
 
   it("exports every module as a subpath, and nothing internal", async () => {
     const imports = modules.map((name) => `await import("effect-barriers/${name}")`).join(";")
-    const internal = `console.log(await import("effect-barriers/internal/core.js").catch(({ code }) => code))`
+    const internal = `console.log(await import("effect-barriers/internal/text.js").catch(({ code }) => code))`
     assert.strictEqual(await succeeds(["--eval", `${imports};${internal}`]), "ERR_PACKAGE_PATH_NOT_EXPORTED\n")
   })
 

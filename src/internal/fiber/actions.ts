@@ -5,10 +5,10 @@
 import type * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type { WaitFailure } from "../core.ts"
-import { List } from "../list.ts"
-import type { AnyFiber } from "../step.ts"
-import { defer, interruptAll } from "../trampoline.ts"
+import type { WaitFailure } from "../core/core.ts"
+import { List } from "../core/list.ts"
+import type { AnyFiber } from "../core/step.ts"
+import { defer, interruptAll } from "../core/trampoline.ts"
 
 /** A generation that has tripped and awaits its action. */
 export interface Turn {

@@ -3,10 +3,10 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Ref from "effect/Ref"
 import type { Failure } from "../../Checkpoint.ts"
-import { cancel, type Change, checkIn, checkInFailed, issue, type Verdict } from "../changes.ts"
-import { Core, type Report } from "../core.ts"
-import { type Config, listsLatestFailure, makeTally, type Tally } from "../tally.ts"
-import type { Ticket } from "../ticket.ts"
+import { Core, type Report } from "../core/core.ts"
+import type { Ticket } from "../core/ticket.ts"
+import { cancel, type Change, checkIn, checkInFailed, issue, type Verdict } from "../rules/changes.ts"
+import { type Config, listsLatestFailure, makeTally, type Tally } from "../rules/tally.ts"
 
 export interface FiberTally extends Tally {
   /** Whether there are observers. */

@@ -1,11 +1,11 @@
 /** The counter on fibers. Its waiters are parked only while the state is `"waiting"`. */
 import * as Effect from "effect/Effect"
-import { seal, subtract } from "../changes.ts"
-import type { Entry, WaitFailure } from "../core.ts"
-import { Gate } from "../gate.ts"
-import { failWith } from "../outcome.ts"
-import type { AnyFiber } from "../step.ts"
-import { stateOf } from "../tally.ts"
+import type { Entry, WaitFailure } from "../core/core.ts"
+import { Gate } from "../core/gate.ts"
+import { failWith } from "../core/outcome.ts"
+import type { AnyFiber } from "../core/step.ts"
+import { seal, subtract } from "../rules/changes.ts"
+import { stateOf } from "../rules/tally.ts"
 import { FiberCore, type FiberTally } from "./core.ts"
 
 /** Above one, a count-down decides nothing. It reads one object, which is a fifth faster than two. */

@@ -14,7 +14,7 @@ import {
 } from "../distributed/backend.ts"
 import { randomId, type Token } from "../distributed/names.ts"
 import { configure, show } from "../input.ts"
-import type { Config } from "../tally.ts"
+import type { Config } from "../rules/tally.ts"
 import { quote } from "../text.ts"
 import { RedisCore } from "./core.ts"
 import { type Hub, makeHub, type Settings } from "./hub.ts"

@@ -1,6 +1,6 @@
 import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
-import { systemClock } from "../age.ts"
+import { systemClock } from "../core/age.ts"
 
 const patienceMillis = 1000
 

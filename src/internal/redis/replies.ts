@@ -2,9 +2,9 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import type { Pending } from "../../Checkpoint.ts"
-import type { Verdict } from "../changes.ts"
-import type { Report } from "../core.ts"
+import type { Report } from "../core/core.ts"
 import { decodeFailure } from "../remoteFailure.ts"
+import type { Verdict } from "../rules/changes.ts"
 import { isCount, isStoredTally, readStoredTally, type StoredTally } from "./storedTally.ts"
 
 const Count = Schema.declare(isCount)

@@ -1,5 +1,5 @@
 /** The tally as Redis stores and sends it: a JSON array of numbers, which both sides read faster than named fields. */
-import type { Tally } from "../tally.ts"
+import type { Tally } from "../rules/tally.ts"
 
 /**
  * The order is part of the stored format. After the shared fields come the store's own:

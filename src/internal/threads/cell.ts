@@ -21,9 +21,9 @@
  *   a success into a failure, never the reverse.
  * - A thread can be terminated between a change and its signal. `supervise` signals in its place.
  */
-import type { Verdict } from "../changes.ts"
 import type { RemoteFailure } from "../remoteFailure.ts"
-import { makeTally, type Tally } from "../tally.ts"
+import type { Verdict } from "../rules/changes.ts"
+import { makeTally, type Tally } from "../rules/tally.ts"
 import { Notes, notesBytes } from "./notes.ts"
 
 export const layoutVersion = 1

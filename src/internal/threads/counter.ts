@@ -1,9 +1,9 @@
 /** The counter on threads. */
 import * as Effect from "effect/Effect"
-import { seal } from "../changes.ts"
-import type { Entry } from "../core.ts"
-import type { AnyFiber } from "../step.ts"
-import { isWaiting, stateOf } from "../tally.ts"
+import type { Entry } from "../core/core.ts"
+import type { AnyFiber } from "../core/step.ts"
+import { seal } from "../rules/changes.ts"
+import { isWaiting, stateOf } from "../rules/tally.ts"
 import { ThreadCore } from "./core.ts"
 import type { StateChange } from "./history.ts"
 

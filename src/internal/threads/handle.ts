@@ -1,8 +1,8 @@
 /** What crosses to a worker: plain data and views of shared memory, so that structured cloning keeps all of it. */
 import * as Effect from "effect/Effect"
+import { Ticket } from "../core/ticket.ts"
 import { show } from "../input.ts"
-import { type Config, isCycle } from "../tally.ts"
-import { Ticket } from "../ticket.ts"
+import { type Config, isCycle } from "../rules/tally.ts"
 import { Cell, cellBytes, layoutVersion } from "./cell.ts"
 import { ThreadCounter } from "./counter.ts"
 import { ThreadCycle } from "./cycle.ts"

@@ -1,10 +1,19 @@
 /** Writes the notes that go with a change, and reads them back for a thread that looks later. */
 import type { Failure } from "../../Checkpoint.ts"
-import type { Change, Verdict } from "../changes.ts"
-import type { Report } from "../core.ts"
-import { resetReason } from "../outcome.ts"
+import type { Report } from "../core/core.ts"
+import { resetReason } from "../core/outcome.ts"
 import { cut, decodeFailure, encodeFailure, labelLimit, type RemoteFailure } from "../remoteFailure.ts"
-import { broken, cancelled, type Config, isCycle, isWaiting, listLimit, listsLatestFailure, stateOf } from "../tally.ts"
+import type { Change, Verdict } from "../rules/changes.ts"
+import {
+  broken,
+  cancelled,
+  type Config,
+  isCycle,
+  isWaiting,
+  listLimit,
+  listsLatestFailure,
+  stateOf
+} from "../rules/tally.ts"
 import type { Cell, FailureNote, State } from "./cell.ts"
 
 export interface Explanation {

@@ -1,5 +1,5 @@
-import { resetReason } from "../../outcome.ts"
-import { listLimit } from "../../tally.ts"
+import { resetReason } from "../../core/outcome.ts"
+import { listLimit } from "../../rules/tally.ts"
 
 /** How many failures, and how many bad endings, are kept for waiters that look late. */
 const historyLimit = 1000

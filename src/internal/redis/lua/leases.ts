@@ -1,5 +1,5 @@
+import { waiterLabel } from "../../core/outcome.ts"
 import { unclaimedMessage } from "../../distributed/errors.ts"
-import { waiterLabel } from "../../outcome.ts"
 
 /** How many checkpoints and deadlines one call clears up. The rest are left for the next. */
 const reapLimit = 100

@@ -1,4 +1,4 @@
-import { listLimit } from "../../tally.ts"
+import { listLimit } from "../../rules/tally.ts"
 
 /**
  * What a request can ask for. Each operation returns JSON. Those in `reads` are safe to repeat. A call with any other

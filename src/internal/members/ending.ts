@@ -1,10 +1,10 @@
 /** What a round's closing and a drain both need. */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import type { Core } from "./core.ts"
-import { Gate } from "./gate.ts"
-import { failuresOf } from "./outcome.ts"
-import type { Tally } from "./tally.ts"
+import type { Core } from "../core/core.ts"
+import { Gate } from "../core/gate.ts"
+import { failuresOf } from "../core/outcome.ts"
+import type { Tally } from "../rules/tally.ts"
 
 /** Suspends until the tally passes a test that stays passed. It does not count as a waiter. */
 export const until = <E>(core: Core<unknown, E>, test: (tally: Tally) => boolean): Effect.Effect<void, E> =>

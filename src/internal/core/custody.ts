@@ -8,10 +8,10 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
+import { isCycle } from "../rules/tally.ts"
+import { quote } from "../text.ts"
 import type { Core } from "./core.ts"
 import type { AnyFiber } from "./step.ts"
-import { isCycle } from "./tally.ts"
-import { quote } from "./text.ts"
 import type { Ticket } from "./ticket.ts"
 
 type Tickets = Set<Ticket<unknown>>

@@ -2,7 +2,7 @@
  * The state of a primitive, as plain numbers, and the rules that tell one kind from another. Every back end stores
  * this record and changes it only through `changes.ts`, or on Redis through that file's twin in Lua.
  */
-import type { OnFailure, State } from "../Primitive.ts"
+import type { OnFailure, State } from "../../Primitive.ts"
 
 /** How many failures and pending checkpoints are listed. */
 export const listLimit = 100

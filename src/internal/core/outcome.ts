@@ -1,10 +1,10 @@
 /** Turns a primitive's state into what its waiters get. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { Broken, Cancelled, CheckpointFailed, InsufficientCheckpoints, WaitError } from "../Errors.ts"
-import { clearFailures } from "./changes.ts"
+import { Broken, Cancelled, CheckpointFailed, InsufficientCheckpoints, WaitError } from "../../Errors.ts"
+import { clearFailures } from "../rules/changes.ts"
+import { cancelled, type Config, isCycle } from "../rules/tally.ts"
 import type { Core, Report, WaitFailure } from "./core.ts"
-import { cancelled, type Config, isCycle } from "./tally.ts"
 
 /** The `reason` that a barrier's waiters get from a `reset`. */
 export const resetReason = "the barrier was reset"

@@ -1,7 +1,7 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import type { Config } from "../rules/tally.ts"
 import type { Core } from "./core.ts"
-import type { Config } from "./tally.ts"
 
 /** What a back end implements for a `PoolBarrier`. */
 export interface Rounds<E> {

@@ -3,11 +3,11 @@ import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
-import { WaitTimeout } from "../Errors.ts"
-import type { Snapshot, Waitable } from "../Primitive.ts"
-import type { Core, Entry, WaitFailure } from "./core.ts"
-import type { Seat } from "./gate.ts"
-import { after, type AnyFiber, finishing, onFiber, type Step } from "./step.ts"
+import { WaitTimeout } from "../../Errors.ts"
+import type { Snapshot, Waitable } from "../../Primitive.ts"
+import type { Core, Entry, WaitFailure } from "../core/core.ts"
+import type { Seat } from "../core/gate.ts"
+import { after, type AnyFiber, finishing, onFiber, type Step } from "../core/step.ts"
 
 /** Adds the span and the timing to a wait that suspends. */
 const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
