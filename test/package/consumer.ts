@@ -60,10 +60,11 @@ exactly<Effect.Effect<Phaser.Phaser, never, Database>>()(Phaser.make({ action: w
 exactly<Layer.Layer<Barrier.Barrier, never, Database>>()(Barrier.layer(2, { action: work }))
 exactly<Effect.Effect<void, Failure | StoreError>>()(remote.wait)
 exactly<Stream.Stream<Primitive.Snapshot, StoreError>>()(Monitor.changes(remote))
-exactly<Effect.Effect<WaitGroup.WaitGroup>>()(Effect.flatMap(Threads.share(group), Threads.attach))
-exactly<Effect.Effect<void, Failure>>()(
-  Effect.catchReason(latch.wait, "WaitError", "CheckpointFailed", ({ total }) => Effect.log(total))
-)
+
+const attached = Effect.flatMap(Threads.share(group), Threads.attach)
+exactly<Effect.Effect<WaitGroup.WaitGroup>>()(attached)
+const handled = Effect.catchReason(latch.wait, "WaitError", "CheckpointFailed", ({ total }) => Effect.log(total))
+exactly<Effect.Effect<void, Failure>>()(handled)
 
 // Code written for a store takes a primitive on fibers too.
 export const anywhere: ReadonlyArray<CountdownLatch.CountdownLatch<StoreError>> = [latch, remote]

@@ -52,7 +52,9 @@ describe("the packed package", () => {
   it("has the public API that api.txt lists", async () => {
     const declarations = ["index", ...modules, "internal/threads/workers"].map((name) => {
       const text = readFileSync(join(folder, `node_modules/effect-barriers/dist/${name}.d.ts`), "utf8")
-      return `// ${name}\n${text.replace(/^\s*\/\*\*.*?\*\/\n|^import [^\n]*\n|^\/\/# [^\n]*/gms, "").trim()}\n`
+      // Comments, imports, and the base classes that Effect generates for errors.
+      const noise = /^\s*\/\*\*.*?\*\/\n|^import [^\n]*\n|^\/\/# [^\n]*|^declare const \w+_base:.*?Readonly<A>;\n/gms
+      return `// ${name}\n${text.replace(noise, "").trim()}\n`
     })
     assert.notMatch(declarations.join(), /\bany\b/)
     await expect(declarations.join("\n")).toMatchFileSnapshot("api.txt")
