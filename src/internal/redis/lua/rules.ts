@@ -1,5 +1,5 @@
 /**
- * The twin of `tally.ts` and `changes.ts`, function for function. `t` is the tally and `meta` the config. The model
+ * The twin of `rules/tally.ts` and `rules/changes.ts`. `t` is the tally and `meta` the config. The model
  * tests run on both, which keeps them alike.
  */
 export const commonRules: string = /* lua */ `
