@@ -46,6 +46,8 @@ export const Store: Context.Service<Store, Store> = /* @__PURE__ */ Context.Serv
 export interface RedisOptions {
   /** Starts every key and the channel. It has no braces. `"effect-barriers"` by default. */
   readonly prefix?: string | undefined
+  /** Names this process in the failure of a checkpoint whose lease it let expire. Its process id by default. */
+  readonly processName?: string | undefined
   /** How long a process can be silent before what it holds fails. 15 seconds by default. */
   readonly lease?: Duration.Input | undefined
   /** How long state is kept once it has ended or nobody uses it. 24 hours by default. */

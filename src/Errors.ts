@@ -42,7 +42,7 @@ export class CheckpointFailed
     const { failures, total } = fields
     const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
     const list = failures.map(describeFailure).join("") + unlisted
-    super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. Fix or retry this work:${list}` })
+    super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. This work is not done:${list}` })
   }
 }
 
@@ -86,15 +86,33 @@ export class Cancelled
   }
 }
 
-/** `waitFor` ran out of time. The work goes on, and a later wait still works. */
+/**
+ * `waitFor` ran out of time. The work goes on, and a later wait still works. `failures` has those so far, since one
+ * is often why the rest is stuck.
+ */
 export class WaitTimeout
   extends /* @__PURE__ */ Data.TaggedError("WaitTimeout")<
-    Source & { readonly remaining: number; readonly pending: ReadonlyArray<Pending> }
+    Source & {
+      readonly remaining: number
+      readonly pending: ReadonlyArray<Pending>
+      readonly failures: ReadonlyArray<Failure>
+    }
   >
 {
-  constructor(fields: Source & { readonly remaining: number; readonly pending: ReadonlyArray<Pending> }) {
-    const open = fields.pending.length > 0 ? ` Open: ${describePending(fields.pending)}.` : ""
-    super(say(fields, `timed out with ${fields.remaining} remaining.${open} Wait again or cancel.`))
+  constructor(
+    fields: Source & {
+      readonly remaining: number
+      readonly pending: ReadonlyArray<Pending>
+      readonly failures?: ReadonlyArray<Failure>
+    }
+  ) {
+    const { failures = [], pending, remaining } = fields
+    const open =
+      pending.length > 0
+        ? `Open: ${describePending(pending)}. Wait again or cancel.`
+        : "No checkpoint is open, so look for a count or a party that never came."
+    const failed = failures.length > 0 ? ` Failed so far:${failures.map(describeFailure).join("")}` : ""
+    super(say({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failed}`))
   }
 }
 

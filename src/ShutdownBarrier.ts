@@ -10,7 +10,7 @@ import type * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
-import { AlreadyShutdown, type Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
+import { AlreadyShutdown, Cancelled, type WaitError, WaitTimeout } from "./Errors.ts"
 import type { Core } from "./internal/core/core.ts"
 import { after } from "./internal/core/step.ts"
 import { FiberCounter } from "./internal/fiber/counter.ts"
@@ -38,7 +38,7 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
   ) => Effect.Effect<Fiber.Fiber<A, E2 | E>, AlreadyShutdown | E, Exclude<R, Scope.Scope>>
   /**
    * Gives up the creator's hold, once, and waits for zero. Running work may still add more. After `grace` it cancels,
-   * awaits the interrupted forks, and yields what was still open.
+   * awaits the interrupted forks, logs the failures that no wait can now report, and yields what was still open.
    *
    * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
    * only: the hold stays given up and the work goes on.
@@ -86,7 +86,7 @@ export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
   const abandon = Effect.flatMap(core.snapshot(Infinity), ({ pending }) => {
     const drained = { abandoned: pending }
     return Effect.flatMap(shared.cancel("the grace period ended"), (ended) =>
-      ended ? Effect.succeed((expired = drained)) : clean
+      ended ? Effect.as(logFailures(core), (expired = drained)) : clean
     )
   })
 
@@ -137,14 +137,16 @@ export const drainOnClose = <E>(
     const grace = Duration.toMillis(options?.grace ?? 30_000)
     const warn = (text: string): Effect.Effect<void> => Effect.logWarning(`${core.config.title}: ${text}`)
     const drain = Effect.matchEffect(barrier.drain({ grace }), {
-      // `logFailures` covers a `WaitError`.
-      onFailure: (error) => (error instanceof WaitError ? Effect.void : Effect.logWarning(String(error))),
+      onFailure: (error) =>
+        error instanceof Cancelled
+          ? Effect.andThen(Effect.logWarning(error.message), Effect.ignore(logFailures(core)))
+          : Effect.logWarning((error as Error).message),
       onSuccess: ({ abandoned }) =>
         core.tally.halt === cancelled
           ? warn(`the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`)
           : Effect.void
     })
-    return Effect.addFinalizer(() => Effect.andThen(drain, Effect.ignore(logFailures(core))))
+    return Effect.addFinalizer(() => drain)
   })
 
 /** The service key. Declare your own key for a second barrier. */

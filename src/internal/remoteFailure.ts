@@ -1,6 +1,7 @@
 /** A failure as it crosses threads and processes: its label, how the work ended, and a bounded message. */
 import * as Cause from "effect/Cause"
 import type { Failure } from "../Checkpoint.ts"
+import { printCause } from "./text.ts"
 
 export const labelLimit = 200
 export const messageLimit = 1500
@@ -18,19 +19,10 @@ export const cut = (text: string, limit: number): string =>
 
 export const cutLabel = (label: string | undefined): string | undefined => label && cut(label, labelLimit)
 
-const print = (cause: Cause.Cause<unknown>): string => {
-  try {
-    return Cause.pretty(cause)
-  } catch {
-    // A getter on the user's error threw. The checkpoint must settle all the same.
-    return "The error could not be printed."
-  }
-}
-
 export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => ({
   label: cutLabel(label),
   ending: Cause.hasDies(cause) ? "die" : Cause.hasInterruptsOnly(cause) ? "interrupt" : "fail",
-  message: cut(print(cause), messageLimit)
+  message: cut(printCause(cause), messageLimit)
 })
 
 export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {

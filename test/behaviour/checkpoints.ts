@@ -1,5 +1,5 @@
 import { assert } from "@effect/vitest"
-import { Cause, Deferred, Effect, Equal, Exit, Fiber, Scope } from "effect"
+import { Cause, Data, Deferred, Effect, Equal, Exit, Fiber, Scope } from "effect"
 import {
   assertBlocked,
   assertInterrupted,
@@ -43,6 +43,14 @@ export const checkpoints = (backend, test) => {
       )
     })
   }
+
+  test("the message has a tagged error's fields, and says why a fork may have been interrupted", function* () {
+    class Declined extends Data.TaggedError("Declined")<{ readonly order: number }> {}
+    const group = yield* backend.group()
+    yield* Effect.exit(group.track(new Declined({ order: 2 })))
+    yield* Fiber.await(yield* Effect.forkChild(group.fork(Effect.never)))
+    assert.match((yield* reasonOf("CheckpointFailed", group.wait)).message, /"order":2.*A fork ends with its caller/s)
+  })
 
   test("track, use and fork pass the result through, also when detached", function* () {
     const group = yield* backend.group()

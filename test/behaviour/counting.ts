@@ -105,6 +105,18 @@ export const counting = (backend, test) => {
         yield* Fiber.join(waiter)
       })
 
+      test("a timeout also tells of the failures so far", function* () {
+        const [self, producer, consumer] = yield* reserved(["producer", "consumer"])
+        yield* producer.fail(Cause.fail("no input"))
+        const { failures, message } = yield* timeOut(self)
+        assert.deepStrictEqual(
+          failures.map(({ label }) => label),
+          ["producer"]
+        )
+        assert.match(message, /Open: "consumer".*Failed so far.*"producer".*no input/s)
+        yield* Effect.andThen(consumer.checkIn, failedLabels(self.wait))
+      })
+
       test("waitFor does not time out early, and succeeds when the work ends in time", function* () {
         const [self, a] = yield* reserved(["a"])
         const waiter = yield* park(self, self.waitFor("1 second"))

@@ -161,7 +161,7 @@ export const shutdownBarrier = (backend, test) => {
     const closing = yield* park(barrier, logsOf(Effect.scoped(ShutdownBarrier.drainOnClose(barrier))))
     yield* Effect.all([TestClock.adjust("29 seconds"), turns(), assertBlocked(barrier, closing)])
     yield* TestClock.adjust("1 second")
-    const [abandoned, failed, ...rest] = yield* Fiber.join(closing)
+    const [failed, abandoned, ...rest] = yield* Fiber.join(closing)
     assert.match(abandoned, /^Warn: .*Abandoned: "webhook"/)
     assert.match(failed, /^Warn: .*1 checkpoint failed.*"mail".*bounced/s)
     assert.deepStrictEqual(rest, [])

@@ -17,18 +17,22 @@ describeWithRedis("when processes die or stall", () => {
     yield* holder.says(/holding/)
     const waiter = yield* park(latch)
     yield* holder.signal("SIGKILL")
-    assert.match((yield* reasonOf("CheckpointFailed", Fiber.join(waiter))).message, /"resize 7".*lease expired/)
+    assert.match(
+      (yield* reasonOf("CheckpointFailed", Fiber.join(waiter))).message,
+      /"resize 7".*lease expired: process \d+ died/
+    )
   })
 
   test(
     "all of a killed process's 1,000 checkpoints fail, a bounded number in each call",
-    short,
+    { ...short, processName: "pod-7" },
     function* ({ name, peer }) {
       const holder = peer("holdMany", "1000")
       const group = yield* Distributed.waitGroup(name)
       yield* Effect.andThen(holder.says(/holding/), holder.signal("SIGKILL"))
       assert.strictEqual(yield* soon(group.count, (count) => count < 1000), 900)
-      assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, 1000)
+      const { message, total } = yield* reasonOf("CheckpointFailed", group.wait)
+      assert.deepStrictEqual([total, message.includes("pod-7 died")], [1000, true])
     }
   )
 

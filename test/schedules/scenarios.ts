@@ -91,6 +91,14 @@ export const small = {
     return latch
   },
 
+  "lone waiters are interrupted": (world) => {
+    const primitives = [CountdownLatch.makeUnsafe(1), Barrier.makeUnsafe(2)]
+    for (const { wait } of primitives) world.victim(wait)
+    world.rest()
+    assert.equal(now(primitives[1].snapshot).remaining, 2)
+    return primitives
+  },
+
   "a timeout races the last count-down": (world) => {
     const latch = CountdownLatch.makeUnsafe(1)
     const work = countedWork()

@@ -161,6 +161,14 @@ describe("supervise", () => {
     yield* latch.wait
   })
 
+  test("logs a crash that comes after the supervising scope has closed", function* () {
+    const handle = yield* Threads.share(yield* (yield* Threads.waitGroup()).reserve())
+    const worker = new Worker('throw new Error("nobody is waiting")', { eval: true })
+    const exited = Effect.promise(() => new Promise((resolve) => worker.on("exit", resolve)))
+    const lines = yield* logsOf(Effect.andThen(Effect.scoped(Threads.supervise(handle, worker)), exited))
+    assert.match(lines.join(), /^Warn: .*nobody is waiting/s)
+  })
+
   test("fails waits for a worker that had already ended", function* () {
     const latch = yield* Threads.countdownLatch(1)
     const worker = new Worker("", { eval: true })

@@ -22,7 +22,11 @@ export const storeError = (tag: Tag, primitive: string | undefined, what: string
 }
 
 export const missing = (primitive: string): StoreError =>
-  storeError("Missing", primitive, "the store has no such state: it was removed, has expired or was lost")
+  storeError(
+    "Missing",
+    primitive,
+    "the store has no such state: it was removed, has expired, was lost, or is under another prefix or server"
+  )
 
 export const leaseLost = (primitive: string): StoreError =>
   storeError("LeaseLost", primitive, "the lease has expired, or a later claim has taken the checkpoint over")

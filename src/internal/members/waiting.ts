@@ -4,7 +4,7 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../../Errors.ts"
-import type { Snapshot, Waitable } from "../../Primitive.ts"
+import type { Waitable } from "../../Primitive.ts"
 import type { Core, Entry, WaitFailure } from "../core/core.ts"
 import type { Seat } from "../core/gate.ts"
 import { after, type AnyFiber, finishing, onFiber, type Step } from "../core/step.ts"
@@ -70,11 +70,16 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     duration: number
   ): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
     const core = this.#core
-    const overdue = core.promptly<Pick<Snapshot, "pending" | "remaining">, E>(core.snapshot(), () =>
-      Effect.succeed({ pending: [], remaining: core.tally.count })
+    const look = Effect.zipWith(core.snapshot(), core.report(), ({ pending, remaining }, { failures }) => ({
+      failures,
+      pending,
+      remaining
+    }))
+    const overdue = core.promptly(look, () =>
+      Effect.succeed({ failures: [], pending: [], remaining: core.tally.count })
     )
-    const timeOut = Effect.flatMap(overdue, ({ pending, remaining }) => {
-      const timeout = new WaitTimeout({ primitive: core.config.title, remaining, pending })
+    const timeOut = Effect.flatMap(overdue, (fields) => {
+      const timeout = new WaitTimeout({ primitive: core.config.title, ...fields })
       return after(this.#leave(Cause.fail(timeout)), (left): Effect.Effect<A, WaitFailure | WaitTimeout | E> =>
         left ? timeout : outcome
       )

@@ -13,7 +13,8 @@ import {
   type JoinRequest
 } from "../distributed/backend.ts"
 import { randomId, type Token } from "../distributed/names.ts"
-import { configure, show } from "../input.ts"
+import { checkText, configure, show } from "../input.ts"
+import { cut, labelLimit } from "../remoteFailure.ts"
 import type { Config } from "../rules/tally.ts"
 import { quote } from "../text.ts"
 import { RedisCore } from "./core.ts"
@@ -24,10 +25,13 @@ import { RedisRound } from "./round.ts"
 
 export interface Options {
   readonly prefix?: string | undefined
+  readonly processName?: string | undefined
   readonly lease?: Duration.Input | undefined
   readonly retention?: Duration.Input | undefined
   readonly outageLimit?: Duration.Input | undefined
 }
+
+const pid = (globalThis as { process?: { pid?: number } }).process?.pid
 
 const settingsOf = (options: Options | undefined): Settings => {
   const prefix = options?.prefix ?? "effect-barriers"
@@ -40,6 +44,7 @@ const settingsOf = (options: Options | undefined): Settings => {
   const outageMillis = checkMillis("Distributed.layerRedis: outageLimit", options?.outageLimit ?? 30_000)
   return {
     prefix,
+    processName: cut(checkText("processName", options?.processName) ?? `process ${pid ?? "unknown"}`, labelLimit),
     channel: `${prefix}:hints`,
     leaseMillis,
     retentionMillis,

@@ -102,6 +102,10 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     return holding
   }
 
+  get #processName(): string {
+    return this.link.hub.settings.processName
+  }
+
   #nextId(): string {
     return `${this.link.session}.${++this.#ids}`
   }
@@ -115,13 +119,16 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     const holding = this.#holdingFor(ticket, this.#nextId())
     // Open already, so that an interruption from here on settles it, after the issue.
     ticket.open(this.tally.epoch)
-    const answer = this.link.submit(withText(["issue", holding.id], cutLabel(ticket.label)), (result) => {
-      const issued = Replies.issued(result)
-      if (typeof issued === "string") return issued
-      ticket.epoch = issued
-      if (ticket.custody !== "closed") this.link.lease.holders.add(holding)
-      return "ok"
-    })
+    const answer = this.link.submit(
+      withText(["issue", holding.id, this.#processName], cutLabel(ticket.label)),
+      (result) => {
+        const issued = Replies.issued(result)
+        if (typeof issued === "string") return issued
+        ticket.epoch = issued
+        if (ticket.custody !== "closed") this.link.lease.holders.add(holding)
+        return "ok"
+      }
+    )
     return Effect.onExit(answer, (exit) => {
       const isIssued = exit._tag === "Success" ? exit.value === "ok" : Cause.hasInterrupts(exit.cause)
       return isIssued ? Effect.void : Effect.sync(() => ticket.close())
@@ -160,7 +167,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     holder: string,
     open: (label: string | undefined, epoch: number) => StoreTicket
   ): Effect.Effect<Option.Option<StoreTicket>, StoreError> {
-    return this.link.submit([how, id, holder], (result) => {
+    return this.link.submit([how, id, holder, this.#processName], (result) => {
       const granted = Replies.granted(result)
       if (granted === null) return Option.none()
       const ticket = open(granted.label, granted.epoch)

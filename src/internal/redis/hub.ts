@@ -8,6 +8,7 @@ import { makeSend, type Send } from "./transport.ts"
 
 export interface Settings {
   readonly prefix: string
+  readonly processName: string
   readonly channel: string
   readonly leaseMillis: number
   readonly retentionMillis: number

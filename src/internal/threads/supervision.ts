@@ -72,10 +72,10 @@ const watch = (worker: AnyWorker, charge: Charge, warn: (text: string) => void):
   watches.set(worker, current)
   onWorkerEnd(worker, (cause, wasThrown) => {
     watches.delete(worker)
-    const recorded = Array.from(charges, (each) => !isOver(each) && each.judge(cause))
+    const recorded = Array.from(charges, (each) => !isOver(each) && each.judge(cause) && !each.isReleased)
     for (const { data } of charges) new Cell(data.cell.buffer).signal()
     charges.clear()
-    // Listening for a worker's error keeps it from surfacing anywhere else.
+    // Listening for a worker's error keeps it from surfacing anywhere else, and past its scope nobody may wait.
     if (wasThrown && !recorded.includes(true)) warn(describeFailure({ label: "worker", cause: cause! }))
   })
 }
@@ -90,6 +90,6 @@ export const watchWorker = (data: OpenHandle, worker: AnyWorker): Effect.Effect<
     const run = Effect.runForkWith(yield* Effect.context<never>())
     yield* Effect.addFinalizer(() => Effect.sync(() => (charge.isReleased = true)))
     watch(worker, charge, (text) =>
-      run(Effect.logWarning(`A supervised worker failed, too late to fail a wait:${text}`))
+      run(Effect.logWarning(`A supervised worker threw, after its work had an outcome or its scope closed:${text}`))
     )
   })

@@ -45,9 +45,10 @@ local function save_arrivals(of_lease, arrivals)
   call('HSET', STATE, 'arrivals:' .. of_lease, cjson.encode(arrivals))
 end
 
-local function lapse(label, message)
-  message = message or 'The lease expired: the process that held it died, stalled or lost its connection.'
-  return cjson.encode({ label = label, ending = 'die', message = message })
+local function failure_of(label, message) return cjson.encode({ label = label, ending = 'die', message = message }) end
+
+local function lapse(label, process)
+  return failure_of(label, 'The lease expired: ' .. process .. ' died, stalled or lost its connection.')
 end
 
 -- Returns how much of the budget it used. It is done if that is less than all.
@@ -56,12 +57,12 @@ local function expire(dead, budget)
   for _, member in ipairs(members) do
     local ticket_id = string.sub(member, #dead + 2)
     local ticket = load_ticket(ticket_id)
-    if ticket then settle(ticket_id, ticket, lapse(ticket.label)) else call('ZREM', HELD, member) end
+    if ticket then settle(ticket_id, ticket, lapse(ticket.label, ticket.process)) else call('ZREM', HELD, member) end
   end
   local arrivals = is_cycle and load_arrivals(dead)
   if arrivals then
     if arrivals.ending > t.endings and arrivals.count > 0 then
-      apply(changes.withdraw, arrivals.count, lapse('${waiterLabel}'))
+      apply(changes.withdraw, arrivals.count, lapse('${waiterLabel}', 'its process'))
       save_arrivals(dead, { ending = arrivals.ending, count = 0, expired = true })
     end
     -- Kept for a while, so that a holder that was only stalled can learn whether it passed.
@@ -84,7 +85,7 @@ function reap()
     local last = kind == 'session' and call('HGET', STATE, member)
     local keep_until = last and tonumber(string.match(last, '^%d+ (%d+)')) or 0
     local unclaimed = kind == 'claim' and load_ticket(name)
-    if unclaimed then settle(name, unclaimed, lapse(unclaimed.label, '${unclaimedMessage}')) end
+    if unclaimed then settle(name, unclaimed, failure_of(unclaimed.label, '${unclaimedMessage}')) end
     if kind == 'lease' then budget = budget - expire(name, budget) end
     if keep_until > now then
       call('ZADD', DEADLINES, keep_until, member)

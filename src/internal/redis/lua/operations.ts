@@ -68,11 +68,11 @@ function writes.once(key)
   return 'true'
 end
 
-function writes.issue(ticket_id, label)
+function writes.issue(ticket_id, process, label)
   local verdict = apply(changes.issue)
   if verdict ~= 'ok' then return quoted(verdict) end
   write('ZADD', OPEN, t.issued, ticket_id)
-  hold(ticket_id, { label = label, since = now, holder = ticket_id }, own_lease())
+  hold(ticket_id, { label = label, since = now, holder = ticket_id, process = process }, own_lease())
   return string.format('%d', t.epoch)
 end
 
@@ -90,17 +90,17 @@ function writes.handOff(ticket_id, holder, claim_ms)
   return 'true'
 end
 
-function writes.claim(ticket_id, holder)
+function writes.claim(ticket_id, holder, process)
   local ticket = load_ticket(ticket_id)
   if not ticket then return 'null' end
   if ticket.lease then t.takeovers = t.takeovers + 1 end
-  ticket.holder = holder
+  ticket.holder, ticket.process = holder, process
   hold(ticket_id, ticket, own_lease())
   return cjson.encode({ label = ticket.label, epoch = t.epoch })
 end
 
-function writes.reclaim(ticket_id, holder)
-  return reads.holds(ticket_id, holder) == 'true' and writes.claim(ticket_id, holder) or 'null'
+function writes.reclaim(ticket_id, holder, process)
+  return reads.holds(ticket_id, holder) == 'true' and writes.claim(ticket_id, holder, process) or 'null'
 end
 
 -- Leases that the handle has lost track of. An arrival under one must not meet that party's next.
