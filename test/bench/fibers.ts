@@ -39,7 +39,7 @@ const interruptAll = (wait, size) => {
 }
 
 const barrierRow = (parties, size) => ({
-  title: `${size} barrier rounds, ${parties} parties`,
+  title: `${size.toLocaleString("en")} barrier rounds, ${parties} parties`,
   size,
   ours: (size) => rounds(Barrier.makeUnsafe(parties), parties, size),
   others: {

@@ -2,7 +2,7 @@ import { assert } from "@effect/vitest"
 import { Effect, Fiber, Option } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
 import { vi } from "vitest"
-import { assertBlocked, failsWith, park, range, storeFailure } from "../support/helpers.ts"
+import { assertBlocked, failsWith, logsOf, park, range, storeFailure } from "../support/helpers.ts"
 import { describeWithRedis, soon, storeTests, useRedis } from "../support/redisSuite.ts"
 
 describeWithRedis("when connections or Redis fail", () => {
@@ -204,6 +204,17 @@ describeWithRedis("when connections or Redis fail", () => {
     yield* Effect.andThen(command("HSET", key, "tally", before), storeFailure("Missing", Fiber.join(waiter)))
   })
 
+  test(
+    "a round that closes while Redis is slow still frees its barrier",
+    { lease: "1 hour" },
+    function* ({ command, name }) {
+      const pool = yield* Distributed.poolBarrier(name, 0)
+      const closing = Effect.scoped(Effect.all([pool.activate, command("CLIENT", "PAUSE", 3500), Effect.fail("no")]))
+      assert.match((yield* logsOf(Effect.exit(closing))).join(), /may be unfinished/)
+      yield* Effect.eventually(Effect.scoped(pool.activate))
+    }
+  )
+
   test("a timeout ends a round during an outage", { outageLimit: "1 hour" }, function* ({ name, proxy }) {
     const cutOff = Effect.sync(() => {
       proxy.isDown = true
@@ -212,7 +223,8 @@ describeWithRedis("when connections or Redis fail", () => {
     const round = Effect.flatMap((yield* Distributed.poolBarrier(name, 1)).activate, ({ fork }) =>
       Effect.andThen(fork(Effect.never), cutOff)
     )
-    yield* failsWith("TimeoutError", Effect.timeout(Effect.scoped(round), 500))
+    const lines = yield* logsOf(failsWith("TimeoutError", Effect.timeout(Effect.scoped(round), 500)))
+    assert.match(lines.join(), /may be unfinished/)
   })
 
   test("flushing the keys fails a wait, and a late signal creates nothing", {}, function* ({ command, keys, name }) {

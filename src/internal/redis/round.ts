@@ -41,12 +41,11 @@ export class RedisRound extends RedisCore<void> {
     // If this never reaches the store, the lease's expiry frees the barrier.
     link.lease.holders.delete(this.#ownership)
     // In two requests, because the store would remember the whole report for a retry of the second.
-    const wasOwner = link
-      .submit(["report"], (result) => (this.#final = Replies.report(result)))
-      .pipe(
-        Effect.andThen(link.ask(["deactivate"], Replies.yesOrNo)),
-        Effect.orElseSucceed(() => false)
-      )
+    const deactivating = link.submit(["report"], (result) => {
+      this.#final = Replies.report(result)
+      return link.submit(["deactivate"], Replies.yesOrNo)
+    })
+    const wasOwner = Effect.orElseSucceed(Effect.flatten(deactivating), () => false)
     return Effect.flatMap(
       promptly(wasOwner, () => Effect.succeed(false)),
       (owned) =>
