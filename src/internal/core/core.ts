@@ -114,16 +114,18 @@ export abstract class Core<A, E> {
 
   snapshot(limit: number = listLimit): Effect.Effect<Snapshot, E> {
     return Effect.clockWith((clock) =>
-      Effect.map(this.read(), () => ({
-        name: this.config.name,
-        state: stateOf(this.tally, this.config),
-        remaining: this.tally.count,
-        waiters: this.waiters,
-        pending: this.tickets
+      Effect.map(this.read(), () => {
+        const pending = this.tickets
           .select((ticket) => this.isPending(ticket), limit)
           .map((ticket) => ({ label: ticket.label, age: Duration.millis(millisSince(ticket.since, clock)) }))
-      }))
+        return this.snapshotOf(this.tally, pending)
+      })
     )
+  }
+
+  protected snapshotOf(tally: Tally, pending: Snapshot["pending"]): Snapshot {
+    const { config, waiters } = this
+    return { name: config.name, state: stateOf(tally, config), remaining: tally.count, waiters, pending }
   }
 
   /** For the back end's part in a timeout or an interruption, which must not last as long as a store's outage. */

@@ -24,9 +24,11 @@ export const checkName = (what: string, text: string): Effect.Effect<string, Sto
         `${what} must be 1 to ${nameLimit} characters of well-formed text, got ${excerpt(text)}`
       )
 
+export const toHex = (bytes: Uint8Array): string =>
+  Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("")
+
 /** 96 random bits. */
-export const randomId = (): string =>
-  Array.from(crypto.getRandomValues(new Uint8Array(12)), (byte) => byte.toString(16).padStart(2, "0")).join("")
+export const randomId = (): string => toHex(crypto.getRandomValues(new Uint8Array(12)))
 
 export interface Token {
   readonly name: string

@@ -14,7 +14,7 @@ import { leaseLost } from "../distributed/errors.ts"
 import type { Token } from "../distributed/names.ts"
 import { cut, cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
 import * as Changes from "../rules/changes.ts"
-import { type Config, isSameTally, stateOf, type Tally } from "../rules/tally.ts"
+import { type Config, isSameTally, type Tally } from "../rules/tally.ts"
 import type { Holder } from "./lease.ts"
 import type { Call, Link, Listener, Operation } from "./link.ts"
 import { promptly } from "./promptly.ts"
@@ -249,10 +249,5 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   failed(error: StoreError): void {
     this.#waiters.fail(error)
     this.observers?.forEach((observer) => observer.lost?.(error))
-  }
-
-  protected snapshotOf(tally: Tally, pending: Snapshot["pending"]): Snapshot {
-    const { config, waiters } = this
-    return { name: config.name, state: stateOf(tally, config), remaining: tally.count, waiters, pending }
   }
 }

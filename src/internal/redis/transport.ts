@@ -7,6 +7,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Redis } from "effect/persistence/Redis"
+import { toHex } from "../distributed/names.ts"
 import { script } from "./lua/script.ts"
 
 const silenceMillis = 2000
@@ -47,7 +48,7 @@ export const makeSend = Effect.fnUntraced(function* (
 ) {
   const run = Effect.runForkWith(yield* Effect.context<never>())
   const digest = yield* Effect.promise(() => crypto.subtle.digest("SHA-1", new TextEncoder().encode(script)))
-  const sha = Array.from(new Uint8Array(digest), (byte) => byte.toString(16).padStart(2, "0")).join("")
+  const sha = toHex(new Uint8Array(digest))
 
   const send: Send = ({ keys, onFailure, onReply, request }) => {
     const giveUpAt = performance.now() + outageMillis

@@ -97,5 +97,6 @@ export const isWaiting = (tally: Tally, config: Config): boolean => stateOf(tall
 /** Whether the latest failure is among those that an error lists, so that its details are worth keeping. */
 export const listsLatestFailure = (tally: Tally): boolean => tally.failed - tally.cleared <= listLimit
 
-export const isSameTally = (a: Tally, b: Tally): boolean =>
-  (Object.keys(makeTally(0)) as Array<keyof Tally>).every((field) => a[field] === b[field])
+const tallyFields = /* @__PURE__ */ Object.keys(/* @__PURE__ */ makeTally(0)) as Array<keyof Tally>
+
+export const isSameTally = (a: Tally, b: Tally): boolean => tallyFields.every((field) => a[field] === b[field])

@@ -6,7 +6,7 @@ import { Gate, type Seat } from "../core/gate.ts"
 import { failWith } from "../core/outcome.ts"
 import type { AnyFiber } from "../core/step.ts"
 import type { Ticket } from "../core/ticket.ts"
-import { cancel, type Change, checkIn, checkInFailed, issue, type Verdict } from "../rules/changes.ts"
+import { type Change, checkIn, checkInFailed, issue, type Verdict } from "../rules/changes.ts"
 import { type Config, isSameTally } from "../rules/tally.ts"
 import type { Cell, State } from "./cell.ts"
 import { commit, endingOf, type Explanation, reportOf, type StateChange } from "./history.ts"
@@ -67,11 +67,10 @@ export abstract class ThreadCore<A> extends Core<A, never> {
     return report && failWith(this, report)
   }
 
+  /** Parks the fiber. Call `changed` next. */
   protected sit(fiber: AnyFiber, ending: number, success: Effect.Effect<A>): Seat<A, WaitFailure> {
     this.awaiting = { ending, success }
-    const seat = this.gate.sit(fiber)
-    this.interestChanged()
-    return seat
+    return this.gate.sit(fiber)
   }
 
   protected changed(): void {
@@ -86,7 +85,7 @@ export abstract class ThreadCore<A> extends Core<A, never> {
   }
 
   apply(change: Change, amount: number, reason?: string): Verdict {
-    return this.change(change, amount, change === cancel ? { reason } : undefined)
+    return this.change(change, amount, { reason })
   }
 
   issue(ticket: Ticket<never>): Verdict {
