@@ -59,8 +59,7 @@ describeWithRedis("when processes die or stall", () => {
         yield* Effect.forkChild((yield* group.reserve({ label: "use" })).use(work))
       ]
       yield* soon(group.count, (count) => count === 3)
-      proxy.isDown = true
-      proxy.cut()
+      proxy.goDown()
       yield* soon(Effect.void, () => stopped === 3)
       assert.sameMembers(yield* failedLabels((yield* directly(Distributed.waitGroup(name))).wait), [
         "track",

@@ -91,8 +91,7 @@ describeWithRedis("when connections or Redis fail", () => {
       const [here, [released, cancelled, barrier]] = [yield* join, yield* directly(join)] as any
       yield* Effect.all([released.increment, cancelled.increment])
       const waiters = yield* Effect.forEach(here, (primitive) => park(primitive))
-      proxy.isDown = true
-      proxy.cut()
+      proxy.goDown()
       yield* Effect.all([released.decrement, released.increment, park(released), released.cancel(), released.reset(1)])
       yield* Effect.all([cancelled.cancel("first"), cancelled.reset(1), park(cancelled), cancelled.decrement])
       yield* Effect.all([barrier.wait, park(barrier), barrier.wait, park(barrier), barrier.reset])
@@ -109,8 +108,7 @@ describeWithRedis("when connections or Redis fail", () => {
     function* ({ name, proxy }) {
       const [latch, other] = yield* Effect.replicateEffect(Distributed.countdownLatch(name, 5), 2)
       const waiter = yield* park(other)
-      proxy.isDown = true
-      proxy.cut()
+      proxy.goDown()
       yield* Effect.all([
         storeFailure("OutcomeUnknown", latch.countDown),
         storeFailure("Unavailable", Fiber.join(waiter))
@@ -125,8 +123,7 @@ describeWithRedis("when connections or Redis fail", () => {
     { outageLimit: "1 hour" },
     function* ({ name, proxy }) {
       const [latch, barrier] = [yield* Distributed.countdownLatch(name, 2), yield* Distributed.barrier("b", 2)]
-      proxy.isDown = true
-      proxy.cut()
+      proxy.goDown()
       const interrupted = (effect) => failsWith("TimeoutError", Effect.timeout(effect, 10))
       yield* Effect.all(
         [
@@ -163,8 +160,7 @@ describeWithRedis("when connections or Redis fail", () => {
     const barrier = yield* Distributed.barrier(name, 2)
     yield* Effect.all([command("CLIENT", "PAUSE", 2500), storeFailure("OutcomeUnknown", barrier.wait), command("PING")])
     const seated = yield* park(barrier)
-    proxy.isDown = true
-    proxy.cut()
+    proxy.goDown()
     yield* storeFailure("Unavailable", Fiber.join(seated))
     proxy.isDown = false
     assert.strictEqual((yield* Effect.eventually(barrier.snapshot)).remaining, 2)
@@ -216,10 +212,7 @@ describeWithRedis("when connections or Redis fail", () => {
   )
 
   test("a timeout ends a round during an outage", { outageLimit: "1 hour" }, function* ({ name, proxy }) {
-    const cutOff = Effect.sync(() => {
-      proxy.isDown = true
-      proxy.cut()
-    })
+    const cutOff = Effect.sync(proxy.goDown)
     const round = Effect.flatMap((yield* Distributed.poolBarrier(name, 1)).activate, ({ fork }) =>
       Effect.andThen(fork(Effect.never), cutOff)
     )

@@ -4,8 +4,9 @@ import { copyFileSync, existsSync, readFileSync, rmSync, writeFileSync } from "n
 import { dirname, join } from "node:path"
 import { afterAll, beforeAll } from "vitest"
 import { installPacked } from "../support/packed.ts"
-import { root, start } from "../support/processes.ts"
+import { start } from "../support/processes.ts"
 import { describeWithRedis, useRedis } from "../support/redisSuite.ts"
+import { root } from "../support/root.ts"
 import { pages, samples } from "./samples.ts"
 
 const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))

@@ -1,6 +1,6 @@
 import { globSync, readFileSync } from "node:fs"
 import { dirname, join } from "node:path"
-import { root } from "../support/processes.ts"
+import { root } from "../support/root.ts"
 
 export const pages = ["README.md", ...globSync("docs/*.md", { cwd: root })].map((path) => ({
   path,

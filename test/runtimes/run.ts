@@ -11,8 +11,8 @@ import type { AddressInfo } from "node:net"
 import { delimiter, join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { emptyProject, npm, pack } from "../support/packed.ts"
+import { root } from "../support/root.ts"
 
-const root = join(import.meta.dirname, "../..")
 const effect = `effect@${JSON.parse(readFileSync(join(root, "package.json"), "utf8")).devDependencies.effect}`
 const folders: Array<string> = []
 process.on("exit", () => folders.forEach((folder) => rmSync(folder, { recursive: true, force: true })))

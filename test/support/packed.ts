@@ -2,8 +2,7 @@ import { execFileSync } from "node:child_process"
 import { mkdirSync, mkdtempSync, symlinkSync, writeFileSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
-
-const root = join(import.meta.dirname, "../..")
+import { root } from "./root.ts"
 
 /** npm passes its own settings to scripts, and they would point a nested npm back at this project. */
 const env = Object.fromEntries(

@@ -3,8 +3,7 @@ import { mkdtempSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { onTestFinished } from "vitest"
-
-export const root = join(import.meta.dirname, "../..")
+import { root } from "./root.ts"
 
 /** Starts a program that is killed when the test ends. */
 export const start = (command: string, args: Array<string>, options = {} as any) => {

@@ -21,6 +21,10 @@ export const startProxy = async (port: number) => {
       Array.from(connections)
         .filter(test)
         .forEach(({ cut }) => cut()),
+    goDown: () => {
+      proxy.isDown = true
+      proxy.cut()
+    },
     stop: () => {
       server.close()
       proxy.cut()

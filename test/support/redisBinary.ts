@@ -1,8 +1,9 @@
 import { execFileSync, spawnSync } from "node:child_process"
 import { existsSync, mkdirSync, readdirSync, rmSync, symlinkSync } from "node:fs"
 import { join } from "node:path"
+import { root } from "./root.ts"
 
-const cache = join(import.meta.dirname, "../../node_modules/.cache/redis")
+const cache = join(root, "node_modules/.cache/redis")
 const unpacked = join(cache, "root")
 const libraries = join(unpacked, "usr/lib")
 
