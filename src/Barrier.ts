@@ -8,10 +8,12 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type { Core } from "./internal/core/core.ts"
+import type { Core, Entry } from "./internal/core/core.ts"
+import { memberOf } from "./internal/core/nesting.ts"
+import type { AnyFiber } from "./internal/core/step.ts"
 import { withServices } from "./internal/fiber/actions.ts"
 import { FiberCycle } from "./internal/fiber/cycle.ts"
-import { checkCount, configure } from "./internal/input.ts"
+import { checkCount, checkOptions, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { restart } from "./internal/rules/changes.ts"
 import type { Rules } from "./internal/rules/tally.ts"
@@ -30,19 +32,26 @@ export interface Barrier<out E = never> extends Primitive.Primitive<Primitive.Pa
    * Generations go on from the number they had reached.
    */
   readonly reset: Effect.Effect<void, E>
+  /** The generation that is open now, without arriving. It is also the number of those that have tripped. */
+  readonly generation: Effect.Effect<number, E>
 }
 
 /** The options that every back end takes. */
 export interface BaseOptions extends Primitive.Options {
   /** What an interrupted or timed-out waiter does: withdraw its arrival, the default, or break the barrier. */
   readonly onInterrupt?: "withdraw" | "break" | undefined
+  /**
+   * What happens once a member has ended with success. With `"continue"`, the default, others may take its place. With
+   * `"break"`, for a fixed crew, every wait that suspends or would suspend fails with `Broken`, which names the member.
+   */
+  readonly onLeave?: "continue" | "break" | undefined
 }
 
 /** The options on fibers. */
 export interface Options<out R = never> extends BaseOptions {
   /**
    * Runs once for each generation, after all arrive and before any leaves. Actions never overlap. If one fails, or it
-   * or its generation's leader is interrupted, the barrier breaks.
+   * or its generation's leader is interrupted, the barrier breaks. So it does if it waits on this barrier.
    */
   readonly action?: Effect.Effect<unknown, unknown, R> | undefined
 }
@@ -50,10 +59,26 @@ export interface Options<out R = never> extends BaseOptions {
 /** @internal */
 export const rules: Rules = { kind: "Barrier", checkpoints: "member", counting: "closing" }
 
+/** A member that waits is not missing, so a snapshot leaves it out. */
+const arrive = <E>(core: Core<Primitive.Passage, E>, fiber: AnyFiber): Entry<Primitive.Passage, E> => {
+  const member = memberOf(core, fiber)
+  const entry = core.enter(fiber)
+  if (member === undefined || !("leave" in entry) || core.tally.count === core.tally.initial) return entry
+  member.arrivedIn = core.tally.generation
+  return {
+    outcome: entry.outcome,
+    leave: (cause) => {
+      member.arrivedIn = undefined
+      return entry.leave(cause)
+    }
+  }
+}
+
 /** @internal */
 export const fromCore = <E>(core: Core<Primitive.Passage, E>): Barrier<E> =>
   Members.withIdentity({
-    ...Members.primitive(core, Members.neverRefuses),
+    ...Members.primitive(core, Members.neverRefuses, (fiber) => arrive(core, fiber)),
+    generation: Members.generation(core),
     reset: Members.operation(core, "reset", restart, Members.noAnswer)(0)
   })
 
@@ -63,7 +88,7 @@ export const makeUnsafe = (parties: number, options?: Options): Barrier =>
 
 /** A barrier for `parties` fibers. With 0 or 1, every wait passes alone as the leader. */
 export const make = <R = never>(parties: number, options?: Options<R>): Effect.Effect<Barrier, never, R> =>
-  Effect.map(withServices(options?.action), (action) => makeUnsafe(parties, { ...options, action }))
+  Effect.map(withServices(options?.action), (action) => makeUnsafe(parties, { ...checkOptions(options), action }))
 
 /** The service key. Declare your own key for a second barrier. */
 export const Barrier: Context.Service<Barrier, Barrier> = /* @__PURE__ */ Context.Service("effect-barriers/Barrier")

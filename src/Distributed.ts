@@ -10,7 +10,7 @@ import * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type * as Option from "effect/Option"
+import * as Option from "effect/Option"
 import { Redis } from "effect/persistence/Redis"
 import type * as Scope from "effect/Scope"
 import * as Barrier from "./Barrier.ts"
@@ -22,7 +22,8 @@ import { Ticket } from "./internal/core/ticket.ts"
 import { type Backend, checkMillis, type JoinRequest } from "./internal/distributed/backend.ts"
 import { StoreCore } from "./internal/distributed/core.ts"
 import { checkName, formatToken, parseToken } from "./internal/distributed/names.ts"
-import { type AnyOptions, checkCount, configure, refuseAction } from "./internal/input.ts"
+import { watchNextFork } from "./internal/distributed/unusedClaims.ts"
+import { type AnyOptions, checkCount, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
 import { makeMemoryBackend } from "./internal/memory/backend.ts"
 import { makeRedisBackend } from "./internal/redis/backend.ts"
@@ -93,7 +94,7 @@ const join = <A>(
       return how(backend)({
         name,
         options,
-        config: configure(rules, { ...options, name }),
+        config: configure(rules, { ...checkOptions(options), name }),
         size: checkCount(operation, size)
       })
     })
@@ -180,7 +181,7 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
       throw new TypeError("Distributed.token: expected a checkpoint of a primitive from Distributed")
     }
     const ticket = checkpoint as Ticket<StoreError>
-    const within = options?.claimWithin
+    const within = checkOptions(options)?.claimWithin
     const claimMillis = within === undefined ? undefined : checkMillis("Distributed.token: claimWithin", within)
     return Effect.map(checkpoint.core.handOff(ticket, claimMillis), (handedOff) => {
       ticket.unbind("handedOff")
@@ -191,10 +192,13 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
 /**
  * The token's checkpoint, under this process's lease, or none if it is already settled. A later claim takes over from
  * an earlier one, whose `use` then fails with `LeaseLost`. As with `reserve`, whoever gets it must settle it.
- * If the claiming fiber fails before `use`, so does the checkpoint.
+ * The checkpoint fails if the claiming fiber fails before `use`, or forks the work and that is interrupted unstarted.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
-  withBackend((backend) => Effect.flatMap(parseToken(token), backend.claim))
+  Effect.tap(
+    withBackend((backend) => Effect.flatMap(parseToken(token), backend.claim)),
+    (claimed) => Effect.withFiber((fiber) => Effect.succeed(Option.map(claimed, (one) => watchNextFork(one, fiber))))
+  )
 
 /** A primitive as an operator sees it. For a `PoolBarrier`, that is its latest round. */
 export interface Inspection {

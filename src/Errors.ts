@@ -6,7 +6,8 @@
 import type * as Cause from "effect/Cause"
 import * as Data from "effect/Data"
 import type { Failure, Pending } from "./Checkpoint.ts"
-import { describeFailure, describePending, quote } from "./internal/text.ts"
+import { describeFailure, describeFailures, noteOrigin, withFlatFailures } from "./internal/failureText.ts"
+import { cutToBytes, describePending, quote } from "./internal/text.ts"
 
 /** Says which primitive an error came from. */
 export interface Source {
@@ -14,9 +15,14 @@ export interface Source {
   readonly primitive?: string | undefined
 }
 
+const messageBytes = 63_000
+
+const failedSoFar = (failures: ReadonlyArray<Failure>): string =>
+  failures.length > 0 ? ` Failed so far:${describeFailures(failures)}` : ""
+
 const say = <Fields extends Source>(fields: Fields, text: string): Fields & { readonly message: string } => ({
   ...fields,
-  message: fields.primitive === undefined ? text : `${fields.primitive}: ${text}`
+  message: cutToBytes(fields.primitive === undefined ? text : `${fields.primitive}: ${text}`, messageBytes)
 })
 
 /** The work did not finish. Handle each `reason` with `Effect.catchReason`. */
@@ -26,7 +32,10 @@ export class WaitError
   >
 {
   constructor(fields: Source & { readonly reason: CheckpointFailed | InsufficientCheckpoints | Broken }) {
-    super(say(fields, fields.reason.message))
+    const { reason } = fields
+    super(say(fields, reason.message))
+    if (reason._tag === "CheckpointFailed") noteOrigin(this, reason.failures[0])
+    if (reason._tag === "Broken") noteOrigin(this, { label: reason.label, cause: reason.cause })
   }
 }
 
@@ -41,8 +50,14 @@ export class CheckpointFailed
   constructor(fields: { readonly failures: ReadonlyArray<Failure>; readonly total: number }) {
     const { failures, total } = fields
     const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
-    const list = failures.map(describeFailure).join("") + unlisted
+    const list = cutToBytes(describeFailures(failures), messageBytes - 4000) + unlisted
     super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. This work is not done:${list}` })
+    noteOrigin(this, failures[0])
+  }
+
+  /** @internal */
+  override toJSON(): unknown {
+    return withFlatFailures(super.toJSON(), this.failures)
   }
 }
 
@@ -62,7 +77,7 @@ export class InsufficientCheckpoints
   }
 }
 
-/** A `WaitError` reason: a barrier's party or action failed. `label` names it. */
+/** A `WaitError` reason: a barrier's party or action failed, or a member left under `onLeave: "break"`. `label` names it. */
 export class Broken
   extends /* @__PURE__ */ Data.TaggedError("Broken")<{
     readonly cause: Cause.Cause<unknown>
@@ -76,13 +91,22 @@ export class Broken
   }
 }
 
-/** `cancel` ended the wait. */
+/** `cancel` ended the wait. `failures` has those from before, the first 100. */
 export class Cancelled
-  extends /* @__PURE__ */ Data.TaggedError("Cancelled")<Source & { readonly reason: string | undefined }>
+  extends /* @__PURE__ */ Data.TaggedError("Cancelled")<
+    Source & { readonly reason: string | undefined; readonly failures: ReadonlyArray<Failure> }
+  >
 {
-  constructor(fields: Source & { readonly reason: string | undefined }) {
-    const why = fields.reason === undefined ? "" : ` (${quote(fields.reason)})`
-    super(say(fields, `cancelled${why}. Treat the work as unfinished.`))
+  constructor(fields: Source & { readonly reason: string | undefined; readonly failures?: ReadonlyArray<Failure> }) {
+    const { failures = [], reason } = fields
+    const why = reason === undefined ? "" : ` (${quote(reason)})`
+    super(say({ ...fields, failures }, `cancelled${why}. Treat the work as unfinished.${failedSoFar(failures)}`))
+    noteOrigin(this, failures[0])
+  }
+
+  /** @internal */
+  override toJSON(): unknown {
+    return withFlatFailures(super.toJSON(), this.failures)
   }
 }
 
@@ -111,8 +135,13 @@ export class WaitTimeout
       pending.length > 0
         ? `Open: ${describePending(pending)}. Wait again or cancel.`
         : "No checkpoint is open, so look for a count or a party that never came."
-    const failed = failures.length > 0 ? ` Failed so far:${failures.map(describeFailure).join("")}` : ""
-    super(say({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failed}`))
+    super(say({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failedSoFar(failures)}`))
+    noteOrigin(this, failures[0])
+  }
+
+  /** @internal */
+  override toJSON(): unknown {
+    return withFlatFailures(super.toJSON(), this.failures)
   }
 }
 

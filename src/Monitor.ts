@@ -12,6 +12,7 @@ import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
 import type { Core, Observer } from "./internal/core/core.ts"
 import { Gate } from "./internal/core/gate.ts"
+import { checkDuration } from "./internal/input.ts"
 import { coreOf } from "./internal/members/members.ts"
 import { isCycle, isWaiting, stateOf, type Tally } from "./internal/rules/tally.ts"
 import { describePending } from "./internal/text.ts"
@@ -55,9 +56,12 @@ export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E>
       const next = Effect.withFiber((fiber) => (stale ? Effect.void : gate.sit(fiber).outcome)).pipe(
         Effect.flatMap(() => {
           stale = false
-          return core.snapshot()
+          return primitive.snapshot
         }),
-        Effect.map((snapshot): Snapshot => ({ ...snapshot, ...outcome }))
+        // A group that is at zero can still have a failure for this handle.
+        Effect.map((snapshot): Snapshot =>
+          snapshot.state === "failed" && outcome?.state === "released" ? snapshot : { ...snapshot, ...outcome }
+        )
       )
       return Stream.fromEffectRepeat(next).pipe(
         Stream.changesWith(differsOnlyInAge),
@@ -91,7 +95,7 @@ export const warnWhenStalled = <E>(
 ): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
     const core = coreOf("Monitor.warnWhenStalled", primitive)
-    const after = Duration.toMillis(options.after)
+    const after = checkDuration("Monitor.warnWhenStalled: after", options?.after)
     if (!(after > 0)) throw new RangeError(`Monitor.warnWhenStalled: after must be above zero, got ${after} ms`)
     const clock = yield* Clock.Clock
 
@@ -125,9 +129,35 @@ export const warnWhenStalled = <E>(
     yield* Effect.forkScoped(Effect.forever(check), { startImmediately: true })
   })
 
+/** How many open scopes use the series of each set of attributes, in each registry. */
+const seriesUsers = new WeakMap<Metric.MetricRegistry, Map<string, number>>()
+
+/** Keeps the series until the last scope that uses them closes. */
+const retainSeries = Effect.fnUntraced(function* (
+  attributes: object,
+  series: ReadonlyArray<Metric.Metric<never, unknown>>
+) {
+  const registry = yield* Metric.MetricRegistry
+  const key = JSON.stringify([
+    attributes,
+    Object.entries(yield* Metric.CurrentMetricAttributes).sort(([a], [b]) => (a < b ? -1 : 1))
+  ])
+  const users = seriesUsers.get(registry) ?? new Map<string, number>()
+  seriesUsers.set(registry, users)
+  yield* Effect.acquireRelease(
+    Effect.sync(() => users.set(key, (users.get(key) ?? 0) + 1)),
+    () => {
+      const others = users.get(key)! - 1
+      if (others > 0) return Effect.sync(() => users.set(key, others))
+      users.delete(key)
+      return Effect.forEach(series, Metric.remove)
+    }
+  )
+})
+
 /**
  * Until the scope closes, keeps these metrics, with the attributes `kind` and `name`. Primitives that share both add
- * up. Labels are never attributes, so the number of series stays small.
+ * up, and the series go with the last scope that uses them. Labels are never attributes.
  *
  * - `effect_barriers_remaining` and `effect_barriers_waiters`: gauges.
  * - `effect_barriers_failures`: a counter of failed checkpoints, also under `"ignore"`.
@@ -148,12 +178,14 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
         reported = value
       }
     }
-    const remaining = share(Metric.gauge("effect_barriers_remaining", { description: "The count", attributes }))
-    const waiters = share(Metric.gauge("effect_barriers_waiters", { description: "Suspended waits", attributes }))
-    const failures = share(
+    const counts = [
+      Metric.gauge("effect_barriers_remaining", { description: "The count", attributes }),
+      Metric.gauge("effect_barriers_waiters", { description: "Suspended waits", attributes }),
       Metric.counter("effect_barriers_failures", { description: "Failed checkpoints", incremental: true, attributes })
-    )
+    ] as const
+    const [remaining, waiters, failures] = [share(counts[0]), share(counts[1]), share(counts[2])]
     const waits = Metric.timer("effect_barriers_wait_duration", { description: "Time spent suspended", attributes })
+    yield* retainSeries(attributes, [...counts, waits])
 
     // The tally misses failures that are ignored, and this handle misses those of other threads and processes.
     const failedBefore = core.tally.failed

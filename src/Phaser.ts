@@ -15,7 +15,7 @@ import type { Cancelled, WaitError } from "./Errors.ts"
 import type { Ticket } from "./internal/core/ticket.ts"
 import { withServices } from "./internal/fiber/actions.ts"
 import { FiberPhases } from "./internal/fiber/phases.ts"
-import { checkCount, configure } from "./internal/input.ts"
+import { checkCount, checkEffect, checkOptions, configure, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { waitable } from "./internal/members/waiting.ts"
 import { forkWhere, Work } from "./internal/members/work.ts"
@@ -44,6 +44,8 @@ export interface Phaser extends Primitive.Observable {
    * nothing else.
    */
   readonly awaitPhase: (generation: number) => Effect.Effect<void, WaitError | Cancelled>
+  /** The phase that is open now, without arriving. */
+  readonly generation: Effect.Effect<number>
 }
 
 /**
@@ -59,7 +61,7 @@ export interface Party extends Primitive.Waitable<Primitive.Passage> {
 export interface Options<out R = never> extends Primitive.Options {
   /**
    * Runs once for each phase in which a party arrived, after all arrive and before any leaves. Actions never overlap.
-   * If one fails or is interrupted, the phaser breaks.
+   * If one fails, is interrupted, or waits for a phase that has not ended, the phaser breaks.
    */
   readonly action?: Effect.Effect<unknown, unknown, R> | undefined
 }
@@ -68,7 +70,7 @@ const rules: Rules = { kind: "Phaser", checkpoints: "member", counting: "closing
 
 /** `make` outside an Effect, for a module-level constant. */
 export const makeUnsafe = (options?: Options): Phaser => {
-  const core = new FiberPhases(configure(rules, { name: options?.name }), 0, options?.action)
+  const core = new FiberPhases(configure(rules, { name: checkOptions(options)?.name }), 0, options?.action)
   const work = new Work(core, Members.neverRefuses)
   const partyOf = (ticket: Ticket<never>): Party =>
     Members.withIdentity({
@@ -78,12 +80,15 @@ export const makeUnsafe = (options?: Options): Phaser => {
   return Members.withIdentity({
     ...Members.observable(core),
     fork: (body, options) =>
-      work.fork(options, (ticket) =>
-        forkWhere(
-          Effect.suspend(() => body(partyOf(ticket))),
-          options?.scope
-        )
-      ),
+      typeof body === "function"
+        ? work.fork(Effect.void, options, (ticket) =>
+            forkWhere(
+              Effect.suspend(() => checkEffect("What the work of Phaser.fork returns", body(partyOf(ticket)))),
+              options?.scope
+            )
+          )
+        : Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(body)}`)),
+    generation: Members.generation(core),
     register: (options) => Effect.map(work.checkpoint(options), partyOf),
     awaitPhase: (generation) =>
       waitable(core, (fiber) => core.enterAsOutsider(checkCount("Phaser.awaitPhase", generation), fiber)).wait
@@ -92,7 +97,7 @@ export const makeUnsafe = (options?: Options): Phaser => {
 
 /** A phaser with no parties, at generation 0. */
 export const make = <R = never>(options?: Options<R>): Effect.Effect<Phaser, never, R> =>
-  Effect.map(withServices(options?.action), (action) => makeUnsafe({ ...options, action }))
+  Effect.map(withServices(options?.action), (action) => makeUnsafe({ ...checkOptions(options), action }))
 
 /** The service key. Declare your own key for a second phaser. */
 export const Phaser: Context.Service<Phaser, Phaser> = /* @__PURE__ */ Context.Service("effect-barriers/Phaser")

@@ -89,6 +89,7 @@ const openRound = <E>(
 /** @internal */
 export const fromRounds = <E>({ config, open, size }: Rounds<E>): PoolBarrier<E> =>
   Members.withIdentity({
+    ...Members.printedAs(() => ({ _id: config.kind, name: config.name, size })),
     size,
     activate: Effect.uninterruptibleMask((restore) =>
       Effect.flatMap(Effect.zip(open, Effect.scope), ([core, scope]): Effect.Effect<ActiveBarrier<E>, AlreadyActive> =>

@@ -4,22 +4,22 @@
  * @module
  */
 import * as Context from "effect/Context"
-import * as Duration from "effect/Duration"
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
-import { AlreadyShutdown, Cancelled, type WaitError, WaitTimeout } from "./Errors.ts"
+import { AlreadyShutdown, type Cancelled, type WaitError } from "./Errors.ts"
 import type { Core } from "./internal/core/core.ts"
-import { after } from "./internal/core/step.ts"
+import { warn } from "./internal/core/warnings.ts"
 import { FiberCounter } from "./internal/fiber/counter.ts"
-import { configure } from "./internal/input.ts"
-import { logFailures, stopForks, until } from "./internal/members/ending.ts"
+import { checkDuration, checkOptions, configure } from "./internal/input.ts"
+import { Drain } from "./internal/members/drain.ts"
 import * as Members from "./internal/members/members.ts"
 import { Work } from "./internal/members/work.ts"
 import * as Changes from "./internal/rules/changes.ts"
-import { cancelled, isWaiting, type Rules } from "./internal/rules/tally.ts"
+import { cancelled, type Rules } from "./internal/rules/tally.ts"
 import { describePending } from "./internal/text.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
@@ -42,6 +42,8 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
    *
    * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
    * only: the hold stays given up and the work goes on.
+   *
+   * A job can call it: the drain then neither waits for that job nor interrupts it. A negative `grace` is zero.
    */
   readonly drain: (options: { readonly grace: Duration.Input }) => Effect.Effect<Drained, WaitError | Cancelled | E>
   /** Completes when a drain begins, or the barrier ends without one. Interrupting it changes nothing. */
@@ -79,34 +81,14 @@ export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
   const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: core.config.title })
   const shared = Members.counting(core, refuse)
   const work = new Work(core, refuse)
-
-  let expired: Drained | undefined
-  const clean = Effect.as(shared.wait, { abandoned: [] })
-  // The work can still finish between the timeout and the cancellation.
-  const abandon = Effect.flatMap(core.snapshot(Infinity), ({ pending }) => {
-    const drained = { abandoned: pending }
-    return Effect.flatMap(shared.cancel("the grace period ended"), (ended) =>
-      ended ? Effect.as(logFailures(core), (expired = drained)) : clean
-    )
-  })
-
+  const drain = new Drain(core, shared)
   return Members.withIdentity({
     ...shared,
     background: (effect, options) =>
-      work.fork(options, (ticket) => Effect.forkDetach(core.guard(ticket, Effect.scoped(effect), true))),
-    drain: ({ grace }) =>
-      Effect.suspend(() => {
-        const waiting = shared.waitFor(Duration.toMillis(grace))
-        return after(core.apply(Changes.beginDrain, 0), () => waiting).pipe(
-          Effect.as<Drained>({ abandoned: [] }),
-          Effect.catch((error) => (error instanceof WaitTimeout ? abandon : Effect.fail(error))),
-          Effect.result,
-          Effect.tap(stopForks(core)),
-          // A second drain repeats the first one's result.
-          Effect.flatMap((result) => (expired ? Effect.succeed(expired) : Effect.fromResult(result)))
-        )
-      }),
-    draining: until(core, (tally) => tally.draining > 0 || !isWaiting(tally, core.config)),
+      work.fork(effect, options, (ticket) => Effect.forkDetach(core.guard(ticket, Effect.scoped(effect), true))),
+    drain: (options) =>
+      Effect.withFiber((fiber) => drain.run(checkDuration("ShutdownBarrier.drain: grace", options?.grace), fiber)),
+    draining: drain.draining,
     spawn: Members.operation(core, "spawn", Changes.add, (verdict) => (verdict === "ok" ? Effect.void : refuse()))(1),
     done: Members.operation(core, "done", Changes.letGo, (verdict) =>
       verdict === "ended"
@@ -134,16 +116,15 @@ export const drainOnClose = <E>(
 ): Effect.Effect<void, never, Scope.Scope> =>
   Effect.suspend(() => {
     const core = Members.coreOf("ShutdownBarrier.drainOnClose", barrier)
-    const grace = Duration.toMillis(options?.grace ?? 30_000)
-    const warn = (text: string): Effect.Effect<void> => Effect.logWarning(`${core.config.title}: ${text}`)
+    const grace = checkDuration("ShutdownBarrier: grace", checkOptions(options)?.grace ?? 30_000)
     const drain = Effect.matchEffect(barrier.drain({ grace }), {
-      onFailure: (error) =>
-        error instanceof Cancelled
-          ? Effect.andThen(Effect.logWarning(error.message), Effect.ignore(logFailures(core)))
-          : Effect.logWarning((error as Error).message),
+      onFailure: (error) => Effect.logWarning((error as Error).message),
       onSuccess: ({ abandoned }) =>
-        core.tally.halt === cancelled
-          ? warn(`the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`)
+        abandoned.length > 0 || core.tally.halt === cancelled
+          ? warn(
+              core,
+              `the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`
+            )
           : Effect.void
     })
     return Effect.addFinalizer(() => drain)

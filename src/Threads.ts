@@ -17,7 +17,7 @@ import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { localRounds } from "./internal/core/rounds.ts"
 import { Ticket } from "./internal/core/ticket.ts"
-import { type AnyOptions, checkCount, configure, refuseAction } from "./internal/input.ts"
+import { type AnyOptions, checkChoice, checkCount, configure, refuseAction } from "./internal/input.ts"
 import { coreOf } from "./internal/members/members.ts"
 import type { Config, Rules } from "./internal/rules/tally.ts"
 import { Cell, layoutVersion } from "./internal/threads/cell.ts"
@@ -184,7 +184,9 @@ export const supervise = (handle: Handle<Shareable>, worker: Worker): Effect.Eff
 export const schema = <Kind extends keyof Kinds>(kind: Kind): Schema.Codec<Handle<Kinds[Kind]>, unknown> =>
   Schema.Struct({
     effectBarriersLayout: Schema.Int,
-    kind: Schema.Literal(kind),
+    kind: Schema.Literal(
+      checkChoice("Threads.schema: the kind", kind as string, "Checkpoint", ...Object.keys(builders))
+    ),
     description: Schema.String,
     cell: SharedMemory.schema(Int32Array),
     own: SharedMemory.schema(Int32Array)

@@ -14,7 +14,7 @@ import type { Core } from "./internal/core/core.ts"
 import { FiberCounter } from "./internal/fiber/counter.ts"
 import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
-import { afterFirstSteps } from "./internal/members/waiting.ts"
+import { reportingOnce } from "./internal/members/reporting.ts"
 import * as Changes from "./internal/rules/changes.ts"
 import type { Rules } from "./internal/rules/tally.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
@@ -23,7 +23,8 @@ import type { Counting, CountingOptions } from "./Primitive.ts"
  * A checkpoint increments now and decrements when it settles. Even a brief zero releases those already waiting. A wait
  * first lets the fibers that its caller has forked take their first step.
  *
- * A failure is kept until a `wait` or `waitFor` has reported it, or until `reset`. `E` is the back end's error.
+ * A failure is kept until a `wait` or `waitFor` has reported it, or until `reset`. For another thread's or process's
+ * handle it stands until that has had it too, or work is added after the report. `E` is the back end's error.
  */
 export interface WaitGroup<out E = never> extends Counting<never, E> {
   /** Adds to the count. From zero, that re-arms the group. */
@@ -56,7 +57,7 @@ export const fromCore = <E>(core: Core<void, E>): WaitGroup<E> => {
   const decrement = Members.countDown(core)
   return Members.withIdentity({
     ...shared,
-    ...afterFirstSteps(core, shared),
+    ...reportingOnce(core, shared),
     add,
     increment: add(1),
     decrement,

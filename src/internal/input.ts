@@ -1,9 +1,14 @@
 /** Checks on what callers pass. A failed check throws, which inside an Effect is a defect. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import * as Formatter from "effect/Formatter"
+import type * as Scope from "effect/Scope"
 import type { CountingOptions } from "../Primitive.ts"
 import type { Config, Rules } from "./rules/tally.ts"
-import { quote } from "./text.ts"
+import { cut, escape, quote } from "./text.ts"
 
-export const show = (value: unknown): string => (typeof value === "string" ? quote(value) : String(value))
+export const show = (value: unknown): string =>
+  typeof value === "string" ? quote(value) : escape(cut(Formatter.format(value), 200))
 
 export const checkCount = (operation: string, count: number): number => {
   if (Number.isSafeInteger(count) && count >= 0) return count + 0
@@ -15,8 +20,48 @@ export const checkText = (option: string, text: string | undefined): string | un
   throw new TypeError(`${option} must be a string, got ${show(text)}`)
 }
 
+const units = /^(weeks|days|hours|minutes|(milli|micro|nano)?seconds)$/
+
+/** Effect takes NaN and unknown units for zero, which would end a wait or a grace period at once. */
+const isDuration = (input: Duration.Input): boolean => {
+  if (typeof input === "number") return !Number.isNaN(input)
+  if (Duration.fromInput(input)._tag === "None") return false
+  if (typeof input !== "object" || Duration.isDuration(input)) return true
+  const parts = Object.entries(input).filter(([, amount]) => amount !== undefined)
+  const isPart = ([unit, amount]: [string, unknown]): boolean =>
+    (Array.isArray(input) || units.test(unit)) && typeof amount === "number" && !Number.isNaN(amount)
+  return parts.length > 0 && parts.every(isPart)
+}
+
+/** In milliseconds. A negative one is zero. */
+export const checkDuration = (option: string, input: Duration.Input): number => {
+  if (isDuration(input)) return Math.max(0, Duration.toMillis(input))
+  throw new RangeError(`${option} must be a duration, such as 500 or "5 seconds", got ${show(input)}`)
+}
+
+/** Effect runs no finalizer of a fiber that is given something else, so its checkpoint would stay open. */
+export const checkEffect = <Work>(argument: string, work: Work): Work => {
+  if (Effect.isEffect(work)) return work
+  throw new TypeError(`${argument} must be an Effect, got ${show(work)}`)
+}
+
+export const checkScope = (scope: Scope.Scope | undefined): void => {
+  if (scope === undefined || (scope as Partial<Scope.Scope> | null)?.state?._tag !== undefined) return
+  throw new TypeError(`scope must be a Scope, got ${show(scope)}`)
+}
+
+/** A number passes, since `Effect.forEach(effects, group.fork)` puts the index here. */
+export const checkOptions = <Options>(options: Options): Options => {
+  if (options === undefined || typeof options === "object" || typeof options === "number") return options
+  throw new TypeError(`options must be an object, got ${show(options)}`)
+}
+
 /** The first choice is the default. */
-const checkChoice = <const Choice>(option: string, value: Choice | undefined, ...choices: Array<Choice>): Choice => {
+export const checkChoice = <const Choice>(
+  option: string,
+  value: Choice | undefined,
+  ...choices: Array<Choice>
+): Choice => {
   const choice = value ?? choices[0]!
   if (choices.includes(choice)) return choice
   throw new RangeError(`${option} must be one of ${choices.map(show).join(", ")}, got ${show(value)}`)
@@ -24,10 +69,11 @@ const checkChoice = <const Choice>(option: string, value: Choice | undefined, ..
 
 export interface AnyOptions extends CountingOptions {
   readonly onInterrupt?: Config["onInterrupt"] | undefined
+  readonly onLeave?: Config["onLeave"] | undefined
 }
 
 export const configure = (rules: Rules, options: AnyOptions | undefined): Config => {
-  const name = checkText("name", options?.name)
+  const name = checkText("name", checkOptions(options)?.name)
   return {
     kind: rules.kind,
     checkpoints: rules.checkpoints,
@@ -35,7 +81,8 @@ export const configure = (rules: Rules, options: AnyOptions | undefined): Config
     name,
     title: name === undefined ? rules.kind : `${rules.kind} ${quote(name)}`,
     onFailure: checkChoice("onFailure", options?.onFailure, "collect", "failFast", "ignore"),
-    onInterrupt: checkChoice("onInterrupt", options?.onInterrupt, "withdraw", "break")
+    onInterrupt: checkChoice("onInterrupt", options?.onInterrupt, "withdraw", "break"),
+    onLeave: checkChoice("onLeave", options?.onLeave, "continue", "break")
   }
 }
 

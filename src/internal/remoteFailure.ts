@@ -1,7 +1,8 @@
 /** A failure as it crosses threads and processes: its label, how the work ended, and a bounded message. */
 import * as Cause from "effect/Cause"
 import type { Failure } from "../Checkpoint.ts"
-import { printCause } from "./text.ts"
+import { printCause, remoteName } from "./failureText.ts"
+import { cut } from "./text.ts"
 
 export const labelLimit = 200
 export const messageLimit = 1500
@@ -13,21 +14,18 @@ export interface RemoteFailure {
   readonly message: string
 }
 
-/** The text is well formed afterwards, even if the cut fell inside a character. */
-export const cut = (text: string, limit: number): string =>
-  (text.length > limit ? `${text.slice(0, limit - 1)}…` : text).replace(/\p{Surrogate}/gu, "\ufffd")
-
 export const cutLabel = (label: string | undefined): string | undefined => label && cut(label, labelLimit)
 
 export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => ({
   label: cutLabel(label),
   ending: Cause.hasDies(cause) ? "die" : Cause.hasInterruptsOnly(cause) ? "interrupt" : "fail",
-  message: cut(printCause(cause), messageLimit)
+  // The origin comes first, so that the cut spares it. An interruption crosses without a message.
+  message: Cause.hasInterruptsOnly(cause) ? "" : cut(printCause(cause, 0), messageLimit)
 })
 
 export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {
   if (ending === "interrupt") return { label, cause: Cause.interrupt() }
   // The message has the worker's stack. The stack of this line would only mislead.
-  const error = Object.assign(new Error(message), { name: "RemoteFailure", stack: `RemoteFailure: ${message}` })
+  const error = Object.assign(new Error(message), { name: remoteName, stack: `${remoteName}: ${message}` })
   return { label, cause: ending === "die" ? Cause.die(error) : Cause.fail(error) }
 }

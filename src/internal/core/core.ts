@@ -2,8 +2,7 @@
  * What a back end implements. A core is one handle on one primitive's state. The members, the primitives and `Monitor`
  * are written against this class and know no back end.
  */
-import * as Cause from "effect/Cause"
-import * as Context from "effect/Context"
+import type * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type { Failure, InProcess } from "../../Checkpoint.ts"
@@ -14,9 +13,11 @@ import { type Config, listLimit, stateOf, type Tally } from "../rules/tally.ts"
 import { millisSince } from "./age.ts"
 import type { Seat } from "./gate.ts"
 import { List } from "./list.ts"
+import { runUnder } from "./nesting.ts"
 import type { AnyFiber, Step } from "./step.ts"
 import type { Ticket } from "./ticket.ts"
 import { interruptAll } from "./trampoline.ts"
+import { StallWarning } from "./warnings.ts"
 
 export type WaitFailure = WaitError | Cancelled
 
@@ -28,6 +29,8 @@ export interface Report {
   readonly tally: Tally
   readonly reason: string | undefined
   readonly failures: ReadonlyArray<Failure>
+  /** The label of the first to leave. */
+  readonly leaver?: string | undefined
 }
 
 /** Observers are called in the middle of a change, so they must not run user code or change the primitive. */
@@ -41,10 +44,6 @@ export interface Observer<E> {
   lost?(error: E): void
 }
 
-/** Marks an interruption with the core that caused it. A number, because causes are compared and hashed. */
-const DismissedBy = /* @__PURE__ */ Context.Service<"DismissedBy", number>("effect-barriers/DismissedBy")
-let cores = 0
-
 export abstract class Core<A, E> {
   readonly config: Config
   /** The open checkpoints that were taken through this handle, oldest first. */
@@ -54,12 +53,17 @@ export abstract class Core<A, E> {
   observers: Set<Observer<E>> | undefined
   /** The `stops` that this handle has acted on. */
   #stops = 0
-  readonly #id = ++cores
   /** The latest `WaitError` that a waiter has received. */
   reported: WaitFailure | undefined
+  readonly stall: StallWarning = new StallWarning()
 
   constructor(config: Config) {
     this.config = config
+  }
+
+  /** The same for every handle on one primitive. */
+  get identity(): unknown {
+    return this
   }
 
   /** Whether every `Step` is an answer and never an Effect. */
@@ -82,10 +86,14 @@ export abstract class Core<A, E> {
   abstract apply(change: Change, amount: number, reason?: string): Step<Verdict, E>
   /** Issues a checkpoint, and opens the ticket unless that is refused. */
   abstract issue(ticket: Ticket<E>): Step<Verdict, E>
-  /** Called once for each open ticket. `false` if a holder elsewhere settled it first. */
-  abstract settle(ticket: Ticket<E>, cause: Cause.Cause<unknown> | undefined): Step<boolean, E>
+  /**
+   * Called once for each open ticket. `false` if a holder elsewhere settled it first. `onLate` is for a failure that no
+   * wait will report.
+   */
+  abstract settle(ticket: Ticket<E>, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): Step<boolean, E>
   abstract enter(fiber: AnyFiber): Entry<A, E>
-  abstract report(): Effect.Effect<Report, E>
+  /** With `since`, the report also has the failures above that number that another handle has reported. */
+  abstract report(since?: number): Effect.Effect<Report, E>
 
   /** Whether `enter` is sure to need no seat, which saves a wait its exit handler. */
   get passes(): boolean {
@@ -103,24 +111,30 @@ export abstract class Core<A, E> {
   }
 
   /** Stops the work if its checkpoint is taken away. `isFork`: its fiber ends with it. */
-  guard<B, E2, R>(_ticket: Ticket<E>, work: Effect.Effect<B, E2, R>, _isFork?: boolean): Effect.Effect<B, E | E2, R> {
-    return work
+  guard<B, E2, R>(ticket: Ticket<E>, work: Effect.Effect<B, E2, R>, _isFork?: boolean): Effect.Effect<B, E | E2, R> {
+    return runUnder(ticket, work)
   }
+
+  /** `use` was called on the ticket, and its effect has not started. */
+  promised(_ticket: Ticket<E>): void {}
 
   /** Whether a ticket in `tickets` is still waited for. */
   protected isPending(ticket: Ticket<E>): boolean {
-    return ticket.epoch === this.tally.epoch
+    return ticket.epoch === this.tally.epoch && ticket.frame?.arrivedIn !== this.tally.generation
   }
 
   snapshot(limit: number = listLimit): Effect.Effect<Snapshot, E> {
-    return Effect.clockWith((clock) =>
-      Effect.map(this.read(), () => {
-        const pending = this.tickets
-          .select((ticket) => this.isPending(ticket), limit)
-          .map((ticket) => ({ label: ticket.label, age: Duration.millis(millisSince(ticket.since, clock)) }))
-        return this.snapshotOf(this.tally, pending)
-      })
-    )
+    return Effect.andThen(this.read(), this.localSnapshot(limit))
+  }
+
+  /** What this handle knows without asking. */
+  localSnapshot(limit: number): Effect.Effect<Snapshot> {
+    return Effect.clockWith((clock) => {
+      const pending = this.tickets
+        .select((ticket) => this.isPending(ticket), limit)
+        .map((ticket) => ({ label: ticket.label, age: Duration.millis(millisSince(ticket.since, clock)) }))
+      return Effect.succeed(this.snapshotOf(this.tally, pending))
+    })
   }
 
   protected snapshotOf(tally: Tally, pending: Snapshot["pending"]): Snapshot {
@@ -149,6 +163,7 @@ export abstract class Core<A, E> {
 
   notify(): void {
     this.observers?.forEach((observer) => observer.changed?.())
+    if (this.stall.context !== undefined) this.stall.check(this)
   }
 
   forks(): Array<Ticket<E>> {
@@ -161,22 +176,13 @@ export abstract class Core<A, E> {
     const { stops } = this.tally
     if (stops === this.#stops) return
     this.#stops = stops
-    this.dismiss(this.forks())
+    this.dismiss(this.forks().filter(({ custody }) => custody !== "spared"))
   }
 
   /** Interrupts forks because the primitive has stopped. */
   dismiss(forks: ReadonlyArray<Ticket<E>>): void {
-    const mark = Context.make(DismissedBy, this.#id)
     const running = forks.filter(({ custody }) => custody !== "dismissed")
     for (const ticket of running) ticket.custody = "dismissed"
-    interruptAll(running.map(({ fiber }) => [fiber!, mark]))
-  }
-
-  /** Such an interruption is no failure of the work, also for a checkpoint that the fork took in turn. */
-  isDismissal(cause: Cause.Cause<unknown>): boolean {
-    return (
-      Cause.hasInterruptsOnly(cause) &&
-      cause.reasons.some(({ annotations }) => annotations.get(DismissedBy.key) === this.#id)
-    )
+    interruptAll(running.map(({ fiber }) => fiber!))
   }
 }

@@ -77,7 +77,7 @@ const release = (
       ticket.settle(cause ?? Cause.die(new Error("The scope closed before use(effect) started. Use reserve instead.")))
     }, 0)
   }
-  const step = ticket.custody === "bound" && ticket.settle(cause)
+  const step = ticket.custody === "bound" && ticket.settle(cause, fiber)
   if (typeof step !== "object") return Effect.void
   // A finalizer cannot fail with the store's error.
   return Effect.flatMap(

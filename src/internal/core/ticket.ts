@@ -1,13 +1,19 @@
 import * as Cause from "effect/Cause"
 import type * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Equal from "effect/Equal"
 import type * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import * as Hash from "effect/Hash"
 import type { Checkpoint, InProcess } from "../../Checkpoint.ts"
+import { checkEffect } from "../input.ts"
+import { quote } from "../text.ts"
 import { stamp } from "./age.ts"
 import type { Core } from "./core.ts"
-import { after, type AnyFiber, finishing, type Step } from "./step.ts"
+import { firstOpen, type Frame, framesOf, nest } from "./nesting.ts"
+import { after, type AnyFiber, finishing, onFiber, type Step } from "./step.ts"
+import { isNews, warn, warnOfLateFailure } from "./warnings.ts"
 
 /**
  * - `"closed"`: not issued yet, or settled.
@@ -16,11 +22,23 @@ import { after, type AnyFiber, finishing, type Step } from "./step.ts"
  * - `"promised"`: bound, and `use` was called but its effect has not started.
  * - `"handedOff"`: another thread or process was given it, so the success of a `use` around that settles nothing.
  * - `"dismissed"`: the primitive has interrupted its fiber.
+ * - `"spared"`: its work runs the drain that stops the others.
  */
-type Custody = "closed" | "free" | "bound" | "promised" | "handedOff" | "dismissed"
+type Custody = "closed" | "free" | "bound" | "promised" | "handedOff" | "dismissed" | "spared"
 
 const settling = <E>(ticket: Ticket<E>, cause: Cause.Cause<unknown> | undefined): Effect.Effect<boolean, E> =>
-  Effect.suspend(() => after(ticket.settle(cause), Effect.succeed))
+  Effect.withFiber((fiber) => {
+    if (cause !== undefined && ticket.custody !== "closed") nest(ticket, fiber)
+    return after(ticket.settle(cause), Effect.succeed)
+  })
+
+const warnOfOrder = ({ core, label }: Ticket<unknown>): Effect.Effect<void> =>
+  warn(
+    core,
+    `use was called on ${quote(label)} after it was handed off, so it checks in as soon as this effect ends. ` +
+      "To leave it open for its receiver, hand it off inside: use(Effect.flatMap(token(checkpoint), enqueue)), " +
+      "or the same with Threads.share."
+  )
 
 /** A `Checkpoint` on any back end. Its members are getters, so they work detached and cost no memory until used. */
 export class Ticket<E> implements Checkpoint<E> {
@@ -32,6 +50,7 @@ export class Ticket<E> implements Checkpoint<E> {
   fiber: AnyFiber | undefined
   /** The set that holds it while it is bound. */
   group: Set<Ticket<E>> | undefined
+  frame: Frame | undefined
   readonly core: Core<unknown, E>
   readonly label: string | undefined
   readonly since: number
@@ -52,7 +71,9 @@ export class Ticket<E> implements Checkpoint<E> {
   close(): void {
     this.unbind("closed")
     if (this.fiber !== undefined) this.core.forkCount--
-    this.fiber = undefined
+    // Work that lives on under a settled checkpoint must not keep all those before it.
+    if (this.frame !== undefined) this.frame.outer = firstOpen(this.frame.outer)
+    this.fiber = this.frame = undefined
     this.core.tickets.remove(this)
   }
 
@@ -63,14 +84,37 @@ export class Ticket<E> implements Checkpoint<E> {
     if (this.custody !== "closed") this.custody = custody
   }
 
-  settle(cause: Cause.Cause<unknown> | undefined): Step<boolean, E> {
+  /** `fiber` ran the work, and lends its logger. */
+  settle(cause: Cause.Cause<unknown> | undefined, fiber?: AnyFiber): Step<boolean, E> {
     if (this.custody === "closed") return false
-    if (cause !== undefined) {
-      if (this.core.isDismissal(cause)) cause = undefined
-      else this.core.observers?.forEach((observer) => observer.checkpointFailed?.())
-    }
+    if (cause !== undefined) return this.#fail(cause, fiber ?? this.fiber ?? Fiber.getCurrent())
     this.close()
-    return this.core.settle(this, cause)
+    return this.core.settle(this, undefined)
+  }
+
+  /** The fork that the primitive is stopping, if this is that fork or runs under it. */
+  #stoppedFork(): Ticket<unknown> | undefined {
+    if (this.custody === "dismissed") return this
+    if (this.core.tally.stops === 0) return undefined
+    for (const { ticket } of framesOf(this.core, this.frame)) if (ticket.custody === "dismissed") return ticket
+    return undefined
+  }
+
+  #fail(cause: Cause.Cause<unknown>, fiber: AnyFiber | undefined): Step<boolean, E> {
+    const { core, label } = this
+    const stopped = this.#stoppedFork()?.core.config
+    this.close()
+    if (Cause.hasInterruptsOnly(cause) && stopped !== undefined) {
+      // A group that is used again has reported this with the failure that stopped it. Anywhere else the outcome is
+      // final, and sending the failure keeps a stop that never reached the store from becoming a success.
+      return core.settle(this, stopped.counting === "forgiving" && stopped.onFailure === "failFast" ? undefined : cause)
+    }
+    core.observers?.forEach((observer) => observer.checkpointFailed?.())
+    if (!isNews(core, cause)) return core.settle(this, cause)
+    const context = fiber?.context ?? Context.empty()
+    const log = (): void => warnOfLateFailure(core, { label, cause }, context)
+    if (stopped !== undefined) log()
+    return core.settle(this, cause, stopped !== undefined || core.config.onFailure === "ignore" ? undefined : log)
   }
 
   settleFrom(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void, E> | undefined {
@@ -95,12 +139,17 @@ export class Ticket<E> implements Checkpoint<E> {
 
   get use(): Checkpoint<E>["use"] {
     return (effect) => {
+      if (!Effect.isEffect(effect)) return Effect.sync(() => checkEffect("The work of use", effect))
       // A forked effect starts later. The scope must not check in during that gap.
       if (this.custody === "bound") this.custody = "promised"
+      this.core.promised(this)
       return Effect.onExitPrimitive(
-        Effect.suspend(() => {
+        onFiber((fiber) => {
+          const { custody } = this
           this.unbind("free")
-          return this.core.guard(this, effect)
+          if (custody !== "closed") nest(this, fiber)
+          const guarded = this.core.guard(this, effect)
+          return custody === "handedOff" ? Effect.andThen(warnOfOrder(this), guarded) : guarded
         }),
         (exit) => this.settleFrom(exit)
       )

@@ -5,7 +5,6 @@
  * any length uses constant stack and two fibers on a barrier do not pay a scheduler turn for each round. After
  * `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
  */
-import type * as Context from "effect/Context"
 import type { AnyFiber } from "./step.ts"
 
 export interface Job {
@@ -53,19 +52,31 @@ export const defer = (fiber: AnyFiber, first: Job, last: Job): void => {
   running.last = last
 }
 
-type Interruption = readonly [fiber: AnyFiber, annotations?: Context.Context<never>]
+const deepest = 32
+let depth = 0
 
-let interrupting: Array<Interruption> | undefined
+/** Runs now, unless calls of this function are nested so deeply that the stack could overflow. */
+export const shallowly = (fiber: AnyFiber, run: () => void): void => {
+  if (depth === deepest) return fiber.currentDispatcher.scheduleTask(run, 0)
+  depth++
+  try {
+    run()
+  } finally {
+    depth--
+  }
+}
+
+let interrupting: Array<AnyFiber> | undefined
 
 /** Interrupts fibers now. Interruptions that their finalizers cause wait their turn instead of deepening the stack. */
-export const interruptAll = (interruptions: Array<Interruption>): void => {
+export const interruptAll = (fibers: Array<AnyFiber>): void => {
   if (interrupting !== undefined) {
-    for (const interruption of interruptions) interrupting.push(interruption)
+    for (const fiber of fibers) interrupting.push(fiber)
     return
   }
-  interrupting = interruptions
+  interrupting = fibers
   try {
-    for (const [fiber, annotations] of interruptions) fiber.interruptUnsafe(undefined, annotations)
+    for (const fiber of fibers) fiber.interruptUnsafe()
   } finally {
     interrupting = undefined
   }

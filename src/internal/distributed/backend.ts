@@ -1,5 +1,5 @@
 /** What a store implements. */
-import * as Duration from "effect/Duration"
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
@@ -9,7 +9,7 @@ import type { Passage } from "../../Primitive.ts"
 import type { Report } from "../core/core.ts"
 import type { Rounds } from "../core/rounds.ts"
 import type { Ticket } from "../core/ticket.ts"
-import type { AnyOptions } from "../input.ts"
+import { type AnyOptions, checkDuration } from "../input.ts"
 import type { Config } from "../rules/tally.ts"
 import type { StoreCore } from "./core.ts"
 import { storeError } from "./errors.ts"
@@ -20,7 +20,7 @@ export const defaultRetentionMillis: number = 24 * 60 * 60 * 1000
 const shortestMillis = 100
 
 export const checkMillis = (option: string, duration: Duration.Input): number => {
-  const millis = Math.ceil(Duration.toMillis(duration))
+  const millis = Math.ceil(checkDuration(option, duration))
   if (millis >= shortestMillis && millis <= 1e12) return millis
   throw new RangeError(`${option} must be finite and at least ${shortestMillis} ms, got ${millis} ms`)
 }
@@ -60,7 +60,8 @@ export const checkJoin = (request: JoinRequest, stored: Creation): Effect.Effect
       ["kind", stored.config.kind, config.kind],
       ["size", stored.size, size],
       ["onFailure", stored.config.onFailure, options?.onFailure],
-      ["onInterrupt", stored.config.onInterrupt, options?.onInterrupt]
+      ["onInterrupt", stored.config.onInterrupt, options?.onInterrupt],
+      ["onLeave", stored.config.onLeave, options?.onLeave]
     ] as const
   ).find(([, has, wanted]) => wanted !== undefined && wanted !== has)
   if (difference === undefined) return Effect.void

@@ -1,6 +1,4 @@
-import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import type { StoreError } from "../../Errors.ts"
 import { Core } from "../core/core.ts"
@@ -8,10 +6,12 @@ import { after } from "../core/step.ts"
 import type { Ticket } from "../core/ticket.ts"
 import { leaseLost } from "./errors.ts"
 import type { Token } from "./names.ts"
+import { Loss, runUnless } from "./stoppable.ts"
+import { watchUse } from "./unusedClaims.ts"
 
 /** A core whose checkpoints can be handed to other processes, and taken away from this one. */
 export abstract class StoreCore<A> extends Core<A, StoreError> {
-  readonly #losses = new WeakMap<Ticket<StoreError>, Deferred.Deferred<never, StoreError>>()
+  readonly #losses = new WeakMap<Ticket<StoreError>, Loss<StoreError>>()
 
   /** Lets the checkpoint stay open without this process. It fails if nobody claims it in time. */
   abstract handOff(ticket: Ticket<StoreError>, claimMillis: number | undefined): Effect.Effect<Token, StoreError>
@@ -22,20 +22,24 @@ export abstract class StoreCore<A> extends Core<A, StoreError> {
     return false
   }
 
-  #lossOf(ticket: Ticket<StoreError>): Deferred.Deferred<never, StoreError> {
-    const loss = this.#losses.get(ticket) ?? Deferred.makeUnsafe<never, StoreError>()
+  #lossOf(ticket: Ticket<StoreError>): Loss<StoreError> {
+    const loss = this.#losses.get(ticket) ?? new Loss<StoreError>()
     this.#losses.set(ticket, loss)
     return loss
   }
 
   /** Stops the work that runs under the ticket, now or later. */
   protected revoke(ticket: Ticket<StoreError>, error: StoreError = leaseLost(this.config.title)): void {
-    Deferred.doneUnsafe(this.#lossOf(ticket), Effect.fail(error))
+    this.#lossOf(ticket).happen(error)
   }
 
   /** Work that has handed its checkpoint off is not stopped by the consumer's claim. */
   protected spareRunningWork(ticket: Ticket<StoreError>): void {
     this.#losses.delete(ticket)
+  }
+
+  override promised(ticket: Ticket<StoreError>): void {
+    watchUse(ticket, Fiber.getCurrent())
   }
 
   /** The work succeeds only once the store has counted it. */
@@ -50,27 +54,7 @@ export abstract class StoreCore<A> extends Core<A, StoreError> {
       )
     )
     const loss = this.#lossOf(ticket)
-    if (Deferred.isDoneUnsafe(loss)) return Deferred.await(loss)
-    return Effect.tap(isFork ? Effect.raceFirst(Deferred.await(loss), work) : runUnless(loss, work), confirm)
+    if (loss.error !== undefined) return Effect.fail(loss.error)
+    return Effect.tap(runUnless(loss, super.guard(ticket, work), isFork === true), confirm)
   }
 }
-
-/**
- * A race would end the work's fiber with the work, and so interrupt whatever the work has forked. Here that fiber
- * stays, as the caller's child, for as long as its own children do.
- */
-const runUnless = <A, E, R>(
-  loss: Deferred.Deferred<never, StoreError>,
-  work: Effect.Effect<A, E, R>
-): Effect.Effect<A, E | StoreError, R> =>
-  Effect.uninterruptibleMask((restore) => {
-    const ended = Deferred.makeUnsafe<Exit.Exit<A, E>>()
-    const running = Effect.awaitAllChildren(Effect.onExit(work, (exit) => Deferred.succeed(ended, exit)))
-    return Effect.flatMap(Effect.forkChild(running, { startImmediately: true }), (fiber) =>
-      Effect.flatten(
-        Effect.onError(restore(Effect.raceFirst(Deferred.await(ended), Deferred.await(loss))), () =>
-          Fiber.interrupt(fiber)
-        )
-      )
-    )
-  })

@@ -31,4 +31,11 @@ export const missing = (primitive: string): StoreError =>
 export const leaseLost = (primitive: string): StoreError =>
   storeError("LeaseLost", primitive, "the lease has expired, or a later claim has taken the checkpoint over")
 
+export const lostWrites = (primitive: string): StoreError =>
+  storeError(
+    "Missing",
+    primitive,
+    "Redis has lost changes that it had acknowledged, as a failover can. Reset or remove it"
+  )
+
 export const unclaimedMessage = "Nobody claimed its token in time: the job was lost, or no consumer is running."

@@ -1,8 +1,7 @@
 /** Names, keys and tokens: the text that a store is addressed by. */
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import { cut } from "../remoteFailure.ts"
-import { quote } from "../text.ts"
+import { cut, quote } from "../text.ts"
 import { storeError } from "./errors.ts"
 
 /** A release that changes the token must still open version 1, since tokens wait in queues. */

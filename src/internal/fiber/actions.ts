@@ -2,13 +2,16 @@
  * Runs a cycle's action once for each generation that has tripped, in order and one at a time. The action has a fiber
  * of its own, because a generation can trip when a party leaves, or arrives without waiting.
  */
-import type * as Cause from "effect/Cause"
+import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { WaitFailure } from "../core/core.ts"
 import { List } from "../core/list.ts"
+import { callerOf } from "../core/nesting.ts"
 import type { AnyFiber } from "../core/step.ts"
 import { defer, interruptAll } from "../core/trampoline.ts"
+import { checkEffect } from "../input.ts"
+import { SelfWait, selfWaitError } from "./selfWait.ts"
 
 /** A generation that has tripped and awaits its action. */
 export interface Turn {
@@ -26,7 +29,9 @@ export interface Turn {
 export const withServices = <R>(
   action: Effect.Effect<unknown, unknown, R> | undefined
 ): Effect.Effect<Effect.Effect<unknown, unknown> | undefined, never, R> =>
-  Effect.map(Effect.context<R>(), (context) => action && Effect.provideContext(action, context))
+  Effect.map(Effect.context<R>(), (context) =>
+    action === undefined ? undefined : Effect.provideContext(checkEffect("action", action), context)
+  )
 
 export class Actions extends List<Turn> {
   /** The action's fiber. It stays set after an interruption until the fiber has exited, so actions never overlap. */
@@ -34,6 +39,7 @@ export class Actions extends List<Turn> {
   readonly #action: Effect.Effect<unknown, unknown>
   readonly #onFailure: (cause: Cause.Cause<unknown>) => void
   #busy = false
+  #selfWait: SelfWait | undefined
 
   constructor(action: Effect.Effect<unknown, unknown>, onFailure: (cause: Cause.Cause<unknown>) => void) {
     super()
@@ -46,12 +52,18 @@ export class Actions extends List<Turn> {
     this.#advance()
   }
 
+  /** Throws if the fiber is the action's, and breaks the cycle later if the action turns out to await it. */
+  checkWaiter(fiber: AnyFiber): void {
+    if (this.#selfWait?.action !== callerOf(fiber)) return this.#selfWait?.waits(fiber)
+    throw selfWaitError()
+  }
+
   abort(failure: Effect.Effect<never, WaitFailure>): void {
     for (const turn of this.select(() => true)) {
       this.remove(turn)
       turn.end(failure)
     }
-    if (this.running !== undefined) interruptAll([[this.running]])
+    if (this.running !== undefined) interruptAll([this.running])
   }
 
   #advance(): void {
@@ -66,10 +78,11 @@ export class Actions extends List<Turn> {
     // The fiber is recorded from inside, because the action's first step can already abort it.
     const action = Effect.withFiber((fiber) => {
       this.running = fiber
-      return this.first === turn ? this.#action : Effect.void
+      this.#selfWait = new SelfWait(() => this.first === turn && this.#onFailure(Cause.die(selfWaitError())))
+      return this.first === turn ? Effect.withSupervisor(this.#action, this.#selfWait) : Effect.void
     })
     Effect.runForkWith(turn.context)(action).addObserver((exit) => {
-      this.running = undefined
+      this.running = this.#selfWait = undefined
       this.#busy = false
       if (this.first === turn) {
         if (exit._tag === "Failure") return this.#onFailure(exit.cause)

@@ -6,7 +6,7 @@ import type { Failure } from "../../Checkpoint.ts"
 import { Core, type Report } from "../core/core.ts"
 import type { Ticket } from "../core/ticket.ts"
 import { cancel, type Change, checkIn, checkInFailed, issue, type Verdict } from "../rules/changes.ts"
-import { type Config, listsLatestFailure, makeTally, type Tally } from "../rules/tally.ts"
+import { type Config, listLimit, listsLatestFailure, makeTally, seenSince, type Tally } from "../rules/tally.ts"
 
 export interface FiberTally extends Tally {
   /** Whether there are observers. */
@@ -18,6 +18,7 @@ export abstract class FiberCore<A> extends Core<A, never> {
   /** The failures that stand and are listed, by number. */
   #failures: Map<number, Failure> | undefined
   #reason: string | undefined
+  #leaver: string | undefined
 
   constructor(config: Config, count: number) {
     super(config)
@@ -37,12 +38,9 @@ export abstract class FiberCore<A> extends Core<A, never> {
 
   apply(change: Change, amount: number, reason?: string): Verdict {
     const { tally } = this
-    const { cleared } = tally
     const verdict = change(tally, this.config, amount)
     if (change === cancel && verdict === "ok") this.#reason = reason
-    if (tally.cleared > cleared) {
-      this.#failures?.forEach((_, number, failures) => number <= tally.cleared && failures.delete(number))
-    }
+    this.#forget()
     this.changed()
     return verdict
   }
@@ -51,27 +49,40 @@ export abstract class FiberCore<A> extends Core<A, never> {
     const { tally } = this
     const verdict = issue(tally, this.config, 1)
     if (verdict === "ok") ticket.open(tally.epoch)
+    this.#forget()
     this.notify()
     return verdict
   }
 
-  settle(ticket: Ticket<never>, cause: Cause.Cause<unknown> | undefined): boolean {
+  /** Drops the failures that stand for no handle. */
+  #forget(): void {
+    if (this.#failures === undefined) return
+    for (const number of this.#failures.keys()) {
+      if (number > this.tally.kept) return
+      this.#failures.delete(number)
+    }
+    this.#failures = undefined
+  }
+
+  settle(ticket: Ticket<never>, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
+    if (this.tally.left === 0) this.#leaver = ticket.label
     if (cause === undefined) {
       checkIn(this.tally, this.config, ticket.epoch)
       this.changed()
-    } else {
-      this.fail(checkInFailed, ticket.epoch, { label: ticket.label, cause })
+    } else if (this.fail(checkInFailed, ticket.epoch, { label: ticket.label, cause }) !== "ok") {
+      onLate?.()
     }
     return true
   }
 
   /** Applies a change that may record a failure. */
-  protected fail(change: Change, amount: number, failure: Failure): void {
+  protected fail(change: Change, amount: number, failure: Failure): Verdict {
     const { tally } = this
     const before = tally.failed
-    change(tally, this.config, amount)
+    const verdict = change(tally, this.config, amount)
     if (tally.failed > before && listsLatestFailure(tally)) (this.#failures ??= new Map()).set(tally.failed, failure)
     this.changed()
+    return verdict
   }
 
   protected changed(): void {
@@ -79,11 +90,14 @@ export abstract class FiberCore<A> extends Core<A, never> {
     this.announce()
   }
 
-  protected reportNow(): Report {
-    return { tally: { ...this.tally }, reason: this.#reason, failures: [...(this.#failures?.values() ?? [])] }
+  protected reportNow(since?: number): Report {
+    const tally = seenSince(this.tally, since)
+    const listed = Array.from(this.#failures ?? []).filter(([number]) => number > tally.cleared)
+    const failures = listed.slice(0, listLimit).map(([, failure]) => failure)
+    return { tally, reason: this.#reason, failures, leaver: this.#leaver }
   }
 
-  report(): Effect.Effect<Report> {
-    return Effect.sync(() => this.reportNow())
+  report(since?: number): Effect.Effect<Report> {
+    return Effect.sync(() => this.reportNow(since))
   }
 }

@@ -12,6 +12,7 @@ import type { Entry, WaitFailure } from "../core/core.ts"
 import { Gate, type Seat } from "../core/gate.ts"
 import { failWith, resetReason, waiterLabel } from "../core/outcome.ts"
 import type { AnyFiber } from "../core/step.ts"
+import { checkEffect } from "../input.ts"
 import { arrive, breakDown, withdraw } from "../rules/changes.ts"
 import { cancelled, type Config, notHalted } from "../rules/tally.ts"
 import { Actions } from "./actions.ts"
@@ -27,7 +28,13 @@ export class FiberCycle extends FiberCore<Passage> {
 
   constructor(config: Config, parties: number, action?: Effect.Effect<unknown, unknown>) {
     super(config, parties)
-    this.actions = action && new Actions(action, (cause) => this.fail(breakDown, 0, { label: "action", cause }))
+    this.actions =
+      action === undefined
+        ? undefined
+        : new Actions(
+            checkEffect("action", action),
+            (cause) => void this.fail(breakDown, 0, { label: "action", cause })
+          )
   }
 
   get waiters(): number {
@@ -50,10 +57,15 @@ export class FiberCycle extends FiberCore<Passage> {
   }
 
   enter(fiber: AnyFiber): Entry<Passage, never> {
+    this.actions?.checkWaiter(fiber)
     const { generation } = this.tally
     const verdict = arrive(this.tally, this.config, 1)
     if (verdict === "ok") return this.gate.sit(fiber)
-    if (verdict === "ended") return failWith(this, this.reportNow())
+    if (verdict === "ended") {
+      // The arrival itself breaks a barrier that a member has left.
+      this.changed()
+      return failWith(this, this.reportNow())
+    }
     const followers = Effect.succeed({ isLeader: false, generation })
     const leader = Effect.succeed({ isLeader: true, generation })
     if (this.actions !== undefined) return this.#lead(this.actions, fiber, leader, followers)

@@ -46,7 +46,7 @@ export class FiberPhases extends FiberCycle {
     return super.issue(party)
   }
 
-  override settle(party: Ticket<never>, cause: Cause.Cause<unknown> | undefined): boolean {
+  override settle(party: Ticket<never>, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
     const { tally } = this
     tally.initial--
     const wasLastMissing = !this.#phase.arrivals.delete(party) && --tally.count === 0
@@ -54,7 +54,7 @@ export class FiberPhases extends FiberCycle {
       trip(tally)
       this.#endPhase()
     }
-    return super.settle(party, cause)
+    return super.settle(party, cause, onLate)
   }
 
   /** The failure that every member gives once the phaser is broken or cancelled. */
@@ -87,6 +87,7 @@ export class FiberPhases extends FiberCycle {
     this.#checkRegistered(party)
     const halted = this.#halted()
     if (halted !== undefined) return halted
+    this.actions?.checkWaiter(fiber)
     const phase = this.#phase
     const { count, generation } = this.tally
     const self = {}
@@ -123,6 +124,7 @@ export class FiberPhases extends FiberCycle {
   enterAsOutsider(generation: number, fiber: AnyFiber): Entry<void, never> {
     const known = generation < this.#ended ? Effect.void : this.#halted()
     if (known !== undefined) return known
+    this.actions?.checkWaiter(fiber)
     const gate = this.#outsiders.get(generation) ?? new Gate<void, WaitFailure>(this.census)
     gate.withdraw = () => {
       if (gate.size === 1) this.#outsiders.delete(generation)

@@ -1,15 +1,17 @@
 /** Builds the members that primitives share from a core. */
 import * as Effect from "effect/Effect"
 import * as Equal from "effect/Equal"
+import * as Formatter from "effect/Formatter"
+import * as Inspectable from "effect/Inspectable"
 import * as Result from "effect/Result"
-import type { Counting, Observable, Primitive } from "../../Primitive.ts"
+import type { Counting, Observable, Primitive, State } from "../../Primitive.ts"
 import type { Core } from "../core/core.ts"
 import { errorOf } from "../core/outcome.ts"
 import { after } from "../core/step.ts"
 import { checkCount, checkText } from "../input.ts"
 import { cancel, type Change, subtract, type Verdict } from "../rules/changes.ts"
 import { stateOf } from "../rules/tally.ts"
-import { waitable } from "./waiting.ts"
+import { type Enter, waitable } from "./waiting.ts"
 import { forkWhere, type Refuse, Work } from "./work.ts"
 
 const coreKey = Symbol.for("effect-barriers/core")
@@ -23,11 +25,26 @@ export const coreOf = <E>(operation: string, primitive: Observable<E>): Core<unk
 /** Primitives are mutable, so they are equal only to themselves. */
 export const withIdentity: <Members extends object>(members: Members) => Members = Equal.byReferenceUnsafe
 
+/** Makes a value print as Effect's own do. */
+export const printedAs = (toJSON: () => object): object => ({
+  toJSON,
+  toString: () => Formatter.format(toJSON()),
+  [Inspectable.NodeInspectSymbol]: toJSON
+})
+
+/** On a store, the state is the latest that this handle has seen. */
+export const printed = (core: Core<unknown, unknown>, state = (): State => stateOf(core.tally, core.config)): object =>
+  printedAs(() => {
+    if (core.inProcess) Effect.runSync(Effect.ignore(core.read()))
+    return { _id: core.config.kind, name: core.config.name, state: state(), count: core.tally.count }
+  })
+
 /** For a primitive that never refuses a checkpoint. */
 export const neverRefuses: Refuse<never> = Effect.die
 
 export const observable = <E>(core: Core<unknown, E>): Observable<E> & { [coreKey]: unknown } => ({
   [coreKey]: core,
+  ...printed(core),
   snapshot: core.snapshot(),
   cancel: (reason) =>
     Effect.suspend(() =>
@@ -35,16 +52,23 @@ export const observable = <E>(core: Core<unknown, E>): Observable<E> & { [coreKe
     )
 })
 
-export const primitive = <A, Refusal, E>(core: Core<A, E>, refuse: Refuse<Refusal>): Primitive<A, Refusal, E> => {
+export const generation = <E>(core: Core<unknown, E>): Effect.Effect<number, E> =>
+  Effect.map(core.read(), (tally) => tally.generation)
+
+export const primitive = <A, Refusal, E>(
+  core: Core<A, E>,
+  refuse: Refuse<Refusal>,
+  enter: Enter<A, E> = (fiber) => core.enter(fiber)
+): Primitive<A, Refusal, E> => {
   const work = new Work(core, refuse)
   return {
     ...observable(core),
-    ...waitable(core, (fiber) => core.enter(fiber)),
+    ...waitable(core, enter),
     checkpoint: (options) => work.checkpoint(options),
     reserve: (options) => work.reserve(options),
     track: (effect, options) => work.track(effect, options),
     fork: (effect, options) =>
-      work.fork(options, (ticket) => forkWhere(core.guard(ticket, effect, true), options?.scope))
+      work.fork(effect, options, (ticket) => forkWhere(core.guard(ticket, effect, true), options?.scope))
   }
 }
 

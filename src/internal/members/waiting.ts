@@ -1,6 +1,5 @@
 /** `wait` and `waitFor`, for every primitive and back end. */
 import * as Cause from "effect/Cause"
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../../Errors.ts"
@@ -8,6 +7,8 @@ import type { Waitable } from "../../Primitive.ts"
 import type { Core, Entry, WaitFailure } from "../core/core.ts"
 import type { Seat } from "../core/gate.ts"
 import { after, type AnyFiber, finishing, onFiber, type Step } from "../core/step.ts"
+import { raisedBy } from "../core/warnings.ts"
+import { checkDuration } from "../input.ts"
 
 /** Adds the span and the timing to a wait that suspends. */
 const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
@@ -17,7 +18,6 @@ const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E
       ? parked
       : Effect.useSpan(`${kind}.wait`, { attributes: { name, remaining: core.tally.count } }, () => parked)
   if (core.observers === undefined) return traced
-  core.notify()
   return Effect.clockWith((clock) => {
     const start = clock.monotonicTimeNanosUnsafe()
     return Effect.onExitPrimitive(traced, () => {
@@ -28,7 +28,7 @@ const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E
   })
 }
 
-type Enter<A, E> = (fiber: AnyFiber) => Entry<A, E>
+export type Enter<A, E> = (fiber: AnyFiber) => Entry<A, E>
 
 /**
  * One wait. Its exit handler is in place before it enters, because a fiber can be interrupted between any two
@@ -59,6 +59,8 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     const entry = this.#enter(this.#fiber)
     if (!("leave" in entry)) return entry
     this.#seat = entry
+    this.#core.stall.context = this.#fiber.context
+    this.#core.notify()
     return instrument(
       this.#core,
       this.#millis === undefined ? entry.outcome : this.#limited(entry.outcome, this.#millis)
@@ -80,6 +82,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     )
     const timeOut = Effect.flatMap(overdue, (fields) => {
       const timeout = new WaitTimeout({ primitive: core.config.title, ...fields })
+      raisedBy.set(timeout, core.identity)
       return after(this.#leave(Cause.fail(timeout)), (left): Effect.Effect<A, WaitFailure | WaitTimeout | E> =>
         left ? timeout : outcome
       )
@@ -106,7 +109,7 @@ export const waitable = <A, E>(core: Core<unknown, E>, enter: Enter<A, E>): Wait
       >
   ),
   waitFor: (duration) =>
-    Effect.withFiber((fiber) => new Wait(core, enter, fiber, Duration.toMillis(duration)).guarded())
+    Effect.withFiber((fiber) => new Wait(core, enter, fiber, checkDuration("waitFor: the limit", duration)).guarded())
 })
 
 /**
@@ -125,7 +128,7 @@ export const afterFirstSteps = <A, E>(core: Core<A, E>, { wait, waitFor }: Waita
     wait: Effect.suspend(() => pauseThen(() => wait)),
     waitFor: (duration) =>
       Effect.clockWith((clock) => {
-        const deadline = clock.currentTimeMillisUnsafe() + Duration.toMillis(duration)
+        const deadline = clock.currentTimeMillisUnsafe() + checkDuration("waitFor: the limit", duration)
         return pauseThen(() => waitFor(deadline - clock.currentTimeMillisUnsafe()))
       })
   }

@@ -5,11 +5,13 @@ import * as Effectable from "effect/Effectable"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "../../Checkpoint.ts"
+import type { ForkOptions } from "../../Primitive.ts"
 import type { Core } from "../core/core.ts"
 import { bindToFiber, bindToScope } from "../core/custody.ts"
+import { continueUnder, nest } from "../core/nesting.ts"
 import { after, type AnyFiber, onFiber } from "../core/step.ts"
 import { Ticket } from "../core/ticket.ts"
-import { checkText } from "../input.ts"
+import { checkEffect, checkOptions, checkScope, checkText } from "../input.ts"
 import type { Verdict } from "../rules/changes.ts"
 import { stopsForks } from "../rules/tally.ts"
 
@@ -49,7 +51,9 @@ export class Work<Refusal, E> {
   }
 
   #ticket(fiber: AnyFiber, options: Options): Ticket<E> {
-    return new Ticket(this.#core, checkText("label", options?.label), fiber.getRef(Clock.Clock))
+    const ticket = new Ticket(this.#core, checkText("label", checkOptions(options)?.label), fiber.getRef(Clock.Clock))
+    nest(ticket, fiber)
+    return ticket
   }
 
   /** Nothing can interrupt the caller between taking the ticket and `keep`, which finds it an owner. */
@@ -75,6 +79,7 @@ export class Work<Refusal, E> {
     return Effect.flatMap(Effect.scope, (scope) =>
       this.#take(options, (ticket, fiber) => {
         bindToFiber(ticket, fiber)
+        continueUnder(ticket, fiber)
         return Effect.as(bindToScope(ticket, scope), ticket)
       })
     )
@@ -82,17 +87,25 @@ export class Work<Refusal, E> {
 
   track<A, E2, R>(effect: Effect.Effect<A, E2, R>, options: Options): Effect.Effect<A, E2 | Refusal | E, R> {
     return onFiber((fiber) => {
+      checkEffect("The work of track", effect)
       const ticket = this.#ticket(fiber, options)
       // The handler goes on first, and does nothing for a ticket that was never issued.
       return Effect.onExitPrimitive(new Issuing(ticket, effect, this.#refuse), ticket.settleFrom.bind(ticket))
     })
   }
 
-  /** `start` forks the work. */
+  /** `start` forks `effect`. */
   fork<A, E2, R>(
-    options: Options,
+    effect: unknown,
+    options: ForkOptions | undefined,
     start: (ticket: Ticket<E>) => Effect.Effect<Fiber.Fiber<A, E2>, never, R>
   ): Effect.Effect<Fiber.Fiber<A, E2>, Refusal | E, R> {
+    try {
+      checkEffect("The work of a fork", effect)
+      checkScope(options?.scope)
+    } catch (defect) {
+      return Effect.die(defect)
+    }
     return this.#take(options, (ticket) => Effect.map(start(ticket), (fiber) => adopt(ticket, fiber)))
   }
 }

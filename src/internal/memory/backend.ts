@@ -52,8 +52,9 @@ export const makeMemoryBackend = (clock: Clock.Clock): Backend => {
   const find = (name: string): Stored | undefined => {
     for (const [idle, since] of idleSince) {
       if (clock.currentTimeMillisUnsafe() - since < defaultRetentionMillis) break
-      const { forkCount, waiters } = names.get(idle)!.core
-      if (forkCount + waiters === 0) remove(idle)
+      const { forkCount, lastDeadline, waiters } = names.get(idle)!.core
+      const isOver = clock.currentTimeMillisUnsafe() - lastDeadline >= defaultRetentionMillis
+      if (isOver && forkCount + waiters === 0) remove(idle)
     }
     return names.get(name)
   }
@@ -91,7 +92,7 @@ export const makeMemoryBackend = (clock: Clock.Clock): Backend => {
       Effect.suspend(() => {
         const stored = find(name)
         if (stored === undefined) return missing(quote(name))
-        return Effect.zipWith(stored.core.report(), stored.core.snapshot(), (report, { pending }) => ({
+        return Effect.zipWith(stored.core.report(0), stored.core.snapshot(), (report, { pending }) => ({
           ...stored.creation,
           report,
           pending

@@ -1,6 +1,6 @@
 /** A primitive in the memory store. A fiber core keeps the rules, and this adds tokens and removal. */
 import * as Cause from "effect/Cause"
-import type * as Clock from "effect/Clock"
+import * as Clock from "effect/Clock"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { StoreError } from "../../Errors.ts"
@@ -26,6 +26,8 @@ export class MemoryCore<A> extends StoreCore<A> {
   readonly #holders = new Map<string, Ticket<StoreError>>()
   readonly #ids = new WeakMap<Ticket<StoreError>, string>()
   readonly #timers = new WeakMap<Ticket<StoreError>, AnyFiber>()
+  /** The latest time at which a token can fail for want of a claim. The state outlives it. */
+  lastDeadline: number = -Infinity
   #removed: Effect.Effect<never, StoreError> | undefined
 
   constructor(inner: FiberCore<A>, instance: string) {
@@ -37,6 +39,10 @@ export class MemoryCore<A> extends StoreCore<A> {
 
   get tally(): Tally {
     return this.#inner.tally
+  }
+
+  override get identity(): unknown {
+    return this.#inner
   }
 
   get waiters(): number {
@@ -51,10 +57,14 @@ export class MemoryCore<A> extends StoreCore<A> {
     return this.#removed ?? this.#inner.issue(asLocal(ticket))
   }
 
-  settle(ticket: Ticket<StoreError>, cause: Cause.Cause<unknown> | undefined): Step<boolean, StoreError> {
+  settle(
+    ticket: Ticket<StoreError>,
+    cause: Cause.Cause<unknown> | undefined,
+    onLate?: () => void
+  ): Step<boolean, StoreError> {
     this.#stopTimer(ticket)
     this.#holders.delete(this.#ids.get(ticket) ?? "")
-    return this.#removed ?? this.#inner.settle(asLocal(ticket), cause)
+    return this.#removed ?? this.#inner.settle(asLocal(ticket), cause, onLate)
   }
 
   enter(fiber: AnyFiber): Entry<A, StoreError> {
@@ -75,8 +85,8 @@ export class MemoryCore<A> extends StoreCore<A> {
     return Effect.suspend(() => this.#removed ?? this.#inner.read())
   }
 
-  report(): Effect.Effect<Report, StoreError> {
-    return Effect.andThen(this.read(), this.#inner.report())
+  report(since?: number): Effect.Effect<Report, StoreError> {
+    return Effect.andThen(this.read(), this.#inner.report(since))
   }
 
   countDownOnce(key: string): Effect.Effect<boolean, StoreError> {
@@ -98,7 +108,9 @@ export class MemoryCore<A> extends StoreCore<A> {
     const lapse = Effect.sync(
       () => ticket.custody === "handedOff" && ticket.settle(Cause.die(new Error(unclaimedMessage)))
     )
-    return Effect.map(Effect.forkDetach(Effect.delay(lapse, claimMillis), { startImmediately: true }), (timer) => {
+    const starting = Effect.forkDetach(Effect.delay(lapse, claimMillis), { startImmediately: true })
+    return Effect.zipWith(starting, Clock.currentTimeMillis, (timer, now) => {
+      this.lastDeadline = Math.max(this.lastDeadline, now + claimMillis)
       this.#stopTimer(ticket)
       this.#timers.set(ticket, timer)
       return token

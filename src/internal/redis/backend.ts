@@ -14,9 +14,9 @@ import {
 } from "../distributed/backend.ts"
 import { randomId, type Token } from "../distributed/names.ts"
 import { checkText, configure, show } from "../input.ts"
-import { cut, labelLimit } from "../remoteFailure.ts"
+import { labelLimit } from "../remoteFailure.ts"
 import type { Config } from "../rules/tally.ts"
-import { quote } from "../text.ts"
+import { cut, quote } from "../text.ts"
 import { RedisCore } from "./core.ts"
 import { type Hub, makeHub, type Settings } from "./hub.ts"
 import { Link } from "./link.ts"
@@ -74,9 +74,9 @@ const backendOf = (hub: Hub): Backend => {
   const operatorLink = (name: string, instance: string = ""): Link => new Link(hub, name, quote(name), instance, false)
 
   const join = Effect.fnUntraced(function* <A>(request: JoinRequest) {
-    const { checkpoints, counting, kind, onFailure, onInterrupt } = request.config
+    const { checkpoints, counting, kind, onFailure, onInterrupt, onLeave } = request.config
     const { name, size } = request
-    const wanted = { instance: randomId(), kind, size, checkpoints, counting, onFailure, onInterrupt }
+    const wanted = { instance: randomId(), kind, size, checkpoints, counting, onFailure, onInterrupt, onLeave }
     const first = linkTo(request.config, "")
     const meta = yield* first.ask(["join", JSON.stringify(wanted), size], Replies.meta)
     const stored = creationOf(name, meta)
@@ -102,6 +102,7 @@ const backendOf = (hub: Hub): Backend => {
     if (known !== undefined) return known
     const config = configure({ kind: "Checkpoint of", checkpoints: "member", counting: "closing" }, { name })
     const core = new RedisCore<never>(config, linkTo(config, instance))
+    core.link.lingers = true
     core.link.onRetire = () => claimers.get(key) === core && claimers.delete(key)
     claimers.set(key, core)
     return core
@@ -124,7 +125,7 @@ const backendOf = (hub: Hub): Backend => {
         // Submitted together, they are answered by one script call.
         const answers = [
           link.submit(["meta"], Replies.meta),
-          link.submit(["report"], Replies.report),
+          link.submit(["report", 0], Replies.report),
           link.submit(["pending"], Replies.pending)
         ] as const
         return Effect.map(Effect.all(answers), ([meta, report, pending]) => ({
@@ -135,7 +136,7 @@ const backendOf = (hub: Hub): Backend => {
       }),
     // The instance is read first, so that a retry cannot remove the name's next primitive.
     remove: (name) =>
-      Effect.suspend(() => operatorLink(name).submit(["meta"], Replies.meta)).pipe(
+      Effect.suspend(() => operatorLink(name).submit(["instance"], Replies.meta)).pipe(
         Effect.flatMap(({ instance }) =>
           unlessMissing(operatorLink(name, instance).submit(["remove"], Replies.yesOrNo), true)
         ),

@@ -7,16 +7,19 @@ import type { StoreError } from "../../Errors.ts"
 import type { Snapshot } from "../../Primitive.ts"
 import type { Entry, Report } from "../core/core.ts"
 import { bindToFiber } from "../core/custody.ts"
+import { memberOf } from "../core/nesting.ts"
 import type { AnyFiber, Step } from "../core/step.ts"
 import { Ticket } from "../core/ticket.ts"
 import { StoreCore } from "../distributed/core.ts"
 import { leaseLost } from "../distributed/errors.ts"
 import type { Token } from "../distributed/names.ts"
-import { cut, cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
+import { cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
 import * as Changes from "../rules/changes.ts"
-import { type Config, isSameTally, type Tally } from "../rules/tally.ts"
+import { type Config, isCycle, isSameTally, type Tally } from "../rules/tally.ts"
+import { cut } from "../text.ts"
 import type { Holder } from "./lease.ts"
 import type { Call, Link, Listener, Operation } from "./link.ts"
+import { notesLimit } from "./lua/operations.ts"
 import { promptly } from "./promptly.ts"
 import * as Replies from "./replies.ts"
 import type { StoredTally } from "./storedTally.ts"
@@ -31,6 +34,8 @@ interface Holding extends Holder {
   handedOff: boolean
 }
 
+const holdings = new WeakMap<Ticket<unknown>, Holding>()
+
 const { add, beginDrain, cancel, clearFailures, letGo, resetTo, restart, seal, subtract } = Changes
 const changeNames = new Map(
   Object.entries({ add, beginDrain, cancel, clearFailures, letGo, resetTo, restart, seal, subtract }).map(
@@ -44,9 +49,8 @@ const withText = (operation: Operation, text: string | undefined): Operation =>
 export class RedisCore<A> extends StoreCore<A> implements Listener {
   readonly link: Link
   readonly #waiters: Waiters<A> = new Waiters(this)
-  readonly #holdings = new WeakMap<StoreTicket, Holding>()
-  /** The holdings that a later claim can take over. */
-  readonly #claims = new Set<Holding>()
+  /** The holdings that a later claim can take over, by holder. */
+  readonly #claims = new Map<string, Holding>()
   #announced: { readonly tally: StoredTally; readonly waiters: number }
   #isWatching = false
   #ids = 0
@@ -66,8 +70,13 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     return this.#waiters.size
   }
 
-  enter(_fiber: AnyFiber): Entry<A, StoreError> {
-    return this.#waiters.enter()
+  override get identity(): unknown {
+    return this.link.instance
+  }
+
+  enter(fiber: AnyFiber): Entry<A, StoreError> {
+    const member = isCycle(this.config) ? memberOf(this, fiber) : undefined
+    return this.#waiters.enter(member && holdings.get(member.ticket)?.id)
   }
 
   apply(change: Changes.Change, amount: number, reason?: string): Step<Changes.Verdict, StoreError> {
@@ -83,8 +92,8 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     return this.link.ask(["read"], () => this.tally)
   }
 
-  report(): Effect.Effect<Report, StoreError> {
-    return this.link.ask(["report"], Replies.report)
+  report(since?: number): Effect.Effect<Report, StoreError> {
+    return this.link.ask(since === undefined ? ["report"] : ["report", since], Replies.report)
   }
 
   override snapshot(): Effect.Effect<Snapshot, StoreError> {
@@ -98,7 +107,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
 
   #holdingFor(ticket: StoreTicket, holder: string, id: string = holder): Holding {
     const holding = { id, holder, handedOff: false, lose: (error: StoreError) => this.revoke(ticket, error) }
-    this.#holdings.set(ticket, holding)
+    holdings.set(ticket, holding)
     return holding
   }
 
@@ -112,7 +121,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
 
   #letGo(holding: Holding): void {
     this.link.lease.holders.delete(holding)
-    this.#claims.delete(holding)
+    this.#claims.delete(holding.holder)
   }
 
   issue(ticket: StoreTicket): Step<Changes.Verdict, StoreError> {
@@ -135,20 +144,21 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     })
   }
 
-  settle(ticket: StoreTicket, cause: Cause.Cause<unknown> | undefined): Step<boolean, StoreError> {
-    const holding = this.#holdings.get(ticket)!
+  settle(ticket: StoreTicket, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): Step<boolean, StoreError> {
+    const holding = holdings.get(ticket)!
     const failure = cause && JSON.stringify(encodeFailure({ label: ticket.label, cause }))
     this.#letGo(holding)
-    const answer = this.link.submit(
-      withText(["settle", holding.id, holding.holder], failure),
+    const answer = this.link.submit(withText(["settle", holding.id, holding.holder], failure), (result) => {
+      const settled = Replies.settled(result)
+      if (settled !== true) onLate?.()
       // As on fibers, a checkpoint from before a reset settles and does not count.
-      (result) => Replies.yesOrNo(result) || ticket.epoch !== this.tally.epoch
-    )
+      return settled !== false || ticket.epoch !== this.tally.epoch
+    })
     return cause !== undefined && Cause.hasInterrupts(cause) ? promptly(answer, () => Effect.succeed(true)) : answer
   }
 
   handOff(ticket: StoreTicket, claimMillis: number | undefined): Effect.Effect<Token, StoreError> {
-    const holding = this.#holdings.get(ticket)!
+    const holding = holdings.get(ticket)!
     const token = Effect.succeed({ name: this.config.name!, instance: this.link.instance, checkpoint: holding.id })
     if (ticket.custody === "closed") return token
     const answer = this.link.submit(["handOff", holding.id, holding.holder, claimMillis ?? 0], (result) => {
@@ -174,7 +184,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
       const holding = this.#holdingFor(ticket, holder, id)
       if (ticket.custody !== "closed") {
         this.link.lease.holders.add(holding)
-        this.#claims.add(holding)
+        this.#claims.set(holder, holding)
       }
       return Option.some(ticket)
     })
@@ -195,7 +205,7 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
     work: Effect.Effect<B, E, R>,
     isFork?: boolean
   ): Effect.Effect<B, StoreError | E, R> {
-    const { handedOff, holder, id } = this.#holdings.get(ticket)!
+    const { handedOff, holder, id } = holdings.get(ticket)!
     const guarded = super.guard(ticket, work, isFork)
     if (!handedOff || ticket.custody === "closed") return guarded
     return Effect.flatMap(
@@ -226,19 +236,39 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   updated(): void {
     const before = this.#announced
     this.#announced = { tally: this.tally, waiters: this.waiters }
-    if (before.tally.takeovers !== this.tally.takeovers) this.#checkClaims()
+    if (before.tally.untoldTakeovers !== this.tally.untoldTakeovers) this.#checkEveryClaim()
+    if (before.tally.takeovers !== this.tally.takeovers) this.#readTakeovers()
     // Observers read in turn, so they hear only of real changes.
     if (this.observers === undefined || !isSameTally(before.tally, this.tally) || before.waiters !== this.waiters)
       this.announce()
   }
 
-  #checkClaims(): void {
-    for (const holding of this.#claims) {
-      void this.link.submit(["holds", holding.id, holding.holder], (result) => {
-        if (Replies.yesOrNo(result) || !this.#claims.has(holding)) return
-        this.#letGo(holding)
-        holding.lose(leaseLost(this.config.title))
-      })
+  #loseClaim(holder: string): void {
+    const holding = this.#claims.get(holder)
+    if (holding === undefined) return
+    this.#letGo(holding)
+    holding.lose(leaseLost(this.config.title))
+  }
+
+  #readTakeovers(): void {
+    if (this.#claims.size === 0) return
+    void this.link.submit(["takenOver"], (result) => {
+      const holders = Replies.holders(result)
+      for (const holder of holders) this.#loseClaim(holder)
+      if (holders.length === notesLimit) this.#readTakeovers()
+    })
+  }
+
+  #checkEveryClaim(): void {
+    for (const { holder, id } of this.#claims.values()) {
+      void this.link.submit(["holds", id, holder], (result) => Replies.yesOrNo(result) || this.#loseClaim(holder))
+    }
+  }
+
+  release(error: StoreError): void {
+    for (const ticket of this.tickets.select(() => true)) {
+      void ticket.settle(Cause.fail(error))
+      this.revoke(ticket, error)
     }
   }
 

@@ -25,6 +25,7 @@ export interface Member {
   readonly isBusy: boolean
   hint(): void
   tick(now: number): void
+  release(): void
   close(): void
 }
 
@@ -73,10 +74,17 @@ const listen = (redis: Redis["Service"], hub: Hub): Effect.Effect<never> =>
     while (true) for (const { message } of yield* Queue.takeAll(messages)) hub.hint(message)
   }).pipe(Effect.scoped, Effect.ignore, Effect.andThen(Effect.sleep(resubscribeMillis)), Effect.forever)
 
-/** Check-ins that nobody awaits, such as those of interrupted forks, get a moment to reach the store. */
+/** Check-ins that nobody awaits get a moment to reach the store. What is still held then fails, and that gets another. */
 const close = Effect.fnUntraced(function* (hub: Hub) {
   const deadline = performance.now() + closingMillis
-  while (hub.members.some(({ isBusy }) => isBusy) && performance.now() < deadline) yield* Effect.sleep(2)
+  const quiet = Effect.whileLoop({
+    while: () => hub.members.some(({ isBusy }) => isBusy) && performance.now() < deadline,
+    body: () => Effect.sleep(2),
+    step: () => {}
+  })
+  yield* quiet
+  for (const member of hub.members) member.release()
+  yield* quiet
   hub.isClosed = true
   for (const member of hub.members) member.close()
 })

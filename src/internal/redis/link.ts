@@ -8,21 +8,21 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import { leaseLost, missing, storeError } from "../distributed/errors.ts"
+import { leaseLost, lostWrites, missing, storeError } from "../distributed/errors.ts"
 import { randomId } from "../distributed/names.ts"
 import { makeTally } from "../rules/tally.ts"
 import { quote } from "../text.ts"
 import type { Hub, Member } from "./hub.ts"
 import { Lease } from "./lease.ts"
 import { keysOf } from "./lua/script.ts"
-import * as Replies from "./replies.ts"
+import type * as Replies from "./replies.ts"
 import type { StoredTally } from "./storedTally.ts"
 import type { Flight } from "./transport.ts"
 
 const batchLimit = 256
 const strayLimit = 100
 const takeLease = new Set(["issue", "claim", "reclaim", "arrive", "activate"])
-const safeToRepeat = new Set(["join", "meta", "read", "report", "pending", "enter", "outcome", "holds"])
+const safeToRepeat = new Set(["join", "meta", "instance", "read", "report", "pending", "enter", "outcome", "holds"])
 
 export type Operation = readonly [name: string, ...arguments: ReadonlyArray<string | number>]
 
@@ -44,6 +44,8 @@ export interface Listener {
   /** Runs after the callers have resumed. */
   wake(): void
   failed(error: StoreError): void
+  /** The store's layer is closing. */
+  release(error: StoreError): void
 }
 
 export class Link implements Member {
@@ -53,15 +55,17 @@ export class Link implements Member {
   readonly instance: string
   listener: Listener | undefined
   /** The tally of the latest answer. */
-  tally: StoredTally = { ...makeTally(0), endings: 0, takeovers: 0 }
+  tally: StoredTally = { ...makeTally(0), endings: 0, takeovers: 0, untoldTakeovers: 0 }
   /** Set for a round, whose requests must not reach the next one. */
   pinnedEpoch = -1
   /** While it is set, the link keeps the state from expiring. */
   isOpen = false
+  /** While it is set, the link stays to check that the store has kept its last change. */
+  lingers = false
   onRetire: (() => void) | undefined
   readonly #title: string
   readonly #keys: ReadonlyArray<string>
-  readonly #settings: ReadonlyArray<unknown>
+  readonly #inUse: boolean
   readonly #queue: Array<Call> = []
   #flight: Flight | "scheduled" | undefined
   /** The calls of the request in flight. */
@@ -72,15 +76,17 @@ export class Link implements Member {
   #strays: Array<string> = []
   #sequence = 0
   #sentAt = performance.now()
+  /** What the store must still have: the latest version seen, and this link's latest change, which it remembers. */
+  #version = 0
+  #written = { sequence: 0, rememberedUntil: 0, at: -Infinity }
 
   /** `instance` is empty until it is known. A link that is not `inUse`, such as an operator's, never delays expiry. */
   constructor(hub: Hub, name: string, title: string, instance: string, inUse: boolean = true) {
-    const { channel, leaseMillis, memoryMillis, prefix, retentionMillis } = hub.settings
     this.hub = hub
     this.instance = instance
     this.#title = title
-    this.#keys = keysOf(prefix, name)
-    this.#settings = [channel, leaseMillis, inUse ? retentionMillis : 0, memoryMillis]
+    this.#keys = keysOf(hub.settings.prefix, name)
+    this.#inUse = inUse
   }
 
   get isBusy(): boolean {
@@ -128,12 +134,16 @@ export class Link implements Member {
   }
 
   tick(now: number): void {
-    const { leaseMillis, pollMillis, retentionMillis } = this.hub.settings
+    const { leaseMillis, memoryMillis, pollMillis, retentionMillis } = this.hub.settings
     if (now - this.lease.renewedAt > leaseMillis) this.lease.drop(() => leaseLost(this.#title))
     if (typeof this.#flight === "object") this.#flight.check(now)
     if (this.isBusy) return
-    if (this.#isInterested || this.isOpen) {
-      if (now - this.#sentAt >= (this.#isInterested ? pollMillis : retentionMillis / 4)) this.poll()
+    // Only this link can tell that a failover lost its change, so it looks for a while, ever more rarely.
+    const age = now - this.#written.at
+    const checkMillis = age < memoryMillis / 2 ? Math.max(pollMillis, age / 3) : Infinity
+    if (this.#isInterested || this.isOpen || (this.lingers && checkMillis < Infinity)) {
+      const idleMillis = Math.min(checkMillis, this.isOpen ? retentionMillis / 4 : Infinity)
+      if (now - this.#sentAt >= (this.#isInterested ? pollMillis : idleMillis)) this.poll()
     } else {
       this.hub.remove(this)
       this.onRetire?.()
@@ -152,6 +162,7 @@ export class Link implements Member {
     const calls = [...this.#queue.splice(0, batchLimit), ...(this.listener?.polls() ?? [])]
     if (this.#strays.length > 0)
       calls.unshift({ operation: ["abandon", ...this.#strays], receive: () => (this.#strays = []) })
+    const inUse = this.#inUse && (calls.length > 0 || this.isOpen || this.#isInterested)
     if (calls.length === 0) calls.push({ operation: ["read"], receive: () => undefined })
     const id = `${this.session}.${++this.#sequence}`
     const operations = calls.map(({ operation }) => operation)
@@ -160,7 +171,9 @@ export class Link implements Member {
     const sentAt = (this.#sentAt = performance.now())
     this.#wantsPoll = this.#missedHint = false
     this.#sent = calls
+    const { channel, leaseMillis, memoryMillis, retentionMillis } = this.hub.settings
     const flight = this.hub.send({
+      id,
       keys: this.#keys,
       request: JSON.stringify([
         id,
@@ -169,18 +182,19 @@ export class Link implements Member {
         this.instance,
         this.pinnedEpoch,
         lease,
-        this.#settings,
-        operations
+        [channel, leaseMillis, inUse ? retentionMillis : 0, memoryMillis],
+        operations,
+        [this.#version, this.#written.sequence, this.#written.rememberedUntil]
       ]),
-      onReply: (reply) => this.#receive(reply, id, calls, sentAt, needsLease),
+      onReply: (reply) => this.#receive(reply, calls, sentAt, needsLease),
       onFailure: (kind, cause) => {
         if (kind === "corrupt")
           return this.#fail(storeError("Corrupt", this.#title, "the stored state cannot be used", cause))
-        if (kind === "rejected")
+        if (kind === "refused")
           return this.#fail(storeError("Unavailable", this.#title, "Redis refused the script", cause))
         // A lease that this request took is named after it.
         if (needsLease) this.#strays = [...this.#strays.slice(-strayLimit), id]
-        this.#giveUp("Redis has not answered", cause)
+        this.#giveUp("Redis has not confirmed the request", cause)
       }
     })
     // A client can answer before `send` returns.
@@ -195,42 +209,40 @@ export class Link implements Member {
     return sent
   }
 
-  #receive(text: unknown, id: string, calls: Array<Call>, sentAt: number, renews: boolean): boolean {
+  #receive(reply: Replies.Answer | Replies.Refusal, calls: Array<Call>, sentAt: number, renews: boolean): void {
+    if ("refusal" in reply) return this.#fail(this.#refusal(reply))
+    const { now, results } = reply
+    this.#version = reply.version
+    this.tally = reply.tally
+    if (results === "lost" || calls.some(({ operation }) => !safeToRepeat.has(operation[0]))) {
+      // The answer can be a retry's, from later than the change.
+      const rememberedUntil = Math.floor(now - (performance.now() - sentAt) + 0.9 * this.hub.settings.memoryMillis)
+      this.#written = { sequence: this.#sequence, rememberedUntil, at: sentAt }
+    }
+    if (results === "lost") return this.#fail(lostWrites(this.#title))
     let values: Array<unknown>
     try {
-      const json = JSON.parse(String(text)) as Record<string, unknown>
-      if (json.id !== id) return false
-      const reply = Replies.reply(json)
-      if ("refusal" in reply) {
-        this.#fail(this.#refusal(reply))
-        return true
-      }
       if (renews || reply.lease !== "") this.lease.confirm(reply.lease, sentAt, () => leaseLost(this.#title))
       this.#wantsPoll ||= reply.behind
-      this.tally = reply.tally
-      values = calls.map((call, index) => call.receive(reply.results[index]))
+      values = calls.map((call, index) => call.receive(results[index]))
     } catch (cause) {
-      this.#fail(storeError("Corrupt", this.#title, "the store's answer is not valid", cause))
-      return true
+      return this.#fail(storeError("Corrupt", this.#title, "the store's answer is not valid", cause))
     }
     this.#land()
     if (this.#queue.length > 0 || this.#wantsPoll || (this.#missedHint && this.#isInterested)) this.#schedule()
     this.listener?.updated()
     calls.forEach(({ answer }, index) => answer && Deferred.doneUnsafe(answer, Effect.succeed(values[index])))
     this.listener?.wake()
-    return true
   }
 
   #refusal({ detail, refusal }: Replies.Refusal): StoreError {
     if (refusal === "Missing" || refusal === "LeaseLost") {
-      this.isOpen = false
+      this.isOpen = this.lingers = false
       return (refusal === "Missing" ? missing : leaseLost)(this.#title)
     }
-    return storeError(
-      refusal,
-      this.#title,
-      refusal === "Corrupt" ? detail! : `the state has format version ${quote(detail)}`
-    )
+    return refusal === "UnsupportedFormat"
+      ? storeError(refusal, this.#title, `the state has format version ${quote(detail)}`)
+      : storeError("Corrupt", this.#title, detail!)
   }
 
   #giveUp(what: string, cause?: unknown): void {
@@ -251,6 +263,16 @@ export class Link implements Member {
     }
     for (const { answer } of unsent) if (answer) Deferred.doneUnsafe(answer, Effect.fail(error))
     this.listener?.failed(error)
+  }
+
+  /** Gives up what is held, so that other processes need not wait for the lease to expire. */
+  release(): void {
+    const error = storeError("LeaseLost", this.#title, "the store's layer has closed")
+    this.listener?.release(error)
+    if (this.lease.holders.size === 0) return
+    this.#strays.push(this.lease.name)
+    this.lease.drop(() => error)
+    this.poll()
   }
 
   close(): void {

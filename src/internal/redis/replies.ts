@@ -19,11 +19,13 @@ const Failure = Schema.Struct({
 const ReportSchema = Schema.Struct({
   tally: Schema.declare(isStoredTally),
   reason: Schema.NullOr(Schema.String),
+  leaver: Schema.NullOr(Schema.Struct({ label: Label })),
   failures: Schema.Array(Schema.Tuple([Count, Failure]))
 })
 
-export const toReport = ({ failures, reason, tally }: typeof ReportSchema.Type): Report => ({
-  tally: readStoredTally(tally),
+export const toReport = ({ failures, leaver, reason, tally }: typeof ReportSchema.Type): Report => ({
+  tally: readStoredTally(tally, 0, leaver === null ? 0 : 1, 0),
+  leaver: leaver?.label,
   reason: reason ?? undefined,
   failures: failures.map(([, failure]) => decodeFailure(failure))
 })
@@ -31,7 +33,7 @@ export const toReport = ({ failures, reason, tally }: typeof ReportSchema.Type):
 const decoder = Schema.decodeUnknownSync
 
 const Refusal = Schema.Struct({
-  refusal: Schema.Literals(["Missing", "Corrupt", "UnsupportedFormat", "LeaseLost"]),
+  refusal: Schema.Literals(["Missing", "Corrupt", "UnsupportedFormat", "LeaseLost", "Denied", "Stale"]),
   detail: Schema.optional(Schema.String)
 })
 
@@ -46,14 +48,20 @@ export interface Answer {
   readonly behind: boolean
   readonly tally: StoredTally
   readonly lease: string
-  readonly results: ReadonlyArray<unknown>
+  /** `"lost"`: the store lacks a change that this handle knows of, and has applied nothing. */
+  readonly results: ReadonlyArray<unknown> | "lost"
+  /** The store's time, and how many requests have changed the state. */
+  readonly now: number
+  readonly version: number
 }
 
 export const reply = (json: Record<string, unknown>): Answer | Refusal => {
-  const { behind, lease, results, tally } = json
-  return isStoredTally(tally) && typeof lease === "string" && Array.isArray(results)
-    ? { behind: behind === true, tally: readStoredTally(tally), lease, results }
-    : refusal(json)
+  const { behind, lease, more, results, tally } = json
+  if (!isStoredTally(tally) || typeof lease !== "string" || !(Array.isArray(results) || results === "lost")) {
+    return refusal(json)
+  }
+  const [now, version, kept, left, untold] = more as [number, number, number, number, number]
+  return { behind: behind === true, tally: readStoredTally(tally, kept, left, untold), lease, results, now, version }
 }
 
 const oneOf =
@@ -65,6 +73,8 @@ const oneOf =
 
 export const verdict = oneOf<Verdict>("ok", "zero", "cancelled", "ended", "excess", "saturated")
 export const yesOrNo = oneOf(true, false)
+export const settled = oneOf<boolean | "late">(true, false, "late")
+export const holders = decoder(Schema.Array(Schema.String))
 
 /** The epoch, or the refusal. */
 export const issued = (result: unknown): number | Verdict => (isCount(result) ? result : verdict(result))
@@ -76,7 +86,8 @@ const Meta = Schema.Struct({
   checkpoints: Schema.Literals(["added", "counted", "rationed", "member"]),
   counting: Schema.Literals(["forgiving", "strict", "closing"]),
   onFailure: Schema.Literals(["collect", "failFast", "ignore"]),
-  onInterrupt: Schema.Literals(["withdraw", "break"])
+  onInterrupt: Schema.Literals(["withdraw", "break"]),
+  onLeave: Schema.optional(Schema.Literals(["continue", "break"]))
 })
 
 export type Meta = typeof Meta.Type
@@ -84,17 +95,23 @@ export type Meta = typeof Meta.Type
 export const meta = decoder(Meta)
 export const granted = decoder(Schema.NullOr(Schema.Struct({ epoch: Count, label: Label })))
 export const entered = decoder(
-  Schema.Union([Schema.Literal("released"), Schema.Struct({ ending: Count }), ReportSchema])
+  Schema.Union([Schema.Literals(["released", "lost"]), Schema.Struct({ ending: Count }), ReportSchema])
 )
 export const arrived = decoder(
-  Schema.Union([Schema.Struct({ led: Count }), Schema.Struct({ ending: Count, generation: Count }), ReportSchema])
+  Schema.Union([
+    Schema.Literal("lost"),
+    Schema.Struct({ led: Count }),
+    Schema.Struct({ ending: Count, generation: Count }),
+    ReportSchema
+  ])
 )
 const rawReport = decoder(ReportSchema)
-const plainOutcome = oneOf<"waiting" | "released" | "expired" | "forgotten">(
+const plainOutcome = oneOf<"waiting" | "released" | "expired" | "forgotten" | "lost">(
   "waiting",
   "released",
   "expired",
-  "forgotten"
+  "forgotten",
+  "lost"
 )
 
 export const outcome = (result: unknown): Report | ReturnType<typeof plainOutcome> =>

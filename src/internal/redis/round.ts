@@ -63,10 +63,16 @@ export class RedisRound extends RedisCore<void> {
     return this.#final === undefined ? super.issue(ticket) : "ended"
   }
 
-  override settle(ticket: Ticket<StoreError>, cause: Cause.Cause<unknown> | undefined): Step<boolean, StoreError> {
-    const settling = super.settle(ticket, cause)
+  override settle(
+    ticket: Ticket<StoreError>,
+    cause: Cause.Cause<unknown> | undefined,
+    onLate?: () => void
+  ): Step<boolean, StoreError> {
+    if (this.#final === undefined) return super.settle(ticket, cause, onLate)
     // A straggler has nothing left to change.
-    return this.#final === undefined ? settling : true
+    void super.settle(ticket, cause)
+    onLate?.()
+    return true
   }
 
   override enter(fiber: AnyFiber): Entry<void, StoreError> {

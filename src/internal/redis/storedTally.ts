@@ -17,6 +17,8 @@ export const storedFields: ReadonlyArray<string> = [
 export interface StoredTally extends Tally {
   readonly endings: number
   readonly takeovers: number
+  /** The takeovers by the first release, which leaves the earlier holder no note. */
+  readonly untoldTakeovers: number
 }
 
 export const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0
@@ -24,7 +26,15 @@ export const isCount = (value: unknown): value is number => Number.isSafeInteger
 export const isStoredTally = (value: unknown): value is ReadonlyArray<number> =>
   Array.isArray(value) && value.length === storedFields.length && value.every(isCount)
 
-export const readStoredTally = (values: ReadonlyArray<number>): StoredTally => ({
+export const readStoredTally = (
+  values: ReadonlyArray<number>,
+  kept: number,
+  left: number,
+  untoldTakeovers: number
+): StoredTally => ({
+  kept,
+  left,
+  untoldTakeovers,
   count: values[0]!,
   initial: values[1]!,
   epoch: values[2]!,

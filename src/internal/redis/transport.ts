@@ -9,19 +9,22 @@ import * as Effect from "effect/Effect"
 import type { Redis } from "effect/persistence/Redis"
 import { toHex } from "../distributed/names.ts"
 import { script } from "./lua/script.ts"
+import * as Replies from "./replies.ts"
 
 const silenceMillis = 2000
 const shortestAttemptMillis = 250
 const firstBackoffMillis = 20
 const longestBackoffMillis = 1000
 
+/** `refused`: no attempt has run. `unknown`: one may have. `corrupt`: Redis choked on what is stored. */
+export type FailureKind = "refused" | "unknown" | "corrupt"
+
 export interface Exchange {
+  readonly id: string
   readonly keys: ReadonlyArray<string>
   readonly request: string
-  /** Returns `false` for a reply that belongs to another request. */
-  readonly onReply: (reply: unknown) => boolean
-  /** `rejected`: Redis will never take this request. `corrupt`: it choked on what is stored. */
-  readonly onFailure: (kind: "silent" | "rejected" | "corrupt", cause: unknown) => void
+  readonly onReply: (reply: Replies.Answer | Replies.Refusal) => void
+  readonly onFailure: (kind: FailureKind, cause: unknown) => void
 }
 
 export interface Flight {
@@ -32,13 +35,22 @@ export interface Flight {
 
 export type Send = (exchange: Exchange) => Flight
 
-const kindOf = (cause: unknown): "rejected" | "corrupt" | undefined => {
+/** What an error says of its attempt: whether the script can have written, and whether another try can do better. */
+type Diagnosis = "refused for now" | "refused" | "stopped halfway" | "corrupt" | "unanswered"
+
+const diagnose = (cause: unknown): Diagnosis => {
   const message = cause instanceof Error ? cause.message : ""
-  if (/^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|ERR unknown command)\b|can't run this command/.test(message))
-    return "rejected"
-  return /\bWRONGTYPE\b|^ERR.*user_script/.test(message) && !/\b(OOM|READONLY|NOREPLICAS|MISCONF)\b/.test(message)
-    ? "corrupt"
-    : undefined
+  // Inside a script, these come before its first write or not at all.
+  if (
+    /\b(OOM|READONLY|NOREPLICAS|MISCONF)\b|^(NOSCRIPT|LOADING|BUSY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN)\b/.test(message)
+  ) {
+    return "refused for now"
+  }
+  if (/ACL failure in script|executing the script can't/.test(message)) {
+    return /'(time|hmget)'/i.test(message) ? "refused" : "stopped halfway"
+  }
+  if (/^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|ERR unknown command)\b/.test(message)) return "refused"
+  return /\bWRONGTYPE\b|^ERR.*user_script/.test(message) ? "corrupt" : "unanswered"
 }
 
 export const makeSend = Effect.fnUntraced(function* (
@@ -49,20 +61,49 @@ export const makeSend = Effect.fnUntraced(function* (
   const run = Effect.runForkWith(yield* Effect.context<never>())
   const digest = yield* Effect.promise(() => crypto.subtle.digest("SHA-1", new TextEncoder().encode(script)))
   const sha = toHex(new Uint8Array(digest))
+  /** The store's clock less this machine's. Each attempt says when it was sent, by the store's clock. */
+  let clockOffset = 0
+  let hasPermissions = false
 
-  const send: Send = ({ keys, onFailure, onReply, request }) => {
+  const send: Send = ({ id, keys, onFailure, onReply, request }) => {
     const giveUpAt = performance.now() + outageMillis
     // By the wall clock, which also runs while the machine is suspended.
     const forgottenAt = Date.now() + memoryMillis / 2
     let timer: ReturnType<typeof setTimeout> | undefined
     let resendAt = Infinity
     let attempts = 0
-    let mayHaveRun = false
+    let refusals = 0
     let over = false
     let cause: unknown
     const stop = (): void => {
       over = true
       clearTimeout(timer)
+    }
+    const fail = (kind: FailureKind = refusals === attempts ? "refused" : "unknown"): void => {
+      stop()
+      onFailure(kind, cause)
+    }
+
+    /** Returns what is wrong with the reply, if it does not answer the request. */
+    const take = (text: unknown): Diagnosis | undefined => {
+      let reply: Replies.Answer | Replies.Refusal
+      try {
+        const json = JSON.parse(String(text)) as Record<string, unknown>
+        if (json.id !== id) return ((cause = new Error("The reply was to another request")), "unanswered")
+        reply = Replies.reply(json)
+      } catch (error) {
+        return ((cause = error), "corrupt")
+      }
+      if ("refusal" in reply && reply.refusal === "Denied") {
+        return ((cause = new Error(`The user may not run ${reply.detail}`)), "refused")
+      }
+      if ("refusal" in reply && reply.refusal === "Stale") {
+        clockOffset = Number(reply.detail) - Date.now()
+        return ((cause = new Error("The request took too long to arrive")), "refused for now")
+      }
+      if ("now" in reply) [clockOffset, hasPermissions] = [reply.now - Date.now(), true]
+      stop()
+      onReply(reply)
     }
 
     // `EVAL` also loads the script, and in a cluster it does so on the node that lacks it.
@@ -71,26 +112,31 @@ export const makeSend = Effect.fnUntraced(function* (
       const left = giveUpAt - now
       clearTimeout(timer)
       // A process that was stalled past the limit still gets a second try.
-      if (left <= 0 && attempts > 1) {
-        stop()
-        return onFailure("silent", cause)
-      }
-      mayHaveRun ||= attempts > 0 && command !== "EVAL"
+      if (left <= 0 && attempts > 1) return fail()
       const number = ++attempts
       resendAt = now + Math.min(silenceMillis, Math.max(left, shortestAttemptMillis))
       // After a long freeze the store may have forgotten the request, and would apply it again.
       if (Date.now() > forgottenAt) return
-      const sending = redis.send(command, command === "EVAL" ? script : sha, String(keys.length), ...keys, request)
+      const stamp = [String(Date.now() + clockOffset), hasPermissions ? "0" : "1"]
+      const sending = redis.send(
+        command,
+        command === "EVAL" ? script : sha,
+        `${keys.length}`,
+        ...keys,
+        request,
+        ...stamp
+      )
       run(sending).addObserver((exit) => {
         if (over) return
-        if (exit._tag === "Success" && onReply(exit.value)) return stop()
-        const error = exit._tag === "Failure" ? Cause.squash(exit.cause) : new Error("The reply was to another request")
-        cause = (error as { readonly cause?: unknown } | undefined)?.cause ?? error
-        const kind = kindOf(cause)
-        if (kind !== undefined) {
-          stop()
-          return onFailure(kind === "rejected" && mayHaveRun ? "silent" : kind, cause)
+        if (exit._tag === "Failure") {
+          const error = Cause.squash(exit.cause)
+          cause = (error as { readonly cause?: unknown } | undefined)?.cause ?? error
         }
+        const diagnosis = exit._tag === "Success" ? take(exit.value) : diagnose(cause)
+        if (diagnosis === undefined) return
+        if (diagnosis === "corrupt") return fail("corrupt")
+        if (diagnosis === "refused" || diagnosis === "refused for now") refusals++
+        if (diagnosis === "refused" || diagnosis === "stopped halfway") return ((hasPermissions = false), fail())
         if (number !== attempts) return
         if (cause instanceof Error && cause.message.startsWith("NOSCRIPT") && command !== "EVAL") return attempt("EVAL")
         resendAt = Infinity

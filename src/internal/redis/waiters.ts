@@ -12,7 +12,7 @@ import type { Core, WaitFailure } from "../core/core.ts"
 import type { Seat } from "../core/gate.ts"
 import { failWith, waiterLabel } from "../core/outcome.ts"
 import type { Step } from "../core/step.ts"
-import { leaseLost, storeError } from "../distributed/errors.ts"
+import { leaseLost, lostWrites, storeError } from "../distributed/errors.ts"
 import { encodeFailure } from "../remoteFailure.ts"
 import { isCycle } from "../rules/tally.ts"
 import type { Holder } from "./lease.ts"
@@ -38,6 +38,8 @@ interface Waiter {
   /** Where it sits. It has none before the store has answered, and none once it is decided or gone. */
   group?: Group | undefined
   isDecided: boolean
+  /** The id of the member that waits, if it is one. */
+  readonly member: [] | [id: string]
   /** Set once it wants to leave a barrier. */
   withdrawal?: { readonly failure: string; readonly done: Deferred.Deferred<boolean> }
 }
@@ -55,10 +57,14 @@ export class Waiters<A> {
     this.#core = core
   }
 
-  enter(): Seat<A, Failure> {
+  enter(memberId: string | undefined): Seat<A, Failure> {
     const { config, link } = this.#core
-    const waiter: Waiter = { deferred: Deferred.makeUnsafe(), isDecided: false }
-    const arrival: Operation = ["arrive"]
+    const waiter: Waiter = {
+      deferred: Deferred.makeUnsafe(),
+      isDecided: false,
+      member: memberId === undefined ? [] : [memberId]
+    }
+    const arrival: Operation = ["arrive", ...waiter.member]
     const seated = isCycle(config)
       ? link.submit(arrival, (result) => this.#arrived(waiter, Replies.arrived(result)))
       : link.submit(["enter"], (result) => this.#entered(waiter, Replies.entered(result)))
@@ -76,11 +82,13 @@ export class Waiters<A> {
 
   #entered(waiter: Waiter, reply: ReturnType<typeof Replies.entered>): void {
     if (reply === "released") this.#decide(waiter, Effect.void)
+    else if (reply === "lost") this.#decide(waiter, lostWrites(this.#core.config.title))
     else if ("ending" in reply) this.#seat(waiter, [reply.ending], Effect.void)
     else this.#decide(waiter, failWith(this.#core, Replies.toReport(reply)))
   }
 
   #arrived(waiter: Waiter, reply: ReturnType<typeof Replies.arrived>): void {
+    if (reply === "lost") return this.#decide(waiter, lostWrites(this.#core.config.title))
     if ("led" in reply) return this.#decide(waiter, Effect.succeed({ isLeader: true, generation: reply.led }))
     if ("tally" in reply) return this.#decide(waiter, failWith(this.#core, Replies.toReport(reply)))
     const { lease } = this.#core.link
@@ -139,7 +147,7 @@ export class Waiters<A> {
    */
   #sendWithdrawal(waiter: Waiter): void {
     this.#core.link.hurry({
-      operation: ["withdraw", ...waiter.group!.address, waiter.withdrawal!.failure],
+      operation: ["withdraw", ...waiter.group!.address, waiter.withdrawal!.failure, ...waiter.member],
       receive: (result) => Replies.yesOrNo(result) && this.#decide(waiter, withdrawn)
     })
   }
@@ -158,6 +166,7 @@ export class Waiters<A> {
     const { title } = this.#core.config
     if (typeof reply === "object") return failWith(this.#core, reply)
     if (reply === "expired") return leaseLost(title)
+    if (reply === "lost") return lostWrites(title)
     if (reply === "forgotten") return storeError("Missing", title, "the store no longer has this wait's outcome")
     return reply === "released" ? group.success : undefined
   }

@@ -8,9 +8,10 @@ import { broken, cancelled, type Config, isCycle, isWaiting, notHalted, sealed, 
 
 /**
  * - `"ok"`: done. `"zero"`: done, and this change took the count to zero. `"cancelled"`: done, after a `cancel`.
+ * - `"late"`: a failed checkpoint was counted, but the outcome was decided, so no wait will report it.
  * - `"ended"`, `"excess"`, `"saturated"`: refused.
  */
-export type Verdict = "ok" | "zero" | "cancelled" | "ended" | "excess" | "saturated"
+export type Verdict = "ok" | "zero" | "cancelled" | "late" | "ended" | "excess" | "saturated"
 
 export type Change = (tally: Tally, config: Config, amount: number) => Verdict
 
@@ -22,6 +23,7 @@ export const add: Change = (tally, config, amount) => {
   }
   if (amount > Number.MAX_SAFE_INTEGER - tally.count) return "saturated"
   tally.count += amount
+  if (amount > 0) tally.kept = tally.cleared
   return "ok"
 }
 
@@ -53,7 +55,7 @@ export const seal: Change = (tally, config) => {
   return "ok"
 }
 
-/** Drops the failures up to a number, which a wait has reported. */
+/** A waiter has received the failures up to a number. */
 export const clearFailures: Change = (tally, _config, upTo) => {
   if (tally.halt !== broken) tally.cleared = Math.max(tally.cleared, upTo)
   return "ok"
@@ -61,7 +63,12 @@ export const clearFailures: Change = (tally, _config, upTo) => {
 
 // The cycle
 
-export const arrive: Change = (tally) => {
+const breakIfLeft = (tally: Tally, config: Config): void => {
+  if (tally.left === 1 && config.onLeave === "break" && tally.halt === notHalted) tally.halt = broken
+}
+
+export const arrive: Change = (tally, config) => {
+  if (tally.count > 1) breakIfLeft(tally, config)
   if (tally.halt !== notHalted) return "ended"
   return --tally.count > 0 ? "ok" : trip(tally)
 }
@@ -79,6 +86,13 @@ export const withdraw: Change = (tally, config, amount) => {
 }
 
 // Both
+
+/** Someone has ended for good. Parties that are waiting now may be waiting for it. */
+export const leave: Change = (tally, config) => {
+  tally.left = 1
+  if (isCycle(config) && tally.count < tally.initial) breakIfLeft(tally, config)
+  return "ok"
+}
 
 /** A forgiving counter has no final outcome, so it keeps even a late failure for the next wait. */
 const takesFailures = (tally: Tally, config: Config): boolean =>
@@ -108,8 +122,8 @@ export const breakDown: Change = (tally, config) => {
 export const restart: Change = (tally) => {
   tally.count = tally.initial
   tally.epoch++
-  tally.issued = tally.open = 0
-  tally.cleared = tally.failed
+  tally.issued = tally.open = tally.left = 0
+  tally.cleared = tally.kept = tally.failed
   tally.halt = notHalted
   return "ok"
 }
@@ -134,16 +148,17 @@ export const issue: Change = (tally, config) => {
 export const checkIn: Change = (tally, config, epoch) => {
   if (epoch !== tally.epoch) return "ended"
   tally.open--
-  if (tally.count > 0 && !isCycle(config)) tally.count--
+  if (isCycle(config)) return leave(tally, config, 0)
+  if (tally.count > 0) tally.count--
   return "ok"
 }
 
 export const checkInFailed: Change = (tally, config, epoch) => {
   if (epoch !== tally.epoch) return "ended"
-  if (isCycle(config)) {
-    breakDown(tally, config, epoch)
-  } else if (takesFailures(tally, config) && config.onFailure !== "ignore") {
-    recordFailure(tally, config)
-  }
-  return checkIn(tally, config, epoch)
+  const isIgnored = !isCycle(config) && config.onFailure === "ignore"
+  const isInTime = takesFailures(tally, config)
+  if (isCycle(config)) breakDown(tally, config, epoch)
+  else if (isInTime && !isIgnored) recordFailure(tally, config)
+  checkIn(tally, config, epoch)
+  return isInTime || isIgnored ? "ok" : "late"
 }

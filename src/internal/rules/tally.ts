@@ -33,6 +33,7 @@ export interface Config extends Rules {
   readonly title: string
   readonly onFailure: OnFailure
   readonly onInterrupt: "withdraw" | "break"
+  readonly onLeave: "continue" | "break"
 }
 
 /** The values of `Tally.halt`: what ended the primitive, other than its count. They are stored in Redis. */
@@ -54,6 +55,10 @@ export interface Tally {
   /** Failures are numbered from 1 and never renumbered. Those above `cleared`, up to `failed`, still stand. */
   failed: number
   cleared: number
+  /** Failures above this, up to `cleared`, were reported through one handle and still stand for the others. */
+  kept: number
+  /** 1 once a barrier's member, or a supervised thread that never counted, has ended in this epoch. */
+  left: number
   halt: number
   /** How often forks were told to stop. A count, so that a remote holder cannot miss one that a reset undid. */
   stops: number
@@ -71,6 +76,8 @@ export const makeTally = (count: number): Tally => ({
   open: 0,
   failed: 0,
   cleared: 0,
+  kept: 0,
+  left: 0,
   halt: notHalted,
   stops: 0,
   draining: 0,
@@ -96,6 +103,12 @@ export const isWaiting = (tally: Tally, config: Config): boolean => stateOf(tall
 
 /** Whether the latest failure is among those that an error lists, so that its details are worth keeping. */
 export const listsLatestFailure = (tally: Tally): boolean => tally.failed - tally.cleared <= listLimit
+
+/** A copy of the tally as it is for a handle that was given the failures up to a number. */
+export const seenSince = <T extends Tally>(tally: T, since: number = tally.cleared): T => ({
+  ...tally,
+  cleared: Math.min(tally.cleared, Math.max(tally.kept, since))
+})
 
 const tallyFields = /* @__PURE__ */ Object.keys(/* @__PURE__ */ makeTally(0)) as Array<keyof Tally>
 

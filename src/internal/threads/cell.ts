@@ -26,7 +26,7 @@ import type { Verdict } from "../rules/changes.ts"
 import { makeTally, type Tally } from "../rules/tally.ts"
 import { Notes, notesBytes } from "./notes.ts"
 
-export const layoutVersion = 1
+export const layoutVersion = 2
 
 export interface State extends Tally {
   /** 1 while a fiber may be waiting for the next ending. */
@@ -39,6 +39,7 @@ export interface State extends Tally {
   /** The latest listed failure's note, which leads to the one before. */
   failureNote: number
   reasonNote: number
+  leaverNote: number
 }
 
 export interface FailureNote extends RemoteFailure {
@@ -46,7 +47,7 @@ export interface FailureNote extends RemoteFailure {
   readonly previous: number
 }
 
-const fields = 17
+const fields = 20
 const records = 128
 const signalWord = 4
 const watchersWord = 5
@@ -55,7 +56,7 @@ const recordsByte = (takenWord + records) * 4
 const textsByte = recordsByte + records * fields * 8
 const textsShape = { slots: 160, slotBytes: 2048 }
 const endingsByte = textsByte + notesBytes(textsShape)
-const endingsShape = { slots: 64, slotBytes: 640 }
+const endingsShape = { slots: 64, slotBytes: 768 }
 
 export const cellBytes: number = endingsByte + notesBytes(endingsShape)
 
@@ -77,7 +78,10 @@ const load = (values: Float64Array, at: number): State => ({
   badEnding: values[at + 13]!,
   badEndingNote: values[at + 14]!,
   failureNote: values[at + 15]!,
-  reasonNote: values[at + 16]!
+  reasonNote: values[at + 16]!,
+  leaverNote: values[at + 17]!,
+  kept: values[at + 18]!,
+  left: values[at + 19]!
 })
 
 /** Every state is made by `load`, so its values are in that order. */

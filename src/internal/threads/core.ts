@@ -7,7 +7,7 @@ import { failWith } from "../core/outcome.ts"
 import type { AnyFiber } from "../core/step.ts"
 import type { Ticket } from "../core/ticket.ts"
 import { type Change, checkIn, checkInFailed, issue, type Verdict } from "../rules/changes.ts"
-import { type Config, isSameTally } from "../rules/tally.ts"
+import { type Config, isSameTally, seenSince } from "../rules/tally.ts"
 import type { Cell, State } from "./cell.ts"
 import { commit, endingOf, type Explanation, reportOf, type StateChange } from "./history.ts"
 import type { Holdings } from "./holdings.ts"
@@ -20,6 +20,7 @@ export abstract class ThreadCore<A> extends Core<A, never> {
   protected readonly gate: Gate<A, WaitFailure> = new Gate()
   /** Absent on the thread that made the primitive. */
   protected readonly holdings: Holdings | undefined
+  readonly #id: bigint
   #state: State
   /** The ending that the gate's waiters await, and what they get if it is a success. */
   protected awaiting: { readonly ending: number; readonly success: Effect.Effect<A> } | undefined
@@ -28,6 +29,7 @@ export abstract class ThreadCore<A> extends Core<A, never> {
   constructor(config: Config, cell: Cell, holdings?: Holdings) {
     super(config)
     this.cell = cell
+    this.#id = cell.id
     this.holdings = holdings
     this.#state = cell.read()
   }
@@ -36,13 +38,18 @@ export abstract class ThreadCore<A> extends Core<A, never> {
     return this.#state
   }
 
+  override get identity(): unknown {
+    return this.#id
+  }
+
   get waiters(): number {
     return this.gate.size
   }
 
   /** Changes the cell. Call `changed` next. */
   protected commit(change: StateChange, amount: number, explanation: Explanation = {}): Verdict {
-    const { state, verdict } = commit(this.cell, this.config, change, amount, explanation)
+    const { before, state, verdict } = commit(this.cell, this.config, change, amount, explanation)
+    if (state.count < before.count) this.holdings?.counted()
     this.#state = state
     this.#openGate()
     return verdict
@@ -97,10 +104,14 @@ export abstract class ThreadCore<A> extends Core<A, never> {
     return verdict
   }
 
-  settle(ticket: Ticket<never>, cause: Cause.Cause<unknown> | undefined): boolean {
+  settle(ticket: Ticket<never>, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
+    const { epoch, label } = ticket
+    let verdict: Verdict | undefined
     const count = (): void => {
-      const failure = cause && { label: ticket.label, cause }
-      this.commit(failure === undefined ? checkIn : checkInFailed, ticket.epoch, { failure })
+      verdict =
+        cause === undefined
+          ? this.commit(checkIn, epoch, { leaver: label })
+          : this.commit(checkInFailed, epoch, { failure: { label, cause } })
     }
     const settled = this.shared.settle(ticket, count)
     if (settled === undefined) {
@@ -108,6 +119,7 @@ export abstract class ThreadCore<A> extends Core<A, never> {
       this.holdings?.release(ticket)
     }
     this.changed()
+    if (verdict !== "ok") onLate?.()
     return settled ?? true
   }
 
@@ -137,8 +149,8 @@ export abstract class ThreadCore<A> extends Core<A, never> {
     })
   }
 
-  report(): Effect.Effect<Report> {
-    return Effect.map(this.read(), (state) => reportOf(this.cell, state))
+  report(since?: number): Effect.Effect<Report> {
+    return Effect.map(this.read(), (state) => reportOf(this.cell, seenSince(state, since)))
   }
 
   protected failure(): Effect.Effect<never, WaitFailure> {

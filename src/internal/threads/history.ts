@@ -2,7 +2,7 @@
 import type { Failure } from "../../Checkpoint.ts"
 import type { Report } from "../core/core.ts"
 import { resetReason } from "../core/outcome.ts"
-import { cut, decodeFailure, encodeFailure, labelLimit, type RemoteFailure } from "../remoteFailure.ts"
+import { decodeFailure, encodeFailure, labelLimit, type RemoteFailure } from "../remoteFailure.ts"
 import type { Change, Verdict } from "../rules/changes.ts"
 import {
   broken,
@@ -14,11 +14,13 @@ import {
   listsLatestFailure,
   stateOf
 } from "../rules/tally.ts"
+import { cut } from "../text.ts"
 import type { Cell, FailureNote, State } from "./cell.ts"
 
 export interface Explanation {
   readonly reason?: string | undefined
   readonly failure?: Failure | undefined
+  readonly leaver?: string | undefined
 }
 
 export type StateChange = (state: State, config: Config, amount: number) => Verdict
@@ -38,7 +40,9 @@ const needsSignal = (before: State, state: State, config: Config): boolean =>
   state.stops !== before.stops ||
   state.draining !== before.draining ||
   isWaiting(state, config) !== isWaiting(before, config) ||
-  (config.checkpoints === "rationed" && state.open === 0 && before.open > 0)
+  state.left !== before.left ||
+  // The last open checkpoint can end a round, or leave a wait with nobody to count after a failure.
+  ((config.checkpoints === "rationed" || state.failed > state.cleared) && state.open === 0 && before.open > 0)
 
 /** Applies a change atomically, with its notes and its signal. */
 export const commit = (
@@ -46,8 +50,8 @@ export const commit = (
   config: Config,
   change: Change | StateChange,
   amount: number,
-  { failure, reason }: Explanation
-): { state: State; verdict: Verdict } => {
+  { failure, leaver, reason }: Explanation
+): { before: State; state: State; verdict: Verdict } => {
   // Made once, however often the change is tried.
   let text = 0
   let ending = 0
@@ -63,6 +67,10 @@ export const commit = (
     if (state.halt === cancelled && before.halt !== cancelled) {
       state.reasonNote = reason === undefined ? 0 : (text ||= cell.texts.nextId())
       if (reason !== undefined) cell.texts.write(text, cut(reason, labelLimit))
+    }
+    if (state.left > before.left) {
+      state.leaverNote = leaver === undefined ? 0 : (text ||= cell.texts.nextId())
+      if (leaver !== undefined) cell.texts.write(text, cut(leaver, labelLimit))
     }
 
     const wasReset = isCycle(config) && state.epoch !== before.epoch
@@ -89,7 +97,8 @@ export const reportOf = (cell: Cell, state: State): Report => {
     note = cell.texts.read(note.previous)
   }
   const reason = state.reasonNote === resetNote ? resetReason : cell.texts.read(state.reasonNote)
-  return { tally: state, failures, reason: typeof reason === "string" ? reason : undefined }
+  const textOf = (note: unknown): string | undefined => (typeof note === "string" ? note : undefined)
+  return { tally: state, failures, reason: textOf(reason), leaver: textOf(cell.texts.read(state.leaverNote)) }
 }
 
 const lost = "This thread was away for so long that its outcome was overwritten. Treat the work as unfinished."

@@ -1,12 +1,14 @@
 /**
  * What a worker holds through one handle, kept where its parent can read it after the worker is gone.
  *
- * Word 0 is 1 once the handle has been attached. Word 1 counts its open checkpoints and parked barrier arrivals: it
+ * Word 0 has a bit for having attached, and one for having lowered the count. Word 1 counts its open checkpoints and parked barrier arrivals: it
  * rises before one is taken and falls after it is settled. The first few labels follow as notes.
  */
 import { cutLabel } from "../remoteFailure.ts"
 import { Notes, notesBytes } from "./notes.ts"
 
+const attached = 1
+const counted = 2
 const shape = { slots: 8, slotBytes: 1280 }
 const ids = Array.from({ length: shape.slots }, (_, index) => index + 1)
 
@@ -23,12 +25,20 @@ export class Holdings {
   }
 
   attach(): this {
-    Atomics.store(this.#words, 0, 1)
+    Atomics.or(this.#words, 0, attached)
     return this
   }
 
   get wasAttached(): boolean {
-    return Atomics.load(this.#words, 0) === 1
+    return (Atomics.load(this.#words, 0) & attached) !== 0
+  }
+
+  counted(): void {
+    if (!this.hasCounted) Atomics.or(this.#words, 0, counted)
+  }
+
+  get hasCounted(): boolean {
+    return (Atomics.load(this.#words, 0) & counted) !== 0
   }
 
   get count(): number {

@@ -3,8 +3,10 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Ticket } from "../core/ticket.ts"
-import { breakDown } from "../rules/changes.ts"
-import { describeFailure, quote } from "../text.ts"
+import { describeFailure } from "../failureText.ts"
+import { breakDown, leave } from "../rules/changes.ts"
+import { isCycle } from "../rules/tally.ts"
+import { quote } from "../text.ts"
 import { Cell } from "./cell.ts"
 import { coreFor, type OpenHandle, ticketFor } from "./handle.ts"
 import { Holdings } from "./holdings.ts"
@@ -38,7 +40,10 @@ const chargeOfPrimitive = (data: OpenHandle, holdings: Holdings): Charge => ({
   isHolding: () => holdings.count > 0,
   judge: (crashed) => {
     const { count, labels, wasAttached } = holdings
-    if (crashed === undefined && wasAttached && count === 0) return false
+    if (crashed === undefined && wasAttached && count === 0) {
+      if (isCycle(data.config) || !holdings.hasCounted) coreFor(data).change(leave, 0, { leaver: "worker" })
+      return false
+    }
     const held = labels.length > 0 ? `: ${labels.map(quote).join(", ")}` : ""
     // Node reports a worker that was terminated before it started as a clean exit.
     const cause =

@@ -6,9 +6,9 @@ const historyLimit = 1000
 
 /** Applies a change with what explains it, and reads that back. Texts arrive as JSON and are never decoded. */
 export const recording: string = /* lua */ `
-local changed, urgent = false, false
-
 local function reason() return call('HGET', STATE, 'reason') or 'null' end
+
+local function leaver() return left == 1 and call('HGET', STATE, 'leaver') or 'null' end
 
 local function end_waits(outcome, was_reset)
   t.awaited, t.endings, urgent = 0, t.endings + 1, true
@@ -16,7 +16,7 @@ local function end_waits(outcome, was_reset)
   local halt = t.halt
   if was_reset then t.halt = CANCELLED end
   local why = was_reset and '${JSON.stringify(resetReason)}' or reason()
-  write('ZADD', ENDINGS, t.endings, '[' .. encode(t) .. ',' .. why .. ']')
+  write('ZADD', ENDINGS, t.endings, '[' .. encode(t) .. ',' .. why .. ',' .. leaver() .. ']')
   t.halt, t.badEnding = halt, t.endings
   if call('ZCARD', ENDINGS) > ${historyLimit} then t.forgotten = tonumber(call('ZPOPMIN', ENDINGS)[2]) end
 end
@@ -43,10 +43,11 @@ end
 `
 
 export const recalling: string = /* lua */ `
-local function report(tally, why)
+local function report(tally, why, who)
   local failures = tally.failed > tally.cleared
     and call('ZRANGEBYSCORE', FAILURES, tally.cleared + 1, tally.failed, 'LIMIT', 0, ${listLimit}) or {}
-  return '{"tally":' .. encode(tally) .. ',"reason":' .. why .. ',"failures":[' .. table.concat(failures, ',') .. ']}'
+  return '{"tally":' .. encode(tally) .. ',"reason":' .. why .. ',"leaver":' .. who
+    .. ',"failures":[' .. table.concat(failures, ',') .. ']}'
 end
 
 local function outcome_of(ending)
@@ -54,8 +55,8 @@ local function outcome_of(ending)
   if ending > t.badEnding then return '"released"' end
   local found = call('ZRANGEBYSCORE', ENDINGS, ending, ending)[1]
   if found then
-    local tally, why = unpack(cjson.decode(found))
-    return report(to_tally(tally), cjson.encode(why))
+    local tally, why, who = unpack(cjson.decode(found))
+    return report(to_tally(tally), cjson.encode(why), cjson.encode(who or cjson.null))
   end
   -- No record means a success only while the records are whole.
   return (ending <= t.forgotten or call('EXISTS', ENDINGS) == 0) and '"forgotten"' or '"released"'

@@ -23,7 +23,10 @@ end
 local function hold(ticket_id, ticket, new_lease, claim_by)
   let_go(ticket_id, ticket)
   if new_lease then write('ZADD', HELD, 0, new_lease .. '|' .. ticket_id) end
-  if claim_by then set_deadline('claim:' .. ticket_id, claim_by) end
+  if claim_by then
+    set_deadline('claim:' .. ticket_id, claim_by)
+    last_deadline = math.max(last_deadline, claim_by)
+  end
   ticket.lease, ticket.claimBy = new_lease, claim_by
   write('HSET', TICKETS, ticket_id, cjson.encode(ticket))
 end
@@ -32,7 +35,8 @@ local function settle(ticket_id, ticket, failure)
   let_go(ticket_id, ticket)
   call('HDEL', TICKETS, ticket_id)
   call('ZREM', OPEN, ticket_id)
-  apply(failure and changes.checkInFailed or changes.checkIn, 0, failure)
+  if is_cycle and left == 0 then call('HSET', STATE, 'leaver', cjson.encode({ label = ticket.label })) end
+  return apply(failure and changes.checkInFailed or changes.checkIn, 0, failure)
 end
 
 -- A lease's arrivals at a barrier: { ending, count, expired }.
@@ -95,6 +99,10 @@ function reap()
     end
     budget = budget - 1
   end
+end
+
+function notice_loss()
+  apply(changes.lose, 0, failure_of('the store', 'Redis has lost changes that it had acknowledged.'))
 end
 
 function renew_lease()

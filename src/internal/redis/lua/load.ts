@@ -3,12 +3,19 @@ import { storedFields as fields } from "../storedTally.ts"
 /** A release that changes what is stored must still open version 1. */
 const formatVersion = 1
 
+/** Each command of the script, with its least number of arguments. */
+const commands =
+  "HMGET2 HGET2 HSET3 HSETNX3 HDEL2 HEXISTS2 EXISTS1 UNLINK1 PEXPIREAT2 ZADD3 ZREM2 ZCARD1 ZSCORE2 ZPOPMIN1 ZRANGE3 " +
+  "ZRANGEBYSCORE3 ZRANGEBYLEX3 ZREMRANGEBYRANK3"
+
 /** Reads the request and the state, or creates the state. It writes nothing if it refuses. */
 export const load: string = /* lua */ `
 local STATE, TICKETS, OPEN, HELD, DEADLINES, FAILURES, ENDINGS = unpack(KEYS)
 local call = redis.call
-local id, session, sequence, instance, pinned_epoch, lease, settings, operations = unpack(cjson.decode(ARGV[1]))
+local id, session, sequence, instance, pinned_epoch, lease, settings, operations, history = unpack(cjson.decode(ARGV[1]))
 local channel, lease_ms, retention_ms, memory_ms = unpack(settings)
+local seen_version, written_sequence, remembered_until = unpack(history)
+local sent_at, checks_permissions = tonumber(ARGV[2]), ARGV[3] == '1'
 
 local function refuse(reason, detail)
   return cjson.encode({ id = id, refusal = reason, detail = detail })
@@ -24,10 +31,20 @@ local function to_tally(values)
   return { ${fields.map((field, index) => `${field} = values[${index + 1}] + 0`).join(", ")} }
 end
 
-local time = call('TIME')
+local time = redis.pcall('TIME')
+if time.err then return refuse('Denied', 'TIME') end
+-- A script that is refused a command stops halfway, so the permissions are checked before the first write.
+if checks_permissions and retention_ms > 0 and redis.acl_check_cmd then
+  for command, arity in string.gmatch('${commands}', '(%a+)(%d)') do
+    if not redis.acl_check_cmd(command, unpack({ STATE, '0', '0' }, 1, tonumber(arity))) then
+      return refuse('Denied', command)
+    end
+  end
+end
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local session_field = 'session:' .. session
-local format, stored_meta, stored_tally, last_call = unpack(call('HMGET', STATE, 'format', 'meta', 'tally', session_field))
+local format, stored_meta, stored_tally, stored_extra, last_call =
+  unpack(call('HMGET', STATE, 'format', 'meta', 'tally', 'extra', session_field))
 
 if not format then
   if call('EXISTS', STATE) == 1 then return refuse('Corrupt', 'the state has no format version') end
@@ -48,6 +65,13 @@ if not (is_readable and type(meta) == 'table' and type(meta.instance) == 'string
 end
 if instance ~= '' and instance ~= meta.instance then return refuse('Missing') end
 if pinned_epoch >= 0 and pinned_epoch ~= t.epoch then return refuse('LeaseLost') end
+
+-- The first release rewrites the tally with its own fields only, so later ones have a field of their own. They note
+-- the epoch and the checkpoints issued, since that release changes those without telling them.
+local version, told, extra_epoch, extra_issued, kept, left, lost, extended =
+  unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0]'))
+if extra_epoch ~= t.epoch then left, lost = 0, 0 end
+if extra_epoch ~= t.epoch or extra_issued ~= t.issued then kept = t.cleared end
 
 -- A key that empties is deleted, and comes back without an expiry.
 local written = {}

@@ -1,12 +1,15 @@
 import { listLimit } from "../../rules/tally.ts"
 
+/** How many takeovers one answer tells of. */
+export const notesLimit = 1000
+
 /**
  * What a request can ask for. Each operation returns JSON. Those in `reads` are safe to repeat. A call with any other
  * is remembered, so that its retry gets the same answers and changes nothing.
  */
 export const commonOperations: string = /* lua */ `
 local reads, writes = {}, {}
-local removed = false
+local removed, last_deadline = false, 0
 
 local function quoted(verdict) return '"' .. verdict .. '"' end
 
@@ -20,20 +23,34 @@ end
 
 export const otherOperations: string = /* lua */ `
 function reads.meta() return stored_meta end
-reads.join = reads.meta
+reads.join, reads.instance = reads.meta, reads.meta
 
-function reads.report() return report(t, reason()) end
+function reads.report(since)
+  local cleared = t.cleared
+  t.cleared = math.min(cleared, math.max(kept, since or cleared))
+  local result = report(t, reason(), leaver())
+  t.cleared = cleared
+  return result
+end
 
+-- A member that waits at its barrier is not missing.
 function reads.pending()
-  local list = {}
-  for index, ticket_id in ipairs(call('ZRANGE', OPEN, 0, ${listLimit - 1})) do
-    local ticket = load_ticket(ticket_id)
-    list[index] = cjson.encode({ label = ticket.label, age = math.max(0, now - ticket.since) })
-  end
+  local list, from = {}, 0
+  repeat
+    local page = call('ZRANGE', OPEN, from, from + ${listLimit - 1})
+    for _, ticket_id in ipairs(page) do
+      local ticket = load_ticket(ticket_id)
+      if #list < ${listLimit} and (ticket.awaits or 0) <= t.endings then
+        list[#list + 1] = cjson.encode({ label = ticket.label, age = math.max(0, now - ticket.since) })
+      end
+    end
+    from = from + ${listLimit}
+  until #page < ${listLimit} or #list == ${listLimit}
   return '[' .. table.concat(list, ',') .. ']'
 end
 
 function reads.enter()
+  if lost == 1 then return '"lost"' end
   apply(changes.seal)
   local state = state_of()
   if state ~= 'waiting' then return state == 'released' and '"released"' or reads.report() end
@@ -43,6 +60,7 @@ end
 
 -- Asked only while someone waits, which is when a round that has run out of checkpoints ends.
 function reads.outcome(ending, of_lease)
+  if lost == 1 then return '"lost"' end
   apply(changes.seal)
   if of_lease then
     local arrivals = load_arrivals(of_lease)
@@ -79,8 +97,7 @@ end
 function writes.settle(ticket_id, holder, failure)
   local ticket = load_ticket(ticket_id)
   if not ticket or ticket.holder ~= holder then return 'false' end
-  settle(ticket_id, ticket, failure)
-  return 'true'
+  return settle(ticket_id, ticket, failure) == 'late' and '"late"' or 'true'
 end
 
 function writes.handOff(ticket_id, holder, claim_ms)
@@ -93,10 +110,23 @@ end
 function writes.claim(ticket_id, holder, process)
   local ticket = load_ticket(ticket_id)
   if not ticket then return 'null' end
-  if ticket.lease then t.takeovers = t.takeovers + 1 end
+  if ticket.lease then
+    t.takeovers, told = t.takeovers + 1, told + 1
+    -- A note for the earlier holder, among what its lease holds, so that it goes with that lease.
+    if ticket.holder ~= holder then write('ZADD', HELD, 0, ticket.lease .. '|!' .. ticket.holder) end
+  end
   ticket.holder, ticket.process = holder, process
   hold(ticket_id, ticket, own_lease())
   return cjson.encode({ label = ticket.label, epoch = t.epoch })
+end
+
+-- The holders under this lease whose claims were taken over.
+function writes.takenOver()
+  local notes = call('ZRANGEBYLEX', HELD, '[' .. lease .. '|!', '(' .. lease .. '|"', 'LIMIT', 0, ${notesLimit})
+  if #notes == 0 then return '[]' end
+  call('ZREM', HELD, unpack(notes))
+  for index, note in ipairs(notes) do notes[index] = string.sub(note, #lease + 3) end
+  return cjson.encode(notes)
 end
 
 function writes.reclaim(ticket_id, holder, process)
@@ -114,7 +144,15 @@ function writes.abandon(...)
   return 'null'
 end
 
-function writes.arrive()
+local function set_awaits(member_id, ending)
+  local ticket = member_id and load_ticket(member_id)
+  if not ticket then return end
+  ticket.awaits = ending
+  call('HSET', TICKETS, member_id, cjson.encode(ticket))
+end
+
+function writes.arrive(member_id)
+  if lost == 1 then return '"lost"' end
   local generation = t.generation
   local verdict = apply(changes.arrive)
   if verdict == 'ended' then return reads.report() end
@@ -122,15 +160,17 @@ function writes.arrive()
   local ending = t.endings + 1
   local arrivals = load_arrivals(own_lease())
   save_arrivals(lease, { ending = ending, count = (arrivals and arrivals.ending == ending and arrivals.count or 0) + 1 })
+  set_awaits(member_id, ending)
   t.awaited = 1
   return string.format('{"ending":%d,"generation":%d}', ending, generation)
 end
 
-function writes.withdraw(ending, of_lease, failure)
+function writes.withdraw(ending, of_lease, failure, member_id)
   local arrivals = load_arrivals(of_lease)
   if ending <= t.endings or not arrivals or arrivals.count == 0 then return 'false' end
   arrivals.count = arrivals.count - 1
   save_arrivals(of_lease, arrivals)
+  set_awaits(member_id, nil)
   apply(changes.withdraw, 1, failure)
   return 'true'
 end

@@ -18,12 +18,14 @@ end
 local function is_waiting() return state_of() == 'waiting' end
 
 local changes = {}
+local changed, urgent = false, false
 
 function changes.add(amount)
   if meta.counting == 'closing' and not is_waiting() then return 'ended' end
   if meta.counting == 'strict' and t.count == 0 then return 'ended' end
   if amount > MAX_COUNT - t.count then return 'saturated' end
   t.count = t.count + amount
+  if amount > 0 then kept = t.cleared end
   return 'ok'
 end
 
@@ -64,7 +66,12 @@ function changes.clearFailures(up_to)
   return 'ok'
 end
 
+local function break_if_left()
+  if left == 1 and meta.onLeave == 'break' and t.halt == NOT_HALTED then t.halt, changed = BROKEN, true end
+end
+
 function changes.arrive()
+  if t.count > 1 then break_if_left() end
   if t.halt ~= NOT_HALTED then return 'ended' end
   t.count = t.count - 1
   if t.count > 0 then return 'ok' end
@@ -76,6 +83,13 @@ end
 function changes.breakDown()
   if not is_waiting() then return 'ended' end
   t.halt, t.failed = BROKEN, t.failed + 1
+  return 'ok'
+end
+
+-- Whatever the state says now, it may be wrong.
+function changes.lose()
+  lost, urgent = 1, true
+  if t.halt ~= CANCELLED then t.halt, t.failed = BROKEN, t.failed + 1 end
   return 'ok'
 end
 
@@ -92,6 +106,7 @@ end
 
 function changes.restart()
   t.count, t.epoch, t.issued, t.open, t.cleared, t.halt = t.initial, t.epoch + 1, 0, 0, t.failed, NOT_HALTED
+  kept, left, lost = t.failed, 0, 0
   return 'ok'
 end
 
@@ -114,17 +129,24 @@ end
 -- A reset deletes the checkpoints, so these two never see one from an earlier epoch.
 function changes.checkIn()
   t.open = t.open - 1
-  if t.count > 0 and not is_cycle then t.count = t.count - 1 end
+  if is_cycle then
+    left = 1
+    if t.count < t.initial then break_if_left() end
+  elseif t.count > 0 then
+    t.count = t.count - 1
+  end
   return 'ok'
 end
 
 function changes.checkInFailed()
+  local is_ignored, is_in_time = not is_cycle and meta.onFailure == 'ignore', takes_failures()
   if is_cycle then
     changes.breakDown()
-  elseif takes_failures() and meta.onFailure ~= 'ignore' then
+  elseif is_in_time and not is_ignored then
     if fails_fast and t.failed == t.cleared then t.stops = t.stops + 1 end
     t.failed = t.failed + 1
   end
-  return changes.checkIn()
+  changes.checkIn()
+  return (is_in_time or is_ignored) and 'ok' or 'late'
 end
 `

@@ -1,0 +1,100 @@
+/**
+ * Prints failures.
+ *
+ * Work often fails with the error of an earlier wait, which lists failures in turn. Printed whole, that grows
+ * exponentially with the stages. So each such error knows its origin, the first failure that was not passed on, and a
+ * long one is printed as that.
+ */
+import * as Cause from "effect/Cause"
+import * as Formatter from "effect/Formatter"
+import type { Failure } from "../Checkpoint.ts"
+import { cut, cutToBytes, escape, quote } from "./text.ts"
+
+const causeLimit = 8000
+const nestedLimit = 2000
+/** Failures are printed whole until they have taken this many characters, and by their first line after that. */
+const wholeLimit = 30_000
+
+export const remoteName = "RemoteFailure"
+
+interface Origin {
+  readonly label: string | undefined
+  readonly text: string
+}
+
+const origins = new WeakMap<object, Origin>()
+
+/** The error of a wait that this value is, or wraps. */
+const waitErrorIn = (value: unknown, depth: number = 3): Error | undefined => {
+  if (typeof value !== "object" || value === null) return undefined
+  if (origins.has(value)) return value as Error
+  if (depth === 0) return undefined
+  const fields = Cause.isCause(value) ? [Cause.squash(value)] : [(value as Error).cause, ...Object.values(value)]
+  return fields
+    .slice(0, 20)
+    .reduce<Error | undefined>((found, field) => found ?? waitErrorIn(field, depth - 1), undefined)
+}
+
+/** A getter on the user's error can throw, and the failure must be reported all the same. */
+const attempt = <A>(run: () => A, otherwise: A): A => {
+  try {
+    return run()
+  } catch {
+    return otherwise
+  }
+}
+
+const passedOn = (cause: Cause.Cause<unknown>): Error | undefined =>
+  attempt(() => waitErrorIn(Cause.squash(cause)), undefined)
+
+const printWhole = (cause: Cause.Cause<unknown>): string => {
+  const error = Cause.squash(cause)
+  const printed = Cause.pretty(cause)
+  // `Cause.pretty` shows nothing of a tagged error that has fields and no message.
+  if (!(error instanceof Error) || error.message !== "") return printed
+  return `${cut(Formatter.formatJson(error), nestedLimit)}\n${printed}`
+}
+
+const printOrigin = (cause: Cause.Cause<unknown>, { label, text }: Origin): string => {
+  const headlines = cause.reasons.map((reason) => cut(String(Cause.squash(Cause.fromReasons([reason]))), 300))
+  const errors = headlines.map((headline) => headline.split("\n")[0]).join(" and ")
+  return `${text}\npassed on from ${quote(label)} as ${errors}`
+}
+
+/** An error that was passed on is printed whole if its message is shorter than `nested`. */
+export const printCause = (cause: Cause.Cause<unknown>, nested: number = nestedLimit): string =>
+  attempt(() => {
+    const inner = passedOn(cause)
+    const isShort = inner === undefined || inner.message.length < nested
+    return cut(isShort ? printWhole(cause) : printOrigin(cause, origins.get(inner)!), causeLimit)
+  }, "The error could not be printed.")
+
+/** Notes the origin of a wait's error. */
+export const noteOrigin = (error: Error, first: Failure | undefined): void => {
+  if (first === undefined) return
+  const { cause, label } = first
+  const inner = passedOn(cause)
+  const remote = Cause.squash(cause) as Error | undefined
+  // A remote failure starts with its origin already.
+  const text = (): string => (attempt(() => remote?.name, "") === remoteName ? remote!.message : printCause(cause))
+  origins.set(error, inner === undefined ? { label, text: cut(text(), nestedLimit) } : origins.get(inner)!)
+}
+
+export const describeFailure = ({ cause, label }: Failure): string => {
+  const hint = Cause.hasInterruptsOnly(cause)
+    ? "interrupted. A fork ends with its caller, unless it has a scope.\n"
+    : ""
+  return cutToBytes(`\n  ${quote(label)}: ${(hint + printCause(cause)).split("\n").map(escape).join("\n    ")}`, 16_000)
+}
+
+export const describeFailures = (failures: ReadonlyArray<Failure>): string =>
+  failures.reduce((text, failure) => {
+    const whole = describeFailure(failure)
+    return text + (text.length < wholeLimit ? whole : `\n${cut(whole.split("\n")[1]!, 200)}`)
+  }, "")
+
+/** An error's JSON, with the errors that were passed on as text. */
+export const withFlatFailures = (json: unknown, failures: ReadonlyArray<Failure>): object => ({
+  ...(json as object),
+  failures: failures.map((one) => (passedOn(one.cause) ? { ...one, cause: printCause(one.cause, 0) } : one))
+})
