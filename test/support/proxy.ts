@@ -6,6 +6,8 @@ import { type AddressInfo, connect, createServer } from "node:net"
 export const startProxy = async (port: number) => {
   const connections = new Set<{ cut: () => void; isSubscriber: boolean }>()
   const proxy = {
+    /** Where new connections go. */
+    port,
     /** Script calls seen. */
     calls: 0,
     /** The replies to this many further script calls are lost, each with its connection. */
@@ -32,7 +34,7 @@ export const startProxy = async (port: number) => {
   }
   const server = createServer({ noDelay: true }, (client) => {
     if (proxy.isDown) return void client.destroy()
-    const redis = connect({ port, host: "127.0.0.1", noDelay: true })
+    const redis = connect({ port: proxy.port, host: "127.0.0.1", noDelay: true })
     const connection = {
       isSubscriber: false,
       cut: () => {

@@ -1,5 +1,5 @@
 import * as NodeRedis from "@effect/platform-node/NodeRedis"
-import { Layer, Logger } from "effect"
+import { Effect, Layer, Logger } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
 import { spawn } from "node:child_process"
 import { randomInt, randomUUID } from "node:crypto"
@@ -10,13 +10,18 @@ import { join } from "node:path"
 import { createClient } from "redis"
 import { findRedis } from "./redisBinary.ts"
 
+const running = new Set<() => void>()
+process.on("exit", () => running.forEach((kill) => kill()))
+
+let binary: ReturnType<typeof findRedis> | undefined
+
 const launch = async (port: number, folder: string, settings: Array<string>) => {
-  const { command, env } = findRedis()
+  const { command, env } = (binary ??= findRedis())
   const args = ["--bind", "127.0.0.1", "--port", String(port), "--dir", folder, "--save", "", ...settings]
   const child = spawn(command, args, { env: { ...process.env, ...env } })
   const kill = () => child.kill("SIGKILL")
-  process.on("exit", kill)
-  const exited = once(child, "exit").then(() => void process.off("exit", kill))
+  running.add(kill)
+  const exited = once(child, "exit").then(() => void running.delete(kill))
   let log = ""
   await new Promise((resolve, reject) => {
     child.stdout.on("data", (chunk) => /Ready to accept/.test((log += chunk)) && resolve(undefined))
@@ -55,12 +60,18 @@ export const startRedis = async (settings: Array<string> = []) => {
   }
 }
 
-/** A store with connections of its own, as another process would have. Reconnection warnings are dropped. */
-export const storeAt = (url: string, options: Distributed.RedisOptions = {}) =>
-  Distributed.layerRedis(options).pipe(
-    Layer.provide(NodeRedis.layer({ url, socket: { reconnectStrategy: 20 } })),
-    Layer.provide(Logger.layer([])),
-    Layer.fresh
+export const scopedRedis = (settings?: Array<string>) =>
+  Effect.acquireRelease(
+    Effect.promise(() => startRedis(settings)),
+    (server) => Effect.promise(server.stop)
   )
+
+/** Reconnection warnings are dropped. */
+export const clientAt = (url: string) =>
+  Layer.provide(NodeRedis.layer({ url, socket: { reconnectStrategy: 20 } }), Logger.layer([]))
+
+/** A store with connections of its own, as another process would have. */
+export const storeAt = (url: string, options: Distributed.RedisOptions = {}) =>
+  Distributed.layerRedis(options).pipe(Layer.provide(clientAt(url)), Layer.provide(Logger.layer([])), Layer.fresh)
 
 export const uniqueName = (name = "test") => `${name} ${randomUUID()}`

@@ -1,12 +1,13 @@
 import { it } from "@effect/vitest"
 import { Context, Effect, Layer } from "effect"
+import { Redis } from "effect/persistence/Redis"
 import * as Distributed from "effect-barriers/Distributed"
 import { randomUUID } from "node:crypto"
 import { afterAll, beforeAll, describe, inject } from "vitest"
 import { eventually } from "./helpers.ts"
 import { startScript } from "./processes.ts"
 import { scopedProxy } from "./proxy.ts"
-import { startRedis, storeAt } from "./redis.ts"
+import { clientAt, startRedis, storeAt } from "./redis.ts"
 
 /** The setup has said why, if this skips. */
 export const describeWithRedis = describe.runIf(inject("hasRedis" as never))
@@ -21,6 +22,35 @@ export const useRedis = (settings?) => {
 
 export const openStore = (url, options?) =>
   Effect.map(Layer.build(storeAt(url, options)), Context.get(Distributed.Store))
+
+/** Builds a store's layer, and yields the function that runs an effect on that store. */
+export const using = (layer): Effect.Effect<(effect) => Effect.Effect<any, any>, any, any> =>
+  Effect.map(Layer.build(Layer.fresh(layer)), (context) => (effect) => Effect.provideContext(effect, context) as any)
+
+type Send = (command: string, ...args: Array<string>) => Effect.Effect<any, any>
+
+/** A store whose commands go through `wrap`, on their way to the client. */
+export const wrappedStore = (client, options, wrap: (send: Send) => Send) =>
+  Layer.effect(
+    Redis,
+    Redis.useSync((redis) => ({ ...redis, send: wrap(redis.send) }))
+  ).pipe(Layer.provide(typeof client === "string" ? clientAt(client) : client), (redis) =>
+    Layer.provide(Distributed.layerRedis(options), redis)
+  )
+
+/** What an operator sees of a primitive, without the ages and causes that differ between two looks. */
+export const summaryOf = (name: string) =>
+  Effect.map(Distributed.inspect(name), ({ failures, generation, pending, remaining, state }) => ({
+    state,
+    remaining,
+    generation,
+    pending: pending.map(({ label }) => label),
+    failures: failures.map(({ label }) => label)
+  }))
+
+/** A test on the real clock. */
+export const liveTest = (title: string, body: () => Generator<any, void, any>) =>
+  it.live(title, () => Effect.gen(body) as Effect.Effect<void>)
 
 /** Starts a job of `test/distributed/peer.ts` in a process of its own. */
 export const startPeer = (job, url, options, name, input = "") => {
