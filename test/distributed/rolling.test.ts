@@ -254,7 +254,8 @@ describeWithRedis("in a rolling deploy", { concurrent: true }, () => {
       const [current, released]: any = yield* open(tools)
       const [member, waiter] = [yield* current.reserve({ label: "leaver" }), yield* park(released)]
       yield* member.checkIn
-      assert.include((yield* reasonOf("Broken", Fiber.join(waiter))).message, "leaver")
+      // That version cannot read who left.
+      yield* reasonOf("Broken", Fiber.join(waiter))
     })
 
     test("fails a current party's wait when a released member leaves", function* (tools) {

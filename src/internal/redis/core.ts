@@ -11,7 +11,7 @@ import { memberOf } from "../core/nesting.ts"
 import type { AnyFiber, Step } from "../core/step.ts"
 import { Ticket } from "../core/ticket.ts"
 import { StoreCore } from "../distributed/core.ts"
-import { leaseLost } from "../distributed/errors.ts"
+import { leaseLost, lostWrites } from "../distributed/errors.ts"
 import type { Token } from "../distributed/names.ts"
 import { cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
 import * as Changes from "../rules/changes.ts"
@@ -93,7 +93,10 @@ export class RedisCore<A> extends StoreCore<A> implements Listener {
   }
 
   report(since?: number): Effect.Effect<Report, StoreError> {
-    return this.link.ask(since === undefined ? ["report"] : ["report", since], Replies.report)
+    const answer = this.link.ask(since === undefined ? ["report"] : ["report", since], (result) =>
+      Replies.isLost(result) ? undefined : Replies.report(result)
+    )
+    return Effect.flatMap(answer, (report) => (report ? Effect.succeed(report) : lostWrites(this.config.title)))
   }
 
   override snapshot(): Effect.Effect<Snapshot, StoreError> {

@@ -19,6 +19,7 @@ const Failure = Schema.Struct({
 const ReportSchema = Schema.Struct({
   tally: Schema.declare(isStoredTally),
   reason: Schema.NullOr(Schema.String),
+  lost: Count,
   leaver: Schema.NullOr(Schema.Struct({ label: Label })),
   failures: Schema.Array(Schema.Tuple([Count, Failure]))
 })
@@ -120,6 +121,8 @@ export const outcome = (result: unknown): Report | ReturnType<typeof plainOutcom
 const rawPending = decoder(Schema.Array(Schema.Struct({ label: Label, age: Count })))
 
 export const report = (result: unknown): Report => toReport(rawReport(result))
+
+export const isLost = (result: unknown): boolean => rawReport(result).lost === 1
 
 export const pending = (result: unknown): ReadonlyArray<Pending> =>
   rawPending(result).map(({ age, label }) => ({ label, age: Duration.millis(age) }))

@@ -8,7 +8,7 @@ const historyLimit = 1000
 export const recording: string = /* lua */ `
 local function reason() return call('HGET', STATE, 'reason') or 'null' end
 
-local function leaver() return left == 1 and call('HGET', STATE, 'leaver') or 'null' end
+local function leaver() return left == 1 and call('HGET', STATE, 'leaver') or left == 2 and '{}' or 'null' end
 
 local function end_waits(outcome, was_reset)
   t.awaited, t.endings, urgent = 0, t.endings + 1, true
@@ -46,7 +46,7 @@ export const recalling: string = /* lua */ `
 local function report(tally, why, who)
   local failures = tally.failed > tally.cleared
     and call('ZRANGEBYSCORE', FAILURES, tally.cleared + 1, tally.failed, 'LIMIT', 0, ${listLimit}) or {}
-  return '{"tally":' .. encode(tally) .. ',"reason":' .. why .. ',"leaver":' .. who
+  return '{"tally":' .. encode(tally) .. ',"reason":' .. why .. ',"leaver":' .. who .. ',"lost":' .. lost
     .. ',"failures":[' .. table.concat(failures, ',') .. ']}'
 end
 

@@ -34,13 +34,13 @@ end
 local time = redis.pcall('TIME')
 if time.err then return refuse('Denied', 'TIME') end
 -- A script that is refused a command stops halfway, so the permissions are checked before the first write.
-if checks_permissions and retention_ms > 0 and redis.acl_check_cmd then
-  for command, arity in string.gmatch('${commands}', '(%a+)(%d)') do
-    if not redis.acl_check_cmd(command, unpack({ STATE, '0', '0' }, 1, tonumber(arity))) then
-      return refuse('Denied', command)
-    end
+local function denied(commands)
+  for command, arity in string.gmatch(redis.acl_check_cmd and retention_ms > 0 and commands or '', '(%a+)(%d)') do
+    if not redis.acl_check_cmd(command, unpack({ STATE, '0', '0' }, 1, tonumber(arity))) then return command end
   end
 end
+local denial = checks_permissions and denied('${commands}')
+if denial then return refuse('Denied', denial) end
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local session_field = 'session:' .. session
 local format, stored_meta, stored_tally, stored_extra, last_call =
@@ -71,6 +71,8 @@ if pinned_epoch >= 0 and pinned_epoch ~= t.epoch then return refuse('LeaseLost')
 local version, told, extra_epoch, extra_issued, kept, left, lost, extended =
   unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0]'))
 if extra_epoch ~= t.epoch then left, lost = 0, 0 end
+-- 2: a member of that release has left, and its label is not known.
+if left == 0 and meta.kind == 'Barrier' and t.issued > t.open then left = 2 end
 if extra_epoch ~= t.epoch or extra_issued ~= t.issued then kept = t.cleared end
 
 -- A key that empties is deleted, and comes back without an expiry.

@@ -55,19 +55,24 @@ function changes.beginDrain()
   return 'ok'
 end
 
-function changes.seal()
-  if meta.checkpoints ~= 'rationed' or t.open > 0 or not is_waiting() then return 'ended' end
-  t.halt = SEALED
-  return 'ok'
-end
-
 function changes.clearFailures(up_to)
   if t.halt ~= BROKEN then t.cleared = math.max(t.cleared, up_to) end
   return 'ok'
 end
 
 local function break_if_left()
-  if left == 1 and meta.onLeave == 'break' and t.halt == NOT_HALTED then t.halt, changed = BROKEN, true end
+  if left > 0 and meta.onLeave == 'break' and t.halt == NOT_HALTED then
+    t.halt, changed = BROKEN, true
+    return true
+  end
+end
+
+function changes.seal()
+  -- A member of the first release leaves without breaking the barrier.
+  if is_cycle and left == 2 and t.count < t.initial and break_if_left() then return 'ok' end
+  if meta.checkpoints ~= 'rationed' or t.open > 0 or not is_waiting() then return 'ended' end
+  t.halt = SEALED
+  return 'ok'
 end
 
 function changes.arrive()
@@ -130,7 +135,7 @@ end
 function changes.checkIn()
   t.open = t.open - 1
   if is_cycle then
-    left = 1
+    left = math.max(left, 1)
     if t.count < t.initial then break_if_left() end
   elseif t.count > 0 then
     t.count = t.count - 1

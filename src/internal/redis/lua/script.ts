@@ -38,6 +38,9 @@ for _, operation in ipairs(operations) do has_writes = has_writes or writes[oper
 if is_new and has_writes and math.abs(now - sent_at) > memory_ms / 5 then
   return refuse('Stale', string.format('%d', now))
 end
+-- Checking every command each time would cost too much. Without these, a checkpoint would be left half settled.
+denial = not is_common and not is_removal and (has_writes or is_due) and denied('HSET3 HDEL2 ZADD3 ZREM2')
+if denial then return refuse('Denied', denial) end
 if is_due then reap() end
 
 if is_behind then
@@ -100,7 +103,7 @@ end
 
 local behind = t.checkAt > 0 and t.checkAt <= now and not is_removal
 return string.format('{"id":"%s","behind":%s,"more":[%d,%d,%d,%d,%d],"tally":', id, tostring(behind), now, version, kept,
-  left, t.takeovers - told) .. tally .. ',' .. answer .. '}'
+  math.min(left, 1), t.takeovers - told) .. tally .. ',' .. answer .. '}'
 `
 
 // Lua makes every function anew on each call. A bare change needs few of them, so the rest are made on demand.
