@@ -1,8 +1,19 @@
 import { assert, describe, it } from "@effect/vitest"
-import { Cause, Context, Effect, Fiber } from "effect"
+import { Cause, Context, Deferred, Effect, Fiber } from "effect"
 import { Barrier } from "effect-barriers"
 import { TestClock } from "effect/testing"
-import { assertBlocked, failsWith, heldWork, park, range, reasonOf, turns } from "./support/helpers.ts"
+import {
+  assertBlocked,
+  assertBrokenByOwnAction,
+  blockedIn,
+  defectOf,
+  failsWith,
+  heldWork,
+  park,
+  range,
+  reasonOf,
+  turns
+} from "./support/helpers.ts"
 
 describe("a barrier's action", () => {
   it.effect("runs once a generation, after all arrive and before any leaves", () =>
@@ -93,6 +104,53 @@ describe("a barrier's action", () => {
       assert.strictEqual(runs, 1)
       yield* Effect.andThen(cleanUp.finish, Fiber.join(next))
       assert.strictEqual(runs, 2)
+    })
+  )
+
+  for (const [how, block] of Object.entries(blockedIn)) {
+    for (const [member, wait] of Object.entries({ wait: (self) => self.wait, waitFor: (self) => self.waitFor(1000) })) {
+      it.effect(`dies and breaks the barrier when it is blocked in its own ${member} ${how}`, () =>
+        Effect.gen(function* () {
+          for (const parties of [1, 2]) {
+            const barrier = yield* Barrier.make(parties, { action: Effect.suspend(() => block(wait(barrier))) })
+            yield* Effect.replicateEffect(assertBrokenByOwnAction(barrier.wait), parties, { concurrency: parties })
+            assert.strictEqual((yield* barrier.snapshot).state, "failed")
+          }
+        })
+      )
+    }
+  }
+
+  for (const startImmediately of [false, true]) {
+    it.effect(`can detach a fiber that waits for the next generation (startImmediately: ${startImmediately})`, () =>
+      Effect.gen(function* () {
+        const passage = Deferred.makeUnsafe<any, any>()
+        const detach = Effect.suspend(() =>
+          Effect.forkDetach(Deferred.into(barrier.wait, passage), { startImmediately })
+        )
+        const barrier = yield* Barrier.make(2, { action: yield* Effect.cached(Effect.andThen(detach, turns())) })
+        yield* Effect.all([park(barrier), barrier.wait, barrier.wait])
+        assert.strictEqual((yield* Deferred.await(passage)).generation, 1)
+      })
+    )
+  }
+
+  it.effect("can wait on another barrier", () =>
+    Effect.gen(function* () {
+      const outer = yield* Barrier.make(2)
+      const inner = yield* Barrier.make(1, { action: outer.wait })
+      yield* Effect.all([inner.wait, outer.wait], { concurrency: 2 })
+    })
+  )
+
+  it.effect("must be an Effect", () =>
+    Effect.gen(function* () {
+      for (const action of [() => Effect.void, Promise.resolve(), "log"] as Array<any>) {
+        const error = yield* defectOf(Barrier.make(2, { action }))
+        assert.instanceOf(error, TypeError)
+        assert.include(error.message, "action")
+        assert.throws(() => Barrier.makeUnsafe(2, { action }), TypeError, /action/)
+      }
     })
   )
 

@@ -1,9 +1,11 @@
 import { assert, it } from "@effect/vitest"
-import { Effect, Exit, Fiber, Scope } from "effect"
+import { Deferred, Effect, Exit, Fiber, Scope } from "effect"
 import { Phaser } from "effect-barriers"
 import {
   assertBlocked,
+  assertBrokenByOwnAction,
   assertInterrupted,
+  blockedIn,
   defectOf,
   failsWith,
   heldWork,
@@ -11,7 +13,8 @@ import {
   pendingLabels,
   range,
   reasonOf,
-  timeOut
+  timeOut,
+  turns
 } from "./support/helpers.ts"
 
 const test = (name, body) => it.effect(name, () => Effect.gen(body) as Effect.Effect<void>)
@@ -125,6 +128,75 @@ test("the action does not run for a phase in which nobody arrived", function* ()
 test("a failed action breaks it, and its phase never ends for outsiders", function* () {
   const [phaser, a] = yield* withParties("a", { action: Effect.fail("no") })
   yield* Effect.all([reasonOf("Broken", a.wait), reasonOf("Broken", phaser.awaitPhase(0))])
+})
+
+for (const [how, block] of Object.entries(blockedIn)) {
+  for (const [what, wait] of Object.entries({
+    "a party's wait": (_, party) => party.wait,
+    "a party's waitFor": (_, party) => party.waitFor(1000),
+    "its own phase": (phaser) => phaser.awaitPhase(0),
+    "a later phase": (phaser) => phaser.awaitPhase(1)
+  })) {
+    test(`an action that is blocked in ${what} ${how} dies and breaks it`, function* () {
+      const [phaser, a] = yield* withParties("a", { action: Effect.suspend(() => block(wait(phaser, a))) })
+      yield* Effect.andThen(assertBrokenByOwnAction(a.wait), reasonOf("Broken", phaser.awaitPhase(0)))
+    })
+  }
+}
+
+test("an action can await a phase that has ended", function* () {
+  let runs = 0
+  const action = Effect.suspend(() => (runs++ === 0 ? Effect.void : phaser.awaitPhase(0)))
+  const [phaser, a] = yield* withParties("a", { action })
+  assert.strictEqual((yield* Effect.andThen(a.wait, a.wait)).generation, 1)
+})
+
+test("an action can detach a fiber that awaits its phase", function* () {
+  const ended = Deferred.makeUnsafe<any, any>()
+  const detach = Effect.suspend(() => Effect.forkDetach(Deferred.into(phaser.awaitPhase(0), ended)))
+  const [phaser, a] = yield* withParties("a", { action: Effect.andThen(detach, turns()) })
+  yield* Effect.andThen(a.wait, Deferred.await(ended))
+})
+
+test("generation counts the phases without taking part", function* () {
+  const [phaser, a, b] = yield* withParties("ab")
+  const seen = yield* Effect.forEach([a, b, a, b], (party) => Effect.andThen(party.arrive, phaser.generation))
+  assert.deepStrictEqual(seen, [0, 1, 1, 2])
+})
+
+test("bad input is a defect that names the argument, and nobody joins or arrives", function* () {
+  const [phaser, a] = yield* withParties("a")
+  const work = () => Effect.void
+  for (const [misuse, Class, message] of [
+    [phaser.fork(Effect.void), TypeError, /function/],
+    [phaser.fork(undefined), TypeError, /function/],
+    [phaser.fork(work, "label"), TypeError, /options/],
+    [phaser.fork(work, { scope: {} }), TypeError, /scope/],
+    [phaser.fork(work, { label: 7 }), TypeError, /label/],
+    [phaser.register("label"), TypeError, /options/],
+    [phaser.cancel(7), TypeError, /reason/],
+    [phaser.awaitPhase(NaN), RangeError, /awaitPhase/],
+    [a.waitFor(NaN), RangeError, /waitFor/],
+    [Phaser.make("crawl" as any), TypeError, /options/],
+    [Phaser.make({ action: work as any }), TypeError, /action/]
+  ] as const) {
+    const error = yield* defectOf(misuse)
+    assert.instanceOf(error, Class)
+    assert.match(error.message, message)
+  }
+  assert.deepStrictEqual(yield* pendingLabels(phaser), ["a"])
+  assert.deepStrictEqual(yield* a.wait, { isLeader: true, generation: 0 })
+})
+
+test("it prints its kind, name, state and the parties that are missing", function* () {
+  const [phaser, a] = yield* withParties("abc", { name: "crawl" })
+  yield* a.arrive
+  assert.deepStrictEqual(JSON.parse(JSON.stringify(phaser)), {
+    _id: "Phaser",
+    name: "crawl",
+    state: "waiting",
+    count: 2
+  })
 })
 
 test("fork registers before the fiber starts, and a fiber interrupted before its first step breaks it", function* () {

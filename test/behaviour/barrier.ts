@@ -146,4 +146,14 @@ export const barrier = (backend, test) => {
     const next = yield* park(self)
     yield* Effect.all([assertBlocked(self, next), self.wait, Fiber.join(next)])
   })
+
+  test("generation counts the trips without arriving, and goes on after a reset", function* () {
+    const self = yield* backend.barrier(2)
+    const other = backend.again ? yield* backend.again(self) : self
+    const waiter = yield* park(self)
+    assert.deepStrictEqual([yield* self.generation, (yield* self.snapshot).remaining], [0, 1])
+    yield* Effect.all([self.wait, Fiber.join(waiter), meet(self, 2)])
+    assert.deepStrictEqual(yield* Effect.all([self.generation, other.generation]), [2, 2])
+    assert.strictEqual(yield* Effect.andThen(self.reset, self.generation), 2)
+  })
 }

@@ -2,7 +2,7 @@ import { assert } from "@effect/vitest"
 import { Cause, Effect, Exit, Fiber, Metric, Option, Queue, Scope, Stream, Tracer } from "effect"
 import { Monitor } from "effect-barriers"
 import { TestClock } from "effect/testing"
-import { defectOf, eventually, heldWork, logsOf, park, turns } from "../support/helpers.ts"
+import { defectOf, eventually, heldWork, logsOf, park, pass, range } from "../support/helpers.ts"
 
 export const monitor = (backend, test) => {
   const brief = ({ remaining, state }) => `${state} ${remaining}`
@@ -41,9 +41,6 @@ export const monitor = (backend, test) => {
     yield* Effect.andThen(barrier.cancel(), Fiber.join(stream))
     assert.strictEqual(seen.at(-1), "cancelled 2")
   })
-
-  const pass = (primitive, millis) =>
-    Effect.andThen(TestClock.adjust(millis), Effect.replicateEffect(Effect.andThen(primitive.snapshot, turns(3)), 3))
 
   test("warnWhenStalled names who is missing, only after a time without progress", function* () {
     const group = yield* backend.group(0, { name: "uploads" })
@@ -104,6 +101,48 @@ export const monitor = (backend, test) => {
       for (const { attributes } of metrics) assert.deepInclude(attributes, { kind: "CountdownLatch", name })
       assert.notInclude(JSON.stringify(metrics), "secret")
       yield* Scope.close(scope, Exit.void)
+    }).pipe(Effect.provideService(Metric.MetricRegistry, new Map()))
+  })
+
+  const series = Effect.map(Metric.snapshot, (metrics) => metrics.length)
+
+  test("metric series go when their scope closes, whatever the number of names", function* () {
+    yield* Effect.gen(function* () {
+      for (const index of range(20)) {
+        const latch = yield* backend.latch(1, { name: `job ${index}` })
+        const waited = Effect.flatMap(park(latch), (waiter) => Effect.andThen(latch.countDown, Fiber.join(waiter)))
+        assert.strictEqual(
+          yield* Effect.scoped(Effect.andThen(Effect.all([Monitor.metrics(latch), waited]), series)),
+          4
+        )
+      }
+      assert.strictEqual(yield* series, 0)
+    }).pipe(Effect.provideService(Metric.MetricRegistry, new Map()))
+  })
+
+  test("metric series stay until the last scope that uses them closes, and come back with the next", function* () {
+    yield* Effect.gen(function* () {
+      const latch = yield* backend.latch(3, { name: "warm-up" })
+      const remaining = Effect.map(Metric.snapshot, (metrics: ReadonlyArray<any>) =>
+        metrics.filter(({ id }) => id === "effect_barriers_remaining").map(({ state }) => state.value)
+      )
+      const [first, second] = [yield* Scope.make(), yield* Scope.make()]
+      for (const scope of [first, second]) yield* Scope.provide(Monitor.metrics(latch), scope)
+      yield* Effect.andThen(Scope.close(first, Exit.void), latch.countDown)
+      assert.deepStrictEqual(yield* remaining, [2])
+      yield* Effect.andThen(Scope.close(second, Exit.void), latch.countDown)
+      assert.strictEqual(yield* series, 0)
+      yield* Monitor.metrics(latch)
+      assert.deepStrictEqual(yield* remaining, [1])
+    }).pipe(Effect.provideService(Metric.MetricRegistry, new Map()))
+  })
+
+  test("a wait that ends after the scope has closed brings no series back", function* () {
+    yield* Effect.gen(function* () {
+      const latch = yield* backend.latch(1, { name: "warm-up" })
+      const waiter = yield* Effect.scoped(Effect.andThen(Monitor.metrics(latch), park(latch)))
+      yield* Effect.andThen(latch.countDown, Fiber.join(waiter))
+      assert.strictEqual(yield* series, 0)
     }).pipe(Effect.provideService(Metric.MetricRegistry, new Map()))
   })
 

@@ -1,5 +1,5 @@
 import { assert } from "@effect/vitest"
-import { Effect, Exit, Fiber } from "effect"
+import { Deferred, Effect, Exit, Fiber } from "effect"
 import { ShutdownBarrier } from "effect-barriers"
 import { TestClock } from "effect/testing"
 import {
@@ -166,4 +166,15 @@ export const shutdownBarrier = (backend, test) => {
     assert.match(failed, /^Warn: .*1 checkpoint failed.*"mail".*bounced/s)
     assert.deepStrictEqual(rest, [])
   })
+
+  if (backend.inProcess) {
+    // If each change looked at each listener, this would be ten billion steps.
+    test("100,000 jobs can each race their work against draining", function* () {
+      const barrier = yield* backend.shutdown()
+      const end = Deferred.makeUnsafe<void>()
+      const job = Effect.raceFirst(barrier.draining, Deferred.await(end))
+      yield* Effect.replicateEffect(barrier.background(job), 100_000, { discard: true })
+      yield* Effect.all([turns(), Deferred.succeed(end, undefined), barrier.done, barrier.wait])
+    })
+  }
 }

@@ -5,6 +5,7 @@ import {
   assertInterrupted,
   defectOf,
   failedLabels,
+  failOne,
   failsWith,
   heldWork,
   park,
@@ -12,8 +13,6 @@ import {
 } from "../support/helpers.ts"
 
 export const waitGroup = (backend, test) => {
-  const failOne = (group, label) => Effect.exit(group.track(Effect.fail("no"), { label }))
-
   test("a decrement at zero does nothing and leaves no debt", function* () {
     const group = yield* backend.group()
     yield* Effect.all([group.wait, group.decrement, group.tick, group.increment])

@@ -1,21 +1,27 @@
 /** What both stores share beyond the primitives' own behaviour. `connect` yields two stores on the same state. */
 import { assert, it } from "@effect/vitest"
-import { Cause, Effect, Exit, Fiber, Option, Scope, Stream } from "effect"
+import { Cause, Effect, Exit, Fiber, Option, Queue, Scope, Stream } from "effect"
 import { CountdownLatch, Monitor } from "effect-barriers"
 import * as Distributed from "effect-barriers/Distributed"
 import { TestClock } from "effect/testing"
 import {
   assertBlocked,
   assertInterrupted,
+  assertNoLogs,
+  assertOneWarning,
+  catchUp,
   defectOf,
   eventually,
   failedLabels,
+  failOne,
   failsWith,
   heldWork,
   park,
+  pass,
   pendingLabels,
   reasonOf,
-  storeFailure
+  storeFailure,
+  withLogs
 } from "../support/helpers.ts"
 import { uniqueName } from "../support/redis.ts"
 
@@ -25,7 +31,9 @@ export const storeBehaviour = (connect) => {
       Effect.flatMap(connect, (stores: any) => {
         const [here, there] = stores.map((store) => Effect.provideService(Distributed.Store, store))
         const claim = (token) => there(Effect.map(Distributed.claim(token), Option.getOrUndefined))
-        return Effect.scoped(here(Effect.gen(() => body({ name: uniqueName(), there, claim }))))
+        return withLogs((logs) =>
+          Effect.scoped(here(Effect.gen(() => body({ name: uniqueName(), there, claim, logs }))))
+        )
       })
     )
 
@@ -311,5 +319,124 @@ export const storeBehaviour = (connect) => {
       yield* latch.arrive(Number.MAX_SAFE_INTEGER)
       assert.strictEqual((yield* reasonOf("CheckpointFailed", Fiber.join(waiter))).failures[0].label, odd[index])
     }
+  })
+
+  test("a coordinator that restarts and waits again gets the group's failure again", function* ({ name, there }) {
+    const group = yield* Distributed.waitGroup(name)
+    yield* failOne(group, "job")
+    const coordinator = there(Effect.scoped(Effect.flatMap(Distributed.waitGroup(name), (one) => one.wait)))
+    for (let run = 0; run < 3; run++) assert.deepStrictEqual(yield* failedLabels(coordinator), ["job"])
+  })
+
+  test("inspect shows a group's failure after it was reported, until work is added", function* ({ name, there }) {
+    const group = yield* Distributed.waitGroup(name)
+    const look = Effect.map(there(Distributed.inspect(name)), ({ failures, state }: any) => [state, failures.length])
+    yield* Effect.all([failOne(group, "job"), failedLabels(group.wait), group.count])
+    assert.deepStrictEqual(yield* look, ["failed", 1])
+    yield* group.track(Effect.void)
+    assert.deepStrictEqual(yield* look, ["released", 0])
+  })
+
+  test("onLeave is a policy that must match, and is adopted if left out", function* ({ name, there }) {
+    const barrier = yield* Distributed.barrier(name, 2, { onLeave: "break" })
+    const { message } = yield* storeFailure("Mismatch", there(Distributed.barrier(name, 2, { onLeave: "continue" })))
+    assert.include(message, "onLeave break, not continue")
+    const other = yield* there(Distributed.barrier(name, 2))
+    yield* other.track(Effect.void, { label: "early" })
+    for (const one of [other, barrier]) assert.strictEqual((yield* reasonOf("Broken", one.wait)).label, "early")
+
+    yield* Distributed.barrier(`${name} 2`, 2)
+    yield* storeFailure("Mismatch", there(Distributed.barrier(`${name} 2`, 2, { onLeave: "break" })))
+  })
+
+  test("a barrier's pending leaves out a member that waits in another process", function* ({ name, there }) {
+    const [barrier, other] = [yield* Distributed.barrier(name, 3), yield* there(Distributed.barrier(name, 3))]
+    yield* other.fork(Effect.never, { label: "stuck" })
+    yield* park(other, other.track(other.wait, { label: "waiting" }))
+    assert.deepStrictEqual(yield* pendingLabels(barrier), ["stuck"])
+    assert.deepStrictEqual(yield* pendingLabels({ snapshot: Distributed.inspect(name) }), ["stuck"])
+  })
+
+  test("a use after making the token keeps its result, and warns of the right order", function* ({ logs, name }) {
+    const latch = yield* Distributed.countdownLatch(name, 1)
+    const checkpoint = yield* latch.reserve({ label: "job" })
+    yield* Distributed.token(checkpoint)
+    assert.strictEqual(yield* checkpoint.use(Effect.succeed("queued")), "queued")
+    yield* Effect.andThen(latch.wait, assertOneWarning(latch, logs, '"job"', "use", "token"))
+  })
+
+  test("a use around making the token, and the consumer's use, log nothing", function* ({ claim, logs, name }) {
+    const latch = yield* Distributed.countdownLatch(name, 1)
+    const checkpoint = yield* latch.reserve()
+    const consumer = yield* claim(yield* checkpoint.use(Distributed.token(checkpoint)))
+    yield* Effect.all([consumer.use(Effect.void), latch.wait, assertNoLogs(latch, logs)])
+  })
+
+  /** A latch of one, whose token a short-lived fiber has claimed and passed to `handle`. */
+  const handled = Effect.fnUntraced(function* ({ claim, name }, handle) {
+    const latch = yield* Distributed.countdownLatch(name, 1)
+    const token = yield* Distributed.token(yield* latch.reserve({ label: "job" }))
+    yield* Fiber.join(yield* Effect.forkChild(Effect.flatMap(claim(token), handle)))
+    return latch
+  })
+
+  for (const [how, handle] of Object.entries({
+    "forks its use and returns": (checkpoint) => Effect.forkChild(checkpoint.use(Effect.never)),
+    "forks its use into a scope that closes": (checkpoint) =>
+      Effect.scoped(Effect.forkScoped(checkpoint.use(Effect.never))),
+    "forks its use and interrupts it": (checkpoint) =>
+      Effect.flatMap(Effect.forkChild(checkpoint.use(Effect.never)), Fiber.interrupt)
+  })) {
+    test(`a claimed checkpoint fails when the claimer ${how}`, function* (tools) {
+      assert.deepStrictEqual(yield* failedLabels((yield* handled(tools, handle)).wait), ["job"])
+    })
+  }
+
+  test("a claimed checkpoint lives on in a detached fork", function* (tools) {
+    const work = heldWork()
+    const latch = yield* handled(tools, (checkpoint) => Effect.forkDetach(checkpoint.use(work.run)))
+    const waiter = yield* park(latch)
+    yield* Effect.all([work.started, assertBlocked(latch, waiter), work.finish, Fiber.join(waiter)])
+  })
+
+  for (const [item, pack, run] of [
+    ["the checkpoint", (checkpoint) => checkpoint, (checkpoint) => checkpoint.use(Effect.void)],
+    ["its use", (checkpoint) => checkpoint.use(Effect.void), (job) => job]
+  ] as const) {
+    test(`a claimer can offer ${item} to a queue that runs it much later`, function* (tools) {
+      const queue = yield* Queue.unbounded()
+      const latch = yield* handled(tools, (checkpoint) => Queue.offer(queue, pack(checkpoint)))
+      const waiter = yield* park(latch)
+      yield* Effect.all([pass(latch, "1 hour"), catchUp(latch), assertBlocked(latch, waiter)])
+      yield* Effect.andThen(run(yield* Queue.take(queue)), Fiber.join(waiter))
+    })
+  }
+
+  test("a bad option of token is a defect, and the checkpoint stays with its scope", function* ({ name }) {
+    const latch = yield* Distributed.countdownLatch(name, 1)
+    const scope = yield* Scope.make()
+    const checkpoint = yield* Scope.provide(latch.checkpoint(), scope)
+    for (const claimWithin of [NaN, [1, NaN], { hours: 1, minutes: NaN }, -1] as Array<any>) {
+      const error = yield* defectOf(Distributed.token(checkpoint, { claimWithin }))
+      assert.instanceOf(error, RangeError)
+      assert.include(error.message, "claimWithin")
+    }
+    assert.include(
+      (yield* defectOf(Distributed.token(checkpoint, { claimWithin: "soon" as any }))).message,
+      "claimWithin"
+    )
+    for (const options of ["1 hour", 60_000] as Array<any>) {
+      assert.include((yield* defectOf(Distributed.token(checkpoint, options))).message, "options")
+    }
+    yield* Scope.close(scope, Exit.void)
+    assert.strictEqual(yield* latch.count, 0)
+  })
+
+  test("a constructor with bad options creates nothing", function* ({ name }) {
+    for (const options of ["failFast", { onFailure: "stop" }] as Array<any>) {
+      yield* defectOf(Distributed.waitGroup(name, options))
+    }
+    yield* defectOf(Distributed.barrier(name, 2, { onLeave: "stop" as any }))
+    yield* storeFailure("Missing", Distributed.inspect(name))
   })
 }

@@ -42,11 +42,15 @@ export class Barrier extends Cycle {
   arrived = 0
   parties: number
   onInterrupt: string
+  onLeave: string
+  /** Set once a member has ended, if that rules out waiting. */
+  shorthanded = false
 
-  constructor(parties, { onInterrupt }) {
+  constructor(parties, { onInterrupt, onLeave }) {
     super()
     this.parties = parties
     this.onInterrupt = onInterrupt
+    this.onLeave = onLeave
   }
 
   snapshot() {
@@ -60,6 +64,7 @@ export class Barrier extends Cycle {
 
   wait(waiter) {
     this.waiters.push(waiter)
+    if (this.shorthanded && this.arrived + 1 < this.parties) this.ending ??= "Broken"
     if (this.ending !== undefined || ++this.arrived < this.parties) return
     this.arrived = 0
     this.release(`passed ${this.generation++}`)
@@ -71,9 +76,19 @@ export class Barrier extends Cycle {
     if (this.onInterrupt === "break") this.ending = "Broken"
   }
 
+  override settle(label, failed) {
+    if (this.open.includes(label) && this.onLeave === "break") this.shorthanded = true
+    super.settle(label, failed)
+  }
+
+  override wake() {
+    if (this.shorthanded && this.waiters.length > 0) this.ending ??= "Broken"
+    super.wake()
+  }
+
   reset() {
     this.release("Cancelled")
-    Object.assign(this, { arrived: 0, ending: undefined, open: [] })
+    Object.assign(this, { arrived: 0, ending: undefined, open: [], shorthanded: false })
   }
 }
 

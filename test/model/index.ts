@@ -55,7 +55,8 @@ const subjects = (backend) => ({
 const argument = fc.oneof({ weight: 20, arbitrary: fc.nat(4) }, fc.constant(Number.MAX_SAFE_INTEGER - 2))
 const options = fc.record({
   onFailure: fc.constantFrom("collect", "failFast", "ignore"),
-  onInterrupt: fc.constantFrom("withdraw", "withdraw", "break")
+  onInterrupt: fc.constantFrom("withdraw", "withdraw", "break"),
+  onLeave: fc.constantFrom("continue", "continue", "break")
 })
 
 export const models = (backend, runs: number) =>
@@ -66,8 +67,8 @@ export const models = (backend, runs: number) =>
 
       it(`${kind}`, async () => {
         await using runtime = ManagedRuntime.make(backend.layer)
-        const property = fc.asyncProperty(fc.nat(6), options, program, (size, { onFailure, onInterrupt }, steps) => {
-          const chosen = kind === "Barrier" ? { onInterrupt } : { onFailure }
+        const property = fc.asyncProperty(fc.nat(6), options, program, (size, { onFailure, ...ofBarrier }, steps) => {
+          const chosen = kind === "Barrier" ? ofBarrier : { onFailure }
           return Effect.flatMap(make(size, chosen), (self) => runProgram(self, new Model(size, chosen), steps)).pipe(
             Effect.scoped,
             // A lost wake-up shows as a hang, which this turns into a failure that shrinks.

@@ -22,9 +22,16 @@ export const park = Effect.fnUntraced(function* (primitive, wait = primitive.wai
   return fiber
 })
 
-/** The snapshots are round trips on a store, so any reply that could wake the fiber has come in. */
+/** The snapshots are round trips on a store, so any reply that was on its way has come in. */
+export const catchUp = (primitive) =>
+  Effect.replicateEffect(Effect.andThen(primitive.snapshot, turns(3)), 3, { discard: true })
+
+/** Moves the test clock, once the timers that were about to be set are, and lets what they start finish. */
+export const pass = (primitive, duration) =>
+  Effect.all([catchUp(primitive), TestClock.adjust(duration), catchUp(primitive)], { discard: true })
+
 export const assertBlocked = Effect.fnUntraced(function* (primitive, fiber) {
-  for (let i = 0; i < 3; i++) yield* Effect.andThen(primitive.snapshot, turns(3))
+  yield* catchUp(primitive)
   assert.isUndefined(fiber.pollUnsafe(), "the fiber should still be blocked")
 })
 
@@ -82,15 +89,51 @@ export const heldWork = () => {
   }
 }
 
-/** Runs an effect and returns the lines it logged. */
-export const logsOf = Effect.fnUntraced(function* (effect) {
-  const lines: Array<string> = []
-  const logger = Logger.make(({ logLevel, message }) => {
-    lines.push(`${logLevel}: ${[message].flat().join(" ")}`)
+/** Runs `use` with a logger of its own, whose lines it can read as they come. */
+export const withLogs = (use: (lines: Array<string>) => Effect.Effect<any, any, any>) =>
+  Effect.suspend(() => {
+    const lines: Array<string> = []
+    const logger = Logger.make(({ cause, logLevel, message }) => {
+      const causes = cause.reasons.length > 0 ? [Cause.pretty(cause)] : []
+      lines.push(`${logLevel}: ${[message, causes].flat().join(" ")}`)
+    })
+    return Effect.provide(use(lines), Logger.layer([logger]))
   })
-  yield* Effect.provide(effect, Logger.layer([logger]))
-  return lines
+
+/** Runs an effect and returns the lines it logged. */
+export const logsOf = (effect) => withLogs((lines) => Effect.as(effect, lines))
+
+/** Waits for a line, then checks that it is the only one, and a warning that has all the parts. */
+export const assertOneWarning = Effect.fnUntraced(function* (primitive, lines: Array<string>, ...parts: Array<string>) {
+  for (let i = 0; i < 20 && lines.length === 0; i++) yield* catchUp(primitive)
+  yield* catchUp(primitive)
+  assert.lengthOf(lines, 1, lines.join("\n"))
+  assert.match(lines[0], /^Warn: /)
+  for (const part of parts) assert.include(lines[0], part)
 })
+
+export const assertNoLogs = (primitive, lines: Array<string>) =>
+  Effect.map(catchUp(primitive), () => assert.deepStrictEqual(lines, []))
+
+/** The ways to run work under a checkpoint. Each yields a fiber that ends once the checkpoint has settled. */
+export const ways = {
+  fork: (self, work, label?) => self.fork(work, { label }),
+  track: (self, work, label?) => Effect.forkChild(self.track(work, { label })),
+  use: (self, work, label?) => Effect.flatMap(self.reserve({ label }), (one: any) => Effect.forkChild(one.use(work))),
+  "a scoped checkpoint": (self, work, label?) =>
+    Effect.forkChild(Effect.scoped(Effect.andThen(self.checkpoint({ label }), work)))
+}
+
+/** Starts work in one of the `ways`, and yields its fiber once it is running. */
+export const begin = Effect.fnUntraced(function* (way, self, work, label?) {
+  const started = Deferred.makeUnsafe<void>()
+  const fiber = yield* way(self, Effect.andThen(Deferred.succeed(started, undefined), work), label)
+  // The Deferred resumes this fiber at once, a step before the work itself begins.
+  yield* Effect.andThen(Deferred.await(started), turns(1))
+  return fiber
+})
+
+export const failOne = (self, label, error: unknown = "no") => Effect.exit(self.track(Effect.fail(error), { label }))
 
 export const range = (length: number) => Array.from({ length }, (_, index) => index)
 
@@ -119,3 +162,16 @@ export const seeded = (seed: number) => {
   )
   return (bound: number) => Math.floor(next.nextDoubleUnsafe() * bound)
 }
+
+/** Ways to be blocked in an effect, here or on a fiber that this one waits for. */
+export const blockedIn = {
+  directly: (effect) => effect,
+  "through a timeout": (effect) => Effect.timeout(effect, "1 day"),
+  "through a race": (effect) => Effect.raceFirst(effect, Effect.never),
+  "through a fork that it joins": (effect) => Effect.flatMap(Effect.forkChild(effect), Fiber.join)
+}
+
+export const assertBrokenByOwnAction = Effect.fnUntraced(function* (wait) {
+  const { cause } = yield* reasonOf("Broken", wait)
+  assert.include((yield* defectOf(Effect.failCause(cause))).message, "action")
+})

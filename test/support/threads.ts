@@ -2,9 +2,14 @@ import { Effect, Layer } from "effect"
 import * as Threads from "effect-barriers/Threads"
 import { Worker } from "node:worker_threads"
 
+/** Another handle on a primitive or a checkpoint, as another thread would have. */
+export const again = (self) =>
+  Effect.flatMap(Threads.share(self), (handle) => Threads.attach(structuredClone(handle))) as any
+
 export const threads = {
   layer: Layer.empty,
   inProcess: true,
+  again,
   latch: Threads.countdownLatch,
   event: Threads.countdownEvent,
   group: Threads.waitGroup,

@@ -7,25 +7,29 @@ import { vi } from "vitest"
 import {
   assertBlocked,
   assertInterrupted,
+  assertNoLogs,
+  assertOneWarning,
   defectOf,
   eventually,
   failedLabels,
   failsWith,
   logsOf,
   park,
+  pass,
   pendingLabels,
   range,
   reasonOf,
   seeded,
   timeOut,
-  turns
+  turns,
+  withLogs
 } from "../support/helpers.ts"
 import { startScript } from "../support/processes.ts"
-import { startWorker } from "../support/threads.ts"
+import { again, startWorker } from "../support/threads.ts"
 
-const test = (name, body) => it.effect(name, () => Effect.gen(body) as Effect.Effect<void>)
+const test = (name, body) =>
+  it.effect(name, () => withLogs((logs) => Effect.gen(() => body({ logs }))) as Effect.Effect<void>)
 const words = (count) => new Int32Array(new SharedArrayBuffer(4 * count))
-const again = (self) => Effect.flatMap(Threads.share(self), (handle) => Threads.attach(structuredClone(handle))) as any
 const failureOf = (wait) => Effect.map(reasonOf("CheckpointFailed", wait), ({ failures }) => failures[0])
 
 describe("across real threads", () => {
@@ -59,6 +63,14 @@ describe("across real threads", () => {
     const { message } = Cause.squash(cause) as Error
     assert.strictEqual(label, `${"L".repeat(199)}…`)
     assert.match(message, /^Error: é{100,1500}…$/)
+  })
+
+  test("a group's failure that a worker has been given still fails the parent's wait", function* () {
+    const group = yield* Threads.waitGroup()
+    const checkpoint = yield* group.reserve({ label: "a" })
+    const { exited, messages, said } = yield* startWorker("wait", group)
+    yield* Effect.all([said, checkpoint.fail(Cause.fail("no")), exited])
+    assert.deepStrictEqual([messages, yield* failedLabels(group.wait)], [["parked", "CheckpointFailed"], ["a"]])
   })
 
   test("cancel interrupts another thread's forks, and a drain reaches its consumers", function* () {
@@ -150,6 +162,56 @@ describe("supervise", () => {
     const latch = yield* Threads.countdownLatch(2)
     yield* (yield* startWorker("countDown", latch)).exited
     assert.deepInclude(yield* latch.snapshot, { state: "waiting", remaining: 1 })
+  })
+
+  test("warns a blocked wait once of a worker that exited without changing the count", function* ({ logs }) {
+    const latch = yield* Threads.countdownLatch(1)
+    const waiter = yield* park(latch)
+    yield* (yield* startWorker("ignore", latch)).exited
+    yield* Effect.all([pass(latch, "9 seconds"), assertNoLogs(latch, logs), pass(latch, "1 second")])
+    yield* Effect.all([assertOneWarning(latch, logs, "exited"), pass(latch, "1 minute"), assertOneWarning(latch, logs)])
+    yield* Effect.andThen(latch.countDown, Fiber.join(waiter))
+  })
+
+  for (const job of ["countDown", "track"]) {
+    test(`does not warn of a worker that did its part: ${job}`, function* ({ logs }) {
+      const latch = yield* Threads.countdownLatch(2)
+      yield* (yield* startWorker(job, latch)).exited
+      yield* Effect.all([park(latch), pass(latch, "1 minute"), assertNoLogs(latch, logs)])
+    })
+  }
+
+  test("does not warn of an idle worker's exit while other work is under way", function* ({ logs }) {
+    const latch = yield* Threads.countdownLatch(1)
+    yield* (yield* startWorker("ignore", latch)).exited
+    yield* Effect.all([latch.reserve(), park(latch), pass(latch, "1 minute"), assertNoLogs(latch, logs)])
+  })
+
+  test("warns a barrier's blocked wait of a worker that took part and then exited", function* ({ logs }) {
+    const barrier = yield* Threads.barrier(2)
+    const { exited } = yield* startWorker("arrive", barrier)
+    yield* Effect.all([barrier.wait, exited, park(barrier), pass(barrier, "10 seconds")])
+    yield* assertOneWarning(barrier, logs, "onLeave")
+  })
+
+  test('with onLeave "break", a clean exit fails a parked wait and later ones, until a reset', function* () {
+    const barrier = yield* Threads.barrier(2, { onLeave: "break" })
+    const waiter = yield* park(barrier)
+    yield* startWorker("ignore", barrier)
+    yield* Effect.all([reasonOf("Broken", Fiber.join(waiter)), reasonOf("Broken", barrier.wait), barrier.reset])
+    yield* Effect.all([park(barrier), barrier.wait])
+  })
+
+  test('with onLeave "break", workers that exit after the last round break nothing', function* () {
+    const barrier = yield* Threads.barrier(3, { onLeave: "break" })
+    const workers = yield* Effect.replicateEffect(startWorker("arrive", barrier), 2)
+    yield* Effect.all([barrier.wait, ...workers.map(({ exited }) => exited)])
+    assert.deepStrictEqual(
+      workers.flatMap(({ messages }) => messages),
+      [0, 0]
+    )
+    assert.strictEqual((yield* barrier.snapshot).state, "waiting")
+    yield* reasonOf("Broken", barrier.wait)
   })
 
   test("keeps a settled outcome, and logs the crash that came after it", function* () {
@@ -284,6 +346,21 @@ describe("handles", () => {
     assert.deepStrictEqual(yield* Effect.all([latch.count, (shared as any).checkIn]), [1, true])
   })
 
+  test("a use after sharing a checkpoint keeps its result, and warns of the right order", function* ({ logs }) {
+    const latch = yield* Threads.countdownLatch(1)
+    const checkpoint = yield* latch.reserve({ label: "tile" })
+    yield* Threads.share(checkpoint)
+    assert.strictEqual(yield* checkpoint.use(Effect.succeed("posted")), "posted")
+    yield* Effect.andThen(latch.wait, assertOneWarning(latch, logs, '"tile"', "use", "share"))
+  })
+
+  test("a use around sharing a checkpoint, and the worker's use, log nothing", function* ({ logs }) {
+    const latch = yield* Threads.countdownLatch(1)
+    const checkpoint = yield* latch.reserve()
+    const shared: any = yield* checkpoint.use(again(checkpoint))
+    yield* Effect.all([shared.use(Effect.void), latch.wait, assertNoLogs(latch, logs)])
+  })
+
   test("a fork is interrupted by a cancel that a reset has already undone", function* () {
     const group = yield* Threads.waitGroup()
     const fork = yield* group.fork(Effect.never)
@@ -316,7 +393,7 @@ describe("handles", () => {
     for (const [misuse, message] of [
       [Threads.attach(undefined as any), /expected a handle from Threads\.share, got undefined/],
       [Threads.attach(latch as any), /expected a handle/],
-      [Threads.attach({ ...handle, effectBarriersLayout: 2 }), /layout 2.*reads layout 1/],
+      [Threads.attach({ ...handle, effectBarriersLayout: 1 }), /layout 1.*reads layout 2/],
       [Threads.attach({ ...handle, cell: handle.cell.slice() }), /lost its shared memory/],
       [Threads.supervise({} as any, {} as any), /expected a handle/],
       [Threads.supervise(handle, {} as any), /expected a Node Worker/],

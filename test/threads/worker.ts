@@ -22,6 +22,8 @@ const waitAndTell = Effect.fnUntraced(function* (self, meanwhile = Effect.void) 
 
 const jobs = {
   countDown: (latch) => latch.countDown,
+  track: (self) => self.track(Effect.void),
+  arrive: (barrier) => Effect.flatMap(barrier.wait, ({ generation }) => say(generation)),
   wait: waitAndTell,
   waitWhileBusy: (self) =>
     waitAndTell(
