@@ -14,7 +14,7 @@ import { AlreadyShutdown, type Cancelled, type WaitError } from "./Errors.ts"
 import type { Core } from "./internal/core/core.ts"
 import { warn } from "./internal/core/warnings.ts"
 import { FiberCounter } from "./internal/fiber/counter.ts"
-import { checkDuration, checkOptions, configure } from "./internal/input.ts"
+import { checkDuration, configure, show } from "./internal/input.ts"
 import { Drain } from "./internal/members/drain.ts"
 import * as Members from "./internal/members/members.ts"
 import { Work } from "./internal/members/work.ts"
@@ -116,7 +116,11 @@ export const drainOnClose = <E>(
 ): Effect.Effect<void, never, Scope.Scope> =>
   Effect.suspend(() => {
     const core = Members.coreOf("ShutdownBarrier.drainOnClose", barrier)
-    const grace = checkDuration("ShutdownBarrier: grace", checkOptions(options)?.grace ?? 30_000)
+    if (core.config.kind !== rules.kind) {
+      throw new TypeError(`ShutdownBarrier.drainOnClose: expected a ShutdownBarrier, got a ${core.config.kind}`)
+    }
+    if (typeof (options ?? {}) !== "object") throw new TypeError(`options must be an object, got ${show(options)}`)
+    const grace = checkDuration("ShutdownBarrier: grace", options?.grace ?? 30_000)
     const drain = Effect.matchEffect(barrier.drain({ grace }), {
       onFailure: (error) => Effect.logWarning((error as Error).message),
       onSuccess: ({ abandoned }) =>

@@ -104,17 +104,16 @@ export class Ticket<E> implements Checkpoint<E> {
     const { core, label } = this
     const stopped = this.#stoppedFork()?.core.config
     this.close()
-    if (Cause.hasInterruptsOnly(cause) && stopped !== undefined) {
-      // A group that is used again has reported this with the failure that stopped it. Anywhere else the outcome is
-      // final, and sending the failure keeps a stop that never reached the store from becoming a success.
-      return core.settle(this, stopped.counting === "forgiving" && stopped.onFailure === "failFast" ? undefined : cause)
+    if (stopped === undefined || !Cause.hasInterruptsOnly(cause)) {
+      core.observers?.forEach((observer) => observer.checkpointFailed?.())
     }
-    core.observers?.forEach((observer) => observer.checkpointFailed?.())
-    if (!isNews(core, cause)) return core.settle(this, cause)
     const context = fiber?.context ?? Context.empty()
-    const log = (): void => warnOfLateFailure(core, { label, cause }, context)
-    if (stopped !== undefined) log()
-    return core.settle(this, cause, stopped !== undefined || core.config.onFailure === "ignore" ? undefined : log)
+    const log = isNews(core, cause) ? () => warnOfLateFailure(core, { label, cause }, context) : undefined
+    if (stopped === undefined) return core.settle(this, cause, core.config.onFailure === "ignore" ? undefined : log)
+    log?.()
+    // A group that is used again reports this with the failure that stopped it. Anywhere else the outcome is final, and
+    // sending the failure keeps a stop that never reached the store from becoming a success.
+    return core.settle(this, stopped.counting === "forgiving" && stopped.onFailure === "failFast" ? undefined : cause)
   }
 
   settleFrom(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void, E> | undefined {
