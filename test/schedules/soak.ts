@@ -1,4 +1,6 @@
-// With no arguments, runs a million schedules. With a scenario and a schedule, replays that one.
+// With no arguments, runs a million schedules and a long promise test. With a scenario and a schedule, replays that one.
+import { spawnSync } from "node:child_process"
+import { root } from "../support/root.ts"
 import { exploreAll, exploreRandomly, replay } from "./explorer.ts"
 import { large, small } from "./scenarios.ts"
 
@@ -19,4 +21,9 @@ if (name !== undefined) {
     console.log(`${title}: ${exhaustive} exhaustive, ${each} random`)
   }
   console.log(`${total} schedules passed`)
+
+  // Through vitest, which starts Redis for it.
+  const env = { PROMISE_SEED: String(seed), PROMISE_RUNS: "5000", ...process.env }
+  const vitest = ["node_modules/vitest/vitest.mjs", "run", "test/promise"]
+  process.exitCode = spawnSync(process.execPath, vitest, { cwd: root, env, stdio: "inherit" }).status ?? 1
 }
