@@ -108,11 +108,10 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
       return observed(Effect.scoped(Effect.flatMap(primitive.checkpoint({ label }), rest)), returned)
     }
 
-    // Only a claim is bound to its consumer. Elsewhere, one that ends before `use` leaves a checkpoint unsettled.
     const consume = (checkpoint): Run => {
-      if (!isStore) return observed(checkpoint.use(asFiber(region, Effect.interruptible(effect))), returned)
-      const use = checkpoint.use(asFiber(region, effect))
-      if (via === "handOff") return observed(Effect.interruptible(use), returned)
+      const use = checkpoint.use(asFiber(region, Effect.interruptible(effect)))
+      // Only a claim is bound to its consumer. Elsewhere, haste would leave a reserved checkpoint that nobody settles.
+      if (via === "handOff" || !isStore) return observed(use, returned)
       region.isCut = true
       return Effect.map(Effect.forkChild(use), (child) => child.addObserver(returned))
     }

@@ -78,20 +78,27 @@ const falseSuccesses = (trial: Trial) =>
       return missing.map((what) => `false success: the wait from ${wait.startedAt} succeeded without ${what}`)
     })
 
+const errorsOf = ({ exit }: Work): Array<any> =>
+  (exit && Exit.isFailure(exit) ? exit.cause.reasons : [])
+    .filter((reason) => !Cause.isInterruptReason(reason))
+    .map((reason: any) => reason.error ?? reason.defect)
+
 /** No failure or defect vanishes without being in a wait's error or in a log line. */
 const lostFailures = (trial: Trial) => {
   const { logs, waits, works } = trial.history
   const told = [...logs, ...waits.map(({ message }) => message)].join("\n")
+  // Other errors have no unique text. One is told if it is a wait's own, or if any work that it ended is named.
+  const isTold = (error) =>
+    error instanceof Fault
+      ? told.includes(error.message)
+      : waits.some(({ message }) => message === error.message) ||
+        works.some((work) => errorsOf(work).includes(error) && told.includes(`"${work.label}"`))
   return works
     .filter((work) => !ignoresFailures(trial) && !wasReset(trial, work))
-    .flatMap(({ exit, label }) =>
-      (exit && Exit.isFailure(exit) ? exit.cause.reasons : [])
-        .filter((reason) => !Cause.isInterruptReason(reason))
-        .map((reason: any) => reason.error ?? reason.defect)
-        .filter((error) => !told.includes(error instanceof Fault ? error.message : `"${label}"`))
-        // Work that passes on the error of its own wait has no news.
-        .filter((error) => !waits.some(({ message }) => message === error.message))
-        .map((error) => `lost failure: nothing tells of ${error._tag ?? error.message} in ${label}`)
+    .flatMap((work) =>
+      errorsOf(work)
+        .filter((error) => !isTold(error))
+        .map((error) => `lost failure: nothing tells of ${error._tag ?? error.message} in ${work.label}`)
     )
 }
 
