@@ -82,7 +82,7 @@ const openRound = <E>(
         })
   return Effect.as(
     Scope.addFinalizerExit(scope, close),
-    Members.withIdentity({ ...shared, ...afterFirstSteps(core, shared) })
+    Members.withIdentity({ ...shared, ...afterFirstSteps(shared) })
   )
 }
 

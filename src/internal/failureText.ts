@@ -17,6 +17,10 @@ const wholeLimit = 30_000
 
 export const remoteName = "RemoteFailure"
 
+/** A failure that the library finds. Its own stack would only mislead. */
+export const defect = (message: string): Cause.Cause<never> =>
+  Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
+
 interface Origin {
   readonly label: string | undefined
   readonly text: string

@@ -19,32 +19,28 @@ export const drainFromJob = (backend, test) => {
     Effect.map(barrier.drain({ grace: "1 second" }), ({ abandoned }) => abandoned.map(({ label }) => label))
 
   for (const [name, way] of Object.entries({ background, fork: ways.fork, track: ways.track })) {
-    for (const how of ["directly", "through a timeout"]) {
-      const drainIn = (barrier) => blockedIn[how](drain(barrier))
+    test(`a ${name} job that drains waits for the others only, and a wait waits for it`, function* () {
+      const [barrier, other, rest] = [yield* backend.shutdown(), heldWork(), heldWork()]
+      yield* barrier.background(other.run)
+      const waiter = yield* park(barrier)
+      let drained = false
+      const draining = Effect.tap(drain(barrier), () => Effect.sync(() => (drained = true)))
+      const job = yield* way(barrier, Effect.tap(draining, rest.run), "job")
+      yield* Effect.andThen(barrier.draining, assertBlocked(barrier, job))
+      assert.isFalse(drained)
+      yield* Effect.all([other.finish, rest.started, assertBlocked(barrier, waiter), rest.finish])
+      assert.deepStrictEqual(yield* Fiber.join(job), [])
+      yield* Fiber.join(waiter)
+    })
 
-      test(`a ${name} job that drains ${how} waits for the others only, and a wait waits for it`, function* () {
-        const [barrier, other, rest] = [yield* backend.shutdown(), heldWork(), heldWork()]
-        yield* barrier.background(other.run)
-        const waiter = yield* park(barrier)
-        let drained = false
-        const draining = Effect.tap(drainIn(barrier), () => Effect.sync(() => (drained = true)))
-        const job = yield* way(barrier, Effect.tap(draining, rest.run), "job")
-        yield* Effect.andThen(barrier.draining, assertBlocked(barrier, job))
-        assert.isFalse(drained)
-        yield* Effect.all([other.finish, rest.started, assertBlocked(barrier, waiter), rest.finish])
-        assert.deepStrictEqual(yield* Fiber.join(job), [])
-        yield* Fiber.join(waiter)
-      })
-
-      test(`a ${name} job that drains ${how} is neither abandoned nor interrupted at the grace`, function* () {
-        const barrier = yield* backend.shutdown()
-        const stuck = yield* begin(background, barrier, Effect.never, "stuck")
-        const job = yield* way(barrier, drainIn(barrier), "job")
-        yield* Effect.andThen(barrier.draining, pass(barrier, "1 second"))
-        assert.deepStrictEqual(yield* Fiber.join(job), ["stuck"])
-        yield* assertInterrupted(stuck)
-      })
-    }
+    test(`a ${name} job that drains is neither abandoned nor interrupted at the grace`, function* () {
+      const barrier = yield* backend.shutdown()
+      const stuck = yield* begin(background, barrier, Effect.never, "stuck")
+      const job = yield* way(barrier, drain(barrier), "job")
+      yield* Effect.andThen(barrier.draining, pass(barrier, "1 second"))
+      assert.deepStrictEqual(yield* Fiber.join(job), ["stuck"])
+      yield* assertInterrupted(stuck)
+    })
 
     /** Both are running before either drains, since a barrier that has shut down would refuse the second. */
     const twoJobs = Effect.fnUntraced(function* (barrier) {

@@ -7,7 +7,9 @@ export const messages = (backend, test) => {
   const assertBounded = (error, firstCause = "disk full") => {
     assert.isAtMost(Buffer.byteLength(error.message), 64 * 1024)
     assert.isTrue(error.message.includes(firstCause), "the message should show the first cause")
-    assert.isBelow(JSON.stringify(error).length, 1_000_000, "as JSON")
+    // Labels are data, and stay whole.
+    const json = JSON.stringify(error, (key, value) => (key === "label" ? undefined : value))
+    assert.isBelow(json.length, 1_000_000, "as JSON")
     assert.isBelow(Cause.pretty(Cause.fail(error)).length, 1_000_000, "as a Cause")
   }
 

@@ -425,7 +425,7 @@ export const storeBehaviour = (connect) => {
       (yield* defectOf(Distributed.token(checkpoint, { claimWithin: "soon" as any }))).message,
       "claimWithin"
     )
-    for (const options of ["1 hour", 60_000] as Array<any>) {
+    for (const options of ["1 hour", true] as Array<any>) {
       assert.include((yield* defectOf(Distributed.token(checkpoint, options))).message, "options")
     }
     yield* Scope.close(scope, Exit.void)

@@ -16,7 +16,7 @@ export const hasHeardOf = ({ isStore }: Trial, report: Wait, handle: number) => 
 /** The report of a failure also covers the work that its `failFast` stop interrupted. */
 const coversStopped = ({ program }: Trial, report: Wait, work: Work) =>
   program.onFailure === "failFast" &&
-  (work.exit === undefined || Exit.hasInterrupts(work.exit)) &&
+  (work.exit === undefined || [work.exit, work.outerExit ?? Exit.void].some(Exit.hasInterrupts)) &&
   work.forks.some((fork) => fork.askedAt < report.endedAt)
 
 /** A `WaitGroup` does not repeat a failure on a handle that has had it, nor on any once work is added after that. */

@@ -5,9 +5,10 @@
  * finalizer, so the fiber's failure fails the checkpoint too. Its success decides nothing, because a timeout or a race
  * acquires on a helper fiber.
  */
-import * as Cause from "effect/Cause"
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
+import { defect } from "../failureText.ts"
 import { isCycle } from "../rules/tally.ts"
 import { quote } from "../text.ts"
 import type { Core } from "./core.ts"
@@ -70,14 +71,15 @@ const release = (
   cause: Cause.Cause<unknown> | undefined,
   fiber: AnyFiber
 ): Effect.Effect<unknown> => {
+  const { context } = fiber
   if (ticket.custody === "promised") {
     // A fiber forked for `use` gets its first step. If it never takes it, the work is neither done nor coming.
     fiber.currentDispatcher.scheduleTask(() => {
       if (ticket.custody !== "promised") return
-      ticket.settle(cause ?? Cause.die(new Error("The scope closed before use(effect) started. Use reserve instead.")))
+      ticket.settle(cause ?? defect("The scope closed before use(effect) started. Use reserve instead."), context)
     }, 0)
   }
-  const step = ticket.custody === "bound" && ticket.settle(cause, fiber)
+  const step = ticket.custody === "bound" && ticket.settle(cause, context)
   if (typeof step !== "object") return Effect.void
   // A finalizer cannot fail with the store's error.
   return Effect.flatMap(

@@ -2,6 +2,7 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import { Broken, Cancelled, CheckpointFailed, InsufficientCheckpoints, WaitError } from "../../Errors.ts"
+import { defect } from "../failureText.ts"
 import { cancelled, type Config, isCycle } from "../rules/tally.ts"
 import type { Core, Report, WaitFailure } from "./core.ts"
 import { raisedBy } from "./warnings.ts"
@@ -16,10 +17,7 @@ export const waiterLabel = "a waiting party"
 export const failuresOf = ({ failures, tally }: Report): CheckpointFailed | undefined =>
   tally.failed > tally.cleared ? new CheckpointFailed({ failures, total: tally.failed - tally.cleared }) : undefined
 
-const leftEarly = (): Cause.Cause<never> => {
-  const message = "It has ended, so the others would wait for it for ever. Give all members the same number of waits."
-  return Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
-}
+const leftEarly = "It has ended, so the others would wait for it for ever. Give all members the same number of waits."
 
 /** The report's state is `"failed"` or `"cancelled"`. */
 export const errorOf = (config: Config, report: Report): WaitFailure => {
@@ -29,7 +27,7 @@ export const errorOf = (config: Config, report: Report): WaitFailure => {
   return new WaitError({
     primitive,
     reason: isCycle(config)
-      ? new Broken(failures[0] ?? { label: leaver, cause: tally.left === 1 ? leftEarly() : Cause.empty })
+      ? new Broken(failures[0] ?? { label: leaver, cause: tally.left === 1 ? defect(leftEarly) : Cause.empty })
       : (failuresOf(report) ?? new InsufficientCheckpoints({ expected: tally.initial, issued: tally.issued }))
   })
 }

@@ -84,10 +84,11 @@ export class Ticket<E> implements Checkpoint<E> {
     if (this.custody !== "closed") this.custody = custody
   }
 
-  /** `fiber` ran the work, and lends its logger. */
-  settle(cause: Cause.Cause<unknown> | undefined, fiber?: AnyFiber): Step<boolean, E> {
+  /** `context` is the work's, for its logger. */
+  settle(cause: Cause.Cause<unknown> | undefined, context?: Context.Context<never>): Step<boolean, E> {
     if (this.custody === "closed") return false
-    if (cause !== undefined) return this.#fail(cause, fiber ?? this.fiber ?? Fiber.getCurrent())
+    if (cause !== undefined)
+      return this.#fail(cause, context ?? (this.fiber ?? Fiber.getCurrent())?.context ?? Context.empty())
     this.close()
     return this.core.settle(this, undefined)
   }
@@ -95,25 +96,24 @@ export class Ticket<E> implements Checkpoint<E> {
   /** The fork that the primitive is stopping, if this is that fork or runs under it. */
   #stoppedFork(): Ticket<unknown> | undefined {
     if (this.custody === "dismissed") return this
-    if (this.core.tally.stops === 0) return undefined
     for (const { ticket } of framesOf(this.core, this.frame)) if (ticket.custody === "dismissed") return ticket
     return undefined
   }
 
-  #fail(cause: Cause.Cause<unknown>, fiber: AnyFiber | undefined): Step<boolean, E> {
+  #fail(cause: Cause.Cause<unknown>, context: Context.Context<never>): Step<boolean, E> {
     const { core, label } = this
     const stopped = this.#stoppedFork()?.core.config
     this.close()
     if (stopped === undefined || !Cause.hasInterruptsOnly(cause)) {
       core.observers?.forEach((observer) => observer.checkpointFailed?.())
     }
-    const context = fiber?.context ?? Context.empty()
     const log = isNews(core, cause) ? () => warnOfLateFailure(core, { label, cause }, context) : undefined
     if (stopped === undefined) return core.settle(this, cause, core.config.onFailure === "ignore" ? undefined : log)
     log?.()
     // A group that is used again reports this with the failure that stopped it. Anywhere else the outcome is final, and
     // sending the failure keeps a stop that never reached the store from becoming a success.
-    return core.settle(this, stopped.counting === "forgiving" && stopped.onFailure === "failFast" ? undefined : cause)
+    const isExcused = stopped.counting === "forgiving" && stopped.onFailure === "failFast" && Cause.hasInterrupts(cause)
+    return core.settle(this, isExcused ? undefined : cause)
   }
 
   settleFrom(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void, E> | undefined {

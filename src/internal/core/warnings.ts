@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { Failure } from "../../Checkpoint.ts"
-import type { Source } from "../../Errors.ts"
+import type { StoreError } from "../../Errors.ts"
 import { describeFailure } from "../failureText.ts"
 import { type Config, isSameTally, type Tally } from "../rules/tally.ts"
 import { quote } from "../text.ts"
@@ -22,8 +22,8 @@ export const raisedBy: WeakMap<object, unknown> = new WeakMap()
 export const isNews = (core: AnyCore, cause: Cause.Cause<unknown>): boolean =>
   cause.reasons.some((reason) => {
     if (Cause.isInterruptReason(reason)) return false
-    const error = (Cause.isFailReason(reason) ? reason.error : reason.defect) as Source | undefined
-    return error?.primitive !== core.config.title || (raisedBy.get(error) ?? core.identity) !== core.identity
+    const error = (Cause.isFailReason(reason) ? reason.error : reason.defect) as StoreError | undefined
+    return error?._tag === "StoreError" ? error.primitive !== core.config.title : raisedBy.get(error!) !== core.identity
   })
 
 export const warnOfLateFailure = (core: AnyCore, failure: Failure, context: Context.Context<never>): void =>

@@ -5,16 +5,17 @@
  * end is no sign by itself, since it may have left the work in a queue. So this watches the first fiber that the claimer
  * forks after the claim, or after calling `use`.
  */
-import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Exit from "effect/Exit"
 import * as Supervisor from "effect/Supervisor"
 import type { AnyFiber } from "../core/step.ts"
 import type { Ticket } from "../core/ticket.ts"
+import { defect } from "../failureText.ts"
 
 interface Handover {
   readonly ticket: Ticket<unknown>
   readonly claimer: AnyFiber
+  readonly context: Context.Context<never>
   hasRun: boolean
 }
 
@@ -28,11 +29,11 @@ const latest = new WeakMap<Ticket<unknown>, Handover>()
 const isUnused = ({ custody }: Ticket<unknown>): boolean => custody === "bound" || custody === "promised"
 
 const onInterrupted = (handover: Handover): void => {
-  const { claimer, hasRun, ticket } = handover
+  const { claimer, context, hasRun, ticket } = handover
   const fail = (): void => {
     if (!isUnused(ticket) || latest.get(ticket) !== handover) return
     const message = "Its work was forked, and interrupted before it started. A fork ends with its caller."
-    void ticket.settle(Cause.die(new Error(message)))
+    void ticket.settle(defect(message), context)
   }
   // A claimer that lives may still mean to use it, unless this was surely the work.
   if (ticket.custody === "promised" && !hasRun) fail()
@@ -72,7 +73,7 @@ class ForkWatcher implements Supervisor.Supervisor {
 }
 
 export const watchNextFork = (ticket: Ticket<unknown>, claimer: AnyFiber): void => {
-  const handover = { ticket, claimer, hasRun: false }
+  const handover = { ticket, claimer, context: claimer.context, hasRun: false }
   expected.set(claimer, handover)
   latest.set(ticket, handover)
   const supervisor = claimer.getRef(Supervisor.Supervisor)

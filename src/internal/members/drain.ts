@@ -1,4 +1,5 @@
 /** A `ShutdownBarrier`'s `drain` and `draining`. */
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Pending } from "../../Checkpoint.ts"
@@ -9,7 +10,7 @@ import { failuresOf, failWith } from "../core/outcome.ts"
 import { after, type AnyFiber } from "../core/step.ts"
 import type { Ticket } from "../core/ticket.ts"
 import { beginDrain } from "../rules/changes.ts"
-import { isWaiting } from "../rules/tally.ts"
+import { isWaiting, listLimit } from "../rules/tally.ts"
 import { logFailures, stopForks, until } from "./ending.ts"
 
 interface Drained {
@@ -82,13 +83,11 @@ export class Drain<E> {
     for (const job of spared) if (job.fiber !== undefined && job.custody === "free") job.custody = "spared"
     const stopping = Effect.sync(() => core.dismiss(core.forks().filter(({ custody }) => custody !== "spared")))
 
+    let open = 0
+    const look = Effect.tap(core.snapshot(Infinity), () => Effect.sync(() => (open = core.tally.open)))
     const ending = Effect.flatMap(core.localSnapshot(Infinity), (local) =>
       Effect.all(
-        [
-          orElse(core.snapshot(Infinity), local),
-          orElse(this.#barrier.cancel("the grace period ended"), true),
-          stopping
-        ],
+        [orElse(look, local), orElse(this.#barrier.cancel("the grace period ended"), true), stopping],
         // A store takes these in order, and none waits for the answer to the one before.
         { concurrency: core.inProcess ? 1 : 3 }
       )
@@ -96,7 +95,10 @@ export class Drain<E> {
     return Effect.flatMap(ending, ([{ pending }, ended]) => {
       // The work can still finish between the timeout and the cancellation.
       if (!ended) return Effect.as(this.#barrier.wait, clean)
-      const abandoned = Array.from(pending)
+      // Other threads' checkpoints are known only by their number.
+      const unlisted = Math.min(open, listLimit) - pending.length
+      const elsewhere = { label: undefined, age: Duration.zero }
+      const abandoned = [...pending, ...Array.from({ length: core.inProcess ? unlisted : 0 }, () => elsewhere)]
       for (const job of spared) {
         const index = abandoned.findIndex(({ label }) => label === job.label)
         if (index >= 0) abandoned.splice(index, 1)

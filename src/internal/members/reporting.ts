@@ -4,7 +4,6 @@
  * The tally drops a failure when a waiter has received it, which lets the group be used again. It keeps it for the
  * other handles until work is added, and each handle remembers the latest one that it was given.
  */
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Counting, State, Waitable } from "../../Primitive.ts"
 import type { Core, Entry, WaitFailure } from "../core/core.ts"
@@ -19,6 +18,7 @@ type Reporting<E> = Waitable<void, E> & Pick<Counting<never, E>, "snapshot" | "t
 
 export const reportingOnce = <E>(core: Core<void, E>, shared: Counting<never, E>): Reporting<E> => {
   let given = 0
+  let latest: WaitFailure | undefined
   const isOwed = (): boolean => Math.max(given, core.tally.kept) < core.tally.cleared
   const state = (): State => stateOf(seenSince(core.tally, given), core.config)
 
@@ -29,34 +29,41 @@ export const reportingOnce = <E>(core: Core<void, E>, shared: Counting<never, E>
         )
       : Effect.void
   )
-  const checked = (outcome: Effect.Effect<void, WaitFailure | E>): Effect.Effect<void, WaitFailure | E> => {
-    const atTheEnd = Effect.andThen(outcome, failIfOwed)
-    return core.config.onFailure === "failFast"
-      ? Effect.andThen(Effect.andThen(core.read(), failIfOwed), atTheEnd)
-      : atTheEnd
-  }
+  /** A later failure must not hide an earlier one that this handle has not had. */
+  const checked = (outcome: Effect.Effect<void, WaitFailure | E>): Effect.Effect<void, WaitFailure | E> =>
+    Effect.matchEffect(outcome, {
+      onSuccess: () => failIfOwed,
+      onFailure: (error) =>
+        Effect.andThen(reportsUpTo.has(error as object) ? failIfOwed : Effect.void, Effect.fail(error))
+    })
   const enter = (fiber: AnyFiber): Entry<void, E> => {
     const entry = core.enter(fiber)
-    if (!("leave" in entry)) return Effect.andThen(entry, failIfOwed)
-    return { outcome: checked(entry.outcome), leave: (cause) => entry.leave(cause) }
+    if (!("leave" in entry)) return checked(entry)
+    const atOnce = core.config.onFailure === "failFast" ? Effect.andThen(core.read(), failIfOwed) : Effect.void
+    return { outcome: Effect.andThen(atOnce, checked(entry.outcome)), leave: (cause) => entry.leave(cause) }
   }
 
-  /** The wait's very last step. It awaits no store, so nothing can come between it and the waiter. */
-  const received = <E2>(wait: Effect.Effect<void, E2>): Effect.Effect<void, E2> =>
-    Effect.catchCause(wait, (cause) => {
-      const upTo = reportsUpTo.get(Cause.squash(cause) as object)
-      if (upTo !== undefined) {
-        given = Math.max(given, upTo)
+  const waiting = <E2>(
+    wait: (self: Waitable<void, E>) => Effect.Effect<void, E2>
+  ): Effect.Effect<void, E2 | WaitFailure> =>
+    Effect.suspend(() => {
+      const before = given
+      // A failure that another waiter received during this one's pause is this one's too.
+      const self = waitable<void, E>(core, (fiber) => (given > before ? Effect.fail(latest!) : enter(fiber)))
+      // The wait's very last step. It awaits no store, so nothing can come between it and the waiter.
+      return Effect.tapError(wait(afterFirstSteps(self)), (error) => {
+        const upTo = reportsUpTo.get(error as object)
+        if (upTo === undefined) return Effect.void
+        if (upTo > given) [given, latest] = [upTo, error as WaitFailure]
         void core.apply(clearFailures, upTo)
-      }
-      return Effect.failCause(cause)
+        return Effect.void
+      })
     })
 
-  const { wait, waitFor } = afterFirstSteps(core, waitable(core, enter))
   return {
     ...printed(core, state),
-    wait: received(wait),
-    waitFor: (duration) => received(waitFor(duration)),
+    wait: waiting(({ wait }) => wait),
+    waitFor: (duration) => waiting(({ waitFor }) => waitFor(duration)),
     snapshot: Effect.map(shared.snapshot, (snapshot) => (isOwed() ? { ...snapshot, state: state() } : snapshot)),
     tryWait: Effect.tap(shared.tryWait, () => (state() === "failed" ? failIfOwed : Effect.void))
   }

@@ -116,20 +116,11 @@ export const waitable = <A, E>(core: Core<unknown, E>, enter: Enter<A, E>): Wait
  * Lets fibers that the caller has already forked take their first step, so that the wait sees the checkpoints they
  * take. They are ahead of the caller on its dispatcher. The pause counts towards the time limit.
  */
-export const afterFirstSteps = <A, E>(core: Core<A, E>, { wait, waitFor }: Waitable<A, E>): Waitable<A, E> => {
-  const pauseThen = <E2>(next: () => Effect.Effect<A, E2>): Effect.Effect<A, E2 | WaitFailure> => {
-    const before = core.reported
-    // A failure that another waiter reported and cleared during the pause is this one's too.
-    return Effect.flatMap(Effect.yieldNow, (): Effect.Effect<A, E2 | WaitFailure> =>
-      core.reported === before ? next() : Effect.fail(core.reported!)
-    )
-  }
-  return {
-    wait: Effect.suspend(() => pauseThen(() => wait)),
-    waitFor: (duration) =>
-      Effect.clockWith((clock) => {
-        const deadline = clock.currentTimeMillisUnsafe() + checkDuration("waitFor: the limit", duration)
-        return pauseThen(() => waitFor(deadline - clock.currentTimeMillisUnsafe()))
-      })
-  }
-}
+export const afterFirstSteps = <A, E>({ wait, waitFor }: Waitable<A, E>): Waitable<A, E> => ({
+  wait: Effect.andThen(Effect.yieldNow, wait),
+  waitFor: (duration) =>
+    Effect.clockWith((clock) => {
+      const deadline = clock.currentTimeMillisUnsafe() + checkDuration("waitFor: the limit", duration)
+      return Effect.flatMap(Effect.yieldNow, () => waitFor(deadline - clock.currentTimeMillisUnsafe()))
+    })
+})

@@ -3,7 +3,7 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { Ticket } from "../core/ticket.ts"
-import { describeFailure } from "../failureText.ts"
+import { defect, describeFailure } from "../failureText.ts"
 import { breakDown, leave } from "../rules/changes.ts"
 import { isCycle } from "../rules/tally.ts"
 import { quote } from "../text.ts"
@@ -11,7 +11,7 @@ import { Cell } from "./cell.ts"
 import { coreFor, type OpenHandle, ticketFor } from "./handle.ts"
 import { Holdings } from "./holdings.ts"
 import { isHalfSettled, isSettled } from "./sharedTickets.ts"
-import { type AnyWorker, checkWorker, crash, onWorkerEnd } from "./workers.ts"
+import { type AnyWorker, checkWorker, onWorkerEnd } from "./workers.ts"
 
 type Ending = Cause.Cause<unknown> | undefined
 
@@ -29,7 +29,7 @@ interface Charge {
 const chargeOfCheckpoint = (data: OpenHandle, ticket: Ticket<never>): Charge => ({
   data,
   isHolding: () => !isSettled(data.own),
-  judge: (cause = crash("The worker exited without settling its checkpoint.")) =>
+  judge: (cause = defect("The worker exited without settling its checkpoint.")) =>
     isHalfSettled(data.own)
       ? coreFor(data).change(breakDown, 0, { failure: { label: ticket.label, cause } }) === "ok"
       : ticket.settle(cause) === true
@@ -48,7 +48,7 @@ const chargeOfPrimitive = (data: OpenHandle, holdings: Holdings): Charge => ({
     // Node reports a worker that was terminated before it started as a clean exit.
     const cause =
       crashed ??
-      crash(wasAttached ? `The worker exited with ${count} open${held}.` : "The worker ended before it attached.")
+      defect(wasAttached ? `The worker exited with ${count} open${held}.` : "The worker ended before it attached.")
     return coreFor(data).change(breakDown, 0, { failure: { label: labels[0] ?? "worker", cause } }) === "ok"
   }
 })

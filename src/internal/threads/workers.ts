@@ -1,6 +1,7 @@
 /** Learns how a worker ended, from whichever kind of worker it is. */
 import * as Cause from "effect/Cause"
 import * as Fiber from "effect/Fiber"
+import { defect } from "../failureText.ts"
 
 /** Node's `Worker`, as far as supervision needs it. */
 export interface NodeWorker {
@@ -17,9 +18,6 @@ export interface WebWorker {
 
 export type AnyWorker = NodeWorker | WebWorker | Fiber.Fiber<unknown, unknown>
 
-export const crash = (message: string): Cause.Cause<never> =>
-  Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
-
 /** `cause` is absent after a clean exit. `wasThrown`: it is an error that nothing else will report. */
 type OnEnd = (cause: Cause.Cause<unknown> | undefined, wasThrown: boolean) => void
 
@@ -34,16 +32,16 @@ export const onWorkerEnd = (worker: AnyWorker, ended: OnEnd): void => {
     worker.addObserver((exit) => ended(exit._tag === "Failure" ? exit.cause : undefined, false))
   } else if (!("on" in worker)) {
     worker.addEventListener("error", (event: { readonly message?: string }) =>
-      ended(crash(event.message ?? "The worker failed to load."), false)
+      ended(defect(event.message ?? "The worker failed to load."), false)
     )
   } else if (worker.threadId === -1) {
-    ended(crash("The worker had ended before Threads.supervise was called."), false)
+    ended(defect("The worker had ended before Threads.supervise was called."), false)
   } else {
     // "error" comes before the thread has stopped, so its state is judged on "exit".
     let thrown: Cause.Cause<never> | undefined
     worker.on("error", (error) => (thrown ??= Cause.die(error)))
     worker.on("exit", (code) => {
-      const stopped = code === 0 ? undefined : crash(`The worker was terminated or exited with code ${code}.`)
+      const stopped = code === 0 ? undefined : defect(`The worker was terminated or exited with code ${code}.`)
       ended(thrown ?? stopped, thrown !== undefined)
     })
   }
