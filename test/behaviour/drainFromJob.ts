@@ -5,7 +5,6 @@ import {
   assertBlocked,
   assertInterrupted,
   begin,
-  blockedIn,
   failedLabels,
   heldWork,
   park,

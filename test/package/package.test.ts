@@ -115,7 +115,7 @@ describe("the manual", () => {
         const file = target === "" ? join(root, path) : join(root, dirname(path), target)
         assert.isTrue(existsSync(file), `${path} links to ${target}`)
         if (heading)
-          assert.match(readFileSync(file, "utf8"), new RegExp(`^#+ ${heading.replaceAll("-", "[ -]")}$`, "im"))
+          assert.match(readFileSync(file, "utf8"), new RegExp(`^#+ \\.?${heading.replaceAll("-", "[ -]")}$`, "im"))
       }
       for (const [, script] of text.matchAll(/npm run ([\w:]+)/g)) assert.property(manifest.scripts, script)
     }

@@ -14,10 +14,10 @@ export const wasReset = ({ history }: Trial, work: Work, before = Infinity) =>
 export const hasHeardOf = ({ isStore }: Trial, report: Wait, handle: number) => report.handle === handle || !isStore
 
 /** The report of a failure also covers the work that its `failFast` stop interrupted. */
-const coversStopped = ({ program }: Trial, report: Wait, work: Work) =>
-  program.onFailure === "failFast" &&
+const coversStopped = (trial: Trial, report: Wait, work: Work) =>
+  trial.program.onFailure === "failFast" &&
   (work.exit === undefined || [work.exit, work.outerExit ?? Exit.void].some(Exit.hasInterrupts)) &&
-  work.forks.some((fork) => fork.askedAt < report.endedAt)
+  work.forks.some((fork) => fork.askedAt < report.endedAt || !hasHeardOf(trial, report, fork.handle))
 
 /** A `WaitGroup` does not repeat a failure on a handle that has had it, nor on any once work is added after that. */
 export const wasReported = (trial: Trial, work: Work, wait: Wait) => {

@@ -55,6 +55,11 @@ export abstract class StoreCore<A> extends Core<A, StoreError> {
     )
     const loss = this.#lossOf(ticket)
     if (loss.error !== undefined) return Effect.fail(loss.error)
-    return Effect.tap(runUnless(loss, super.guard(ticket, work), isFork === true), confirm)
+    const guarded = Effect.tap(runUnless(loss, super.guard(ticket, work), isFork === true), confirm)
+    if (!isFork) return guarded
+    // Whoever sees the fork end may ask through another handle next, so the store must have its failure by then.
+    return Effect.onError(guarded, (cause) =>
+      this.promptly(Effect.ignore(after(ticket.settle(cause), Effect.succeed)), () => Effect.void)
+    )
   }
 }

@@ -32,7 +32,7 @@ const chargeOfCheckpoint = (data: OpenHandle, ticket: Ticket<never>): Charge => 
   judge: (cause = defect("The worker exited without settling its checkpoint.")) =>
     isHalfSettled(data.own)
       ? coreFor(data).change(breakDown, 0, { failure: { label: ticket.label, cause } }) === "ok"
-      : ticket.settle(cause) === true
+      : !isSettled(data.own) && ticket.settle(cause) === true
 })
 
 const chargeOfPrimitive = (data: OpenHandle, holdings: Holdings): Charge => ({
