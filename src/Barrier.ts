@@ -8,15 +8,19 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
-import type { Core, Entry } from "./internal/core/core.ts"
-import { memberOf } from "./internal/core/nesting.ts"
-import type { AnyFiber } from "./internal/core/step.ts"
-import { withServices } from "./internal/fiber/actions.ts"
-import { FiberCycle } from "./internal/fiber/cycle.ts"
+import { ActionBackend } from "./internal/backends/fibers/actionBackend.ts"
+import { withServices } from "./internal/backends/fibers/actionQueue.ts"
 import { checkCount, checkOptions, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
-import { restart } from "./internal/rules/changes.ts"
-import type { Rules } from "./internal/rules/tally.ts"
+import { waitable } from "./internal/members/waiting.ts"
+import { barrierRules } from "./internal/rules/barrierRules.ts"
+import { cancel, restart } from "./internal/rules/counterRules.ts"
+import type { Rules } from "./internal/rules/rules.ts"
+import type { AnyFiber } from "./internal/shared/answer.ts"
+import type { Backend, Waiting } from "./internal/shared/backend.ts"
+import { Handle } from "./internal/shared/handle.ts"
+import { findUnder, Innermost } from "./internal/shared/nesting.ts"
+import { quote } from "./internal/text.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**
@@ -57,34 +61,50 @@ export interface Options<out R = never> extends BaseOptions {
 }
 
 /** @internal */
-export const rules: Rules = { kind: "Barrier", checkpoints: "member", counting: "closing" }
+export const rules: Rules = {
+  ...barrierRules("Barrier"),
+  changes: { cancel, restart },
+  resetReason: "the barrier was reset",
+  stall: {
+    isLikely: (tally) => tally.left === 1 && tally.open <= tally.initial - tally.count,
+    explain: ({ leaver }) =>
+      `${quote(leaver)} has left. If the crew is fixed, pass onLeave: "break", so that the wait fails.`
+  }
+}
 
 /** A member that waits is not missing, so a snapshot leaves it out. */
-const arrive = <E>(core: Core<Primitive.Passage, E>, fiber: AnyFiber): Entry<Primitive.Passage, E> => {
-  const member = memberOf(core, fiber)
-  const entry = core.enter(fiber)
-  if (member === undefined || !("leave" in entry) || core.tally.count === core.tally.initial) return entry
-  member.arrivedIn = core.tally.generation
+const arrive = <E>(backend: Backend<Primitive.Passage, E>, fiber: AnyFiber): Waiting<Primitive.Passage, E> => {
+  const member = findUnder(backend, fiber.getRef(Innermost))
+  const waiting = backend.enter(fiber, member?.checkpoint)
+  if (member === undefined || !("leave" in waiting) || backend.tally.count === backend.tally.initial) return waiting
+  member.arrivedIn = backend.tally.generation
   return {
-    outcome: entry.outcome,
+    outcome: waiting.outcome,
     leave: (cause) => {
       member.arrivedIn = undefined
-      return entry.leave(cause)
+      return waiting.leave(cause)
     }
   }
 }
 
 /** @internal */
-export const fromCore = <E>(core: Core<Primitive.Passage, E>): Barrier<E> =>
+export const fromHandle = <E>(handle: Handle<Primitive.Passage, E>, passes?: () => boolean): Barrier<E> =>
   Members.withIdentity({
-    ...Members.primitive(core, Members.neverRefuses, (fiber) => arrive(core, fiber)),
-    generation: Members.generation(core),
-    reset: Members.operation(core, "reset", restart, Members.noAnswer)(0)
+    ...Members.primitive(
+      handle,
+      Members.neverRefuses,
+      waitable(handle, (fiber) => arrive(handle.backend, fiber), passes)
+    ),
+    generation: Members.generation(handle),
+    reset: Members.operation(handle, "reset", "restart", Members.noAnswer)(0)
   })
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad number of parties. */
-export const makeUnsafe = (parties: number, options?: Options): Barrier =>
-  fromCore(new FiberCycle(configure(rules, options), checkCount("Barrier.make", parties), options?.action))
+export const makeUnsafe = (parties: number, options?: Options): Barrier => {
+  const backend = new ActionBackend(configure(rules, options), checkCount("Barrier.make", parties), options?.action)
+  const { tally } = backend
+  return fromHandle(new Handle(backend), options?.action ? undefined : () => tally.count <= 1)
+}
 
 /** A barrier for `parties` fibers. With 0 or 1, every wait passes alone as the leader. */
 export const make = <R = never>(parties: number, options?: Options<R>): Effect.Effect<Barrier, never, R> =>

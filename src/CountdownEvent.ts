@@ -9,12 +9,12 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import { AlreadySet, SaturatedCounter, TooManySignals } from "./Errors.ts"
-import type { Core } from "./internal/core/core.ts"
-import { FiberCounter } from "./internal/fiber/counter.ts"
+import { FiberBackend } from "./internal/backends/fibers/fiberBackend.ts"
 import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
-import * as Changes from "./internal/rules/changes.ts"
-import type { Rules } from "./internal/rules/tally.ts"
+import { addCheckpoint, cancel, counterRules, lower, raise, resetTo, restart } from "./internal/rules/counterRules.ts"
+import type { Change, Rules, Verdict } from "./internal/rules/rules.ts"
+import { Handle } from "./internal/shared/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
@@ -40,19 +40,28 @@ export interface CountdownEvent<out E = never> extends Counting<AlreadySet | Sat
   readonly guard: Counting<AlreadySet | SaturatedCounter, E>["checkpoint"]
 }
 
-/** @internal */
-export const rules: Rules = { kind: "CountdownEvent", checkpoints: "added", counting: "strict" }
+// The count can neither rise from zero nor pass it.
+const add: Change = (tally, config, amount) => (tally.count === 0 ? "ended" : raise(tally, config, amount))
+const subtract: Change = (tally, config, amount) =>
+  amount > tally.count && tally.count > 0 ? "excess" : lower(tally, config, amount)
 
 /** @internal */
-export const fromCore = <E>(core: Core<void, E>): CountdownEvent<E> => {
-  const source = { primitive: core.config.title }
-  const refuseAdding = (verdict: Changes.Verdict): Effect.Effect<never, AlreadySet | SaturatedCounter> =>
+export const rules: Rules = {
+  ...counterRules("CountdownEvent"),
+  changes: { add, subtract, cancel, restart, resetTo },
+  issue: addCheckpoint(add)
+}
+
+/** @internal */
+export const fromHandle = <E>(handle: Handle<void, E>): CountdownEvent<E> => {
+  const source = { primitive: handle.config.title }
+  const refuseAdding = (verdict: Verdict): Effect.Effect<never, AlreadySet | SaturatedCounter> =>
     verdict === "ended" ? new AlreadySet(source) : new SaturatedCounter(source)
-  const reachedZero = (verdict: Changes.Verdict): Effect.Effect<boolean, AlreadySet> =>
+  const reachedZero = (verdict: Verdict): Effect.Effect<boolean, AlreadySet> =>
     verdict === "ended" ? new AlreadySet(source) : Effect.succeed(verdict === "zero")
 
-  const shared = Members.counting(core, refuseAdding)
-  const add = Members.operation(core, "add", Changes.add, (verdict) =>
+  const shared = Members.counting(handle, refuseAdding)
+  const add = Members.operation(handle, "add", "add", (verdict) =>
     verdict === "ok" ? Effect.void : refuseAdding(verdict)
   )
   return Members.withIdentity({
@@ -60,22 +69,22 @@ export const fromCore = <E>(core: Core<void, E>): CountdownEvent<E> => {
     add,
     increment: add(1),
     signal: Members.operation(
-      core,
+      handle,
       "signal",
-      Changes.subtract,
+      "subtract",
       (verdict): Effect.Effect<boolean, AlreadySet | TooManySignals> =>
         verdict === "excess" ? new TooManySignals(source) : reachedZero(verdict)
     ),
-    decrement: Members.operation(core, "decrement", Changes.subtract, reachedZero)(1),
-    reset: Members.operation(core, "reset", Changes.restart, Members.noAnswer)(0),
-    resetToCount: Members.operation(core, "resetToCount", Changes.resetTo, Members.noAnswer),
+    decrement: Members.operation(handle, "decrement", "subtract", reachedZero)(1),
+    reset: Members.operation(handle, "reset", "restart", Members.noAnswer)(0),
+    resetToCount: Members.operation(handle, "resetToCount", "resetTo", Members.noAnswer),
     guard: shared.checkpoint
   })
 }
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad count. */
 export const makeUnsafe = (count: number, options?: CountingOptions): CountdownEvent =>
-  fromCore(new FiberCounter(configure(rules, options), checkCount("CountdownEvent.make", count)))
+  fromHandle(new Handle(new FiberBackend<void>(configure(rules, options), checkCount("CountdownEvent.make", count))))
 
 /** An event that is set after `count` signals. An event of 0 is set. */
 export const make = (count: number, options?: CountingOptions): Effect.Effect<CountdownEvent> =>

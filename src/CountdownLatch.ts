@@ -9,12 +9,12 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { InProcess } from "./Checkpoint.ts"
-import type { Core } from "./internal/core/core.ts"
-import { FiberCounter } from "./internal/fiber/counter.ts"
+import { FiberBackend } from "./internal/backends/fibers/fiberBackend.ts"
 import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
-import { subtract } from "./internal/rules/changes.ts"
-import type { Rules } from "./internal/rules/tally.ts"
+import { cancel, counterRules, lower } from "./internal/rules/counterRules.ts"
+import type { Rules } from "./internal/rules/rules.ts"
+import { Handle } from "./internal/shared/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
@@ -33,23 +33,23 @@ export interface CountdownLatch<out E = never> extends Counting<never, E> {
 }
 
 /** @internal */
-export const rules: Rules = { kind: "CountdownLatch", checkpoints: "counted", counting: "closing" }
+export const rules: Rules = { ...counterRules("CountdownLatch"), changes: { cancel, subtract: lower }, isFinal: true }
 
 /** @internal */
-export const fromCore = <E>(core: Core<void, E>): CountdownLatch<E> =>
+export const fromHandle = <E>(handle: Handle<void, E>): CountdownLatch<E> =>
   Members.withIdentity({
-    ...Members.counting(core, Members.neverRefuses),
-    countDown: Members.countDown(core),
-    arrive: Members.operation(core, "arrive", subtract, Members.noAnswer),
-    countDownUnsafe: core.unsafe(core.makeCountDown()),
-    arriveUnsafe: core.unsafe(
-      (count: number) => void core.apply(subtract, checkCount("CountdownLatch.arriveUnsafe", count))
+    ...Members.counting(handle, Members.neverRefuses),
+    countDown: Members.countDown(handle),
+    arrive: Members.operation(handle, "arrive", "subtract", Members.noAnswer),
+    countDownUnsafe: handle.unsafe(Members.countDownUnsafe(handle)),
+    arriveUnsafe: handle.unsafe(
+      (count: number) => void handle.backend.apply("subtract", checkCount("CountdownLatch.arriveUnsafe", count))
     )
   })
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad count. */
 export const makeUnsafe = (count: number, options?: CountingOptions): CountdownLatch =>
-  fromCore(new FiberCounter(configure(rules, options), checkCount("CountdownLatch.make", count)))
+  fromHandle(new Handle(new FiberBackend<void>(configure(rules, options), checkCount("CountdownLatch.make", count))))
 
 /** A latch that opens after `count` count-downs. A latch of 0 is open. */
 export const make = (count: number, options?: CountingOptions): Effect.Effect<CountdownLatch> =>

@@ -18,16 +18,20 @@ import type { Checkpoint, Failure, Pending } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { StoreError } from "./Errors.ts"
-import { Ticket } from "./internal/core/ticket.ts"
-import { type Backend, checkMillis, type JoinRequest } from "./internal/distributed/backend.ts"
-import { StoreCore } from "./internal/distributed/core.ts"
-import { checkName, formatToken, parseToken } from "./internal/distributed/names.ts"
-import { watchNextFork } from "./internal/distributed/unusedClaims.ts"
+import * as Claims from "./internal/backends/stores/client/claims.ts"
+import { checkMillis, type Client, connect, connectLocally } from "./internal/backends/stores/client/client.ts"
+import * as Primitives from "./internal/backends/stores/client/primitives.ts"
+import { Session } from "./internal/backends/stores/client/session.ts"
+import { StoreBackend } from "./internal/backends/stores/client/storeBackend.ts"
+import { activate } from "./internal/backends/stores/client/storeRounds.ts"
+import { makeMemoryServer } from "./internal/backends/stores/memory/memoryServer.ts"
+import { checkName, formatToken, parseToken } from "./internal/backends/stores/names.ts"
+import { makeRedisServer } from "./internal/backends/stores/redis/redisServer.ts"
 import { type AnyOptions, checkCount, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
-import { makeMemoryBackend } from "./internal/memory/backend.ts"
-import { makeRedisBackend } from "./internal/redis/backend.ts"
-import { type Rules, stateOf } from "./internal/rules/tally.ts"
+import { type Config, type Rules, stateOf } from "./internal/rules/rules.ts"
+import { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
+import { Handle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
 import type { CountingOptions, State } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
@@ -57,23 +61,46 @@ export interface RedisOptions {
   readonly outageLimit?: Duration.Input | undefined
 }
 
-const storeOf = (backend: Backend): Store => ({ "~effect-barriers/Store": backend })
+const kinds = [
+  Barrier.rules,
+  CountdownEvent.rules,
+  CountdownLatch.rules,
+  PoolBarrier.rules,
+  ShutdownBarrier.rules,
+  WaitGroup.rules
+]
+const rulesOf = (kind: string): Rules => kinds.find((rules) => rules.kind === kind)!
 
-const withBackend = <A, R>(
-  use: (backend: Backend) => Effect.Effect<A, StoreError, R>
-): Effect.Effect<A, StoreError, R | Store> => Store.use((store) => use(store["~effect-barriers/Store"] as Backend))
+const storeOf = (client: Client): Store => ({ "~effect-barriers/Store": client })
+
+const withClient = <A, R>(
+  use: (client: Client) => Effect.Effect<A, StoreError, R>
+): Effect.Effect<A, StoreError, R | Store> => Store.use((store) => use(store["~effect-barriers/Store"] as Client))
+
+const withName = <A, R>(
+  operation: string,
+  name: string,
+  use: (client: Client) => Effect.Effect<A, StoreError, R>
+): Effect.Effect<A, StoreError, R | Store> =>
+  Effect.andThen(
+    Effect.suspend(() => checkName(`Distributed.${operation}: the name`, name)),
+    withClient(use)
+  )
 
 /** The store on Effect's `Redis` service. It uses that service's connection and one subscription. */
 export const layerRedis = (options?: RedisOptions): Layer.Layer<Store, never, Redis> =>
   Layer.effect(
     Store,
-    Redis.use((redis) => Effect.map(makeRedisBackend(redis, options), storeOf))
+    Redis.use((redis) => makeRedisServer(redis, options?.prefix ?? undefined)).pipe(
+      Effect.flatMap((server) => connect("Distributed.layerRedis", server, options)),
+      Effect.map(storeOf)
+    )
   )
 
 /** A store inside this process. It needs no server, and has no leases, since its holders cannot die apart from it. */
 export const layerMemory: Layer.Layer<Store> = /* @__PURE__ */ Layer.effect(
   Store,
-  /* @__PURE__ */ Effect.clockWith((clock) => Effect.succeed(storeOf(makeMemoryBackend(clock))))
+  /* @__PURE__ */ Effect.clockWith((clock) => Effect.map(connectLocally(makeMemoryServer(clock, rulesOf)), storeOf))
 )
 
 /** What each constructor yields. */
@@ -82,25 +109,21 @@ export type Joined<A> = Effect.Effect<A, StoreError, Store | Scope.Scope>
 /** Options of the counting primitives. The name is the first argument. */
 export type Options = Omit<CountingOptions, "name">
 
-const join = <A>(
+const join = (
   operation: string,
   rules: Rules,
-  [name, size, options]: readonly [string, number, AnyOptions | undefined],
-  how: (backend: Backend) => (request: JoinRequest) => Effect.Effect<A, StoreError, Scope.Scope>
-): Joined<A> =>
-  withBackend((backend) =>
-    Effect.flatMap(checkName(`${operation}: the name`, name), () => {
-      refuseAction(operation, options)
-      return how(backend)({
-        name,
-        options,
-        config: configure(rules, { ...checkOptions(options), name }),
-        size: checkCount(operation, size)
-      })
-    })
-  )
+  name: string,
+  size: number,
+  options?: AnyOptions
+): Joined<readonly [Config, Session]> =>
+  withName(operation, name, (client) => {
+    refuseAction(`Distributed.${operation}`, options)
+    const config = configure(rules, { ...checkOptions(options), name })
+    return Primitives.join(client, config, checkCount(`Distributed.${operation}`, size), options)
+  })
 
-const counter = (backend: Backend): Backend["joinCounter"] => backend.joinCounter
+const handleOf = <A = void>([config, session]: readonly [Config, Session]): Handle<A, StoreError> =>
+  new Handle(new StoreBackend<A>(config, session))
 
 /** A `CountdownLatch` in a store. */
 export interface Latch extends CountdownLatch.CountdownLatch<StoreError> {
@@ -113,10 +136,10 @@ export interface Latch extends CountdownLatch.CountdownLatch<StoreError> {
 
 /** Creates or joins a `CountdownLatch`. */
 export const countdownLatch = (name: string, count: number, options?: Options): Joined<Latch> =>
-  Effect.map(join("Distributed.countdownLatch", CountdownLatch.rules, [name, count, options], counter), (core) =>
+  Effect.map(join("countdownLatch", CountdownLatch.rules, name, count, options), (joined) =>
     withIdentity({
-      ...CountdownLatch.fromCore(core),
-      countDownOnce: (key) => Effect.flatMap(checkName("countDownOnce: the key", key), () => core.countDownOnce(key))
+      ...CountdownLatch.fromHandle(handleOf(joined)),
+      countDownOnce: (key) => Effect.andThen(checkName("countDownOnce: the key", key), joined[1].ask(["once", key]))
     })
   )
 
@@ -126,20 +149,18 @@ export const countdownEvent = (
   count: number,
   options?: Options
 ): Joined<CountdownEvent.CountdownEvent<StoreError>> =>
-  Effect.map(
-    join("Distributed.countdownEvent", CountdownEvent.rules, [name, count, options], counter),
-    CountdownEvent.fromCore
+  Effect.map(join("countdownEvent", CountdownEvent.rules, name, count, options), (joined) =>
+    CountdownEvent.fromHandle(handleOf(joined))
   )
 
 /** Creates a `WaitGroup` at zero, or joins it. */
 export const waitGroup = (name: string, options?: Options): Joined<WaitGroup.WaitGroup<StoreError>> =>
-  Effect.map(join("Distributed.waitGroup", WaitGroup.rules, [name, 0, options], counter), WaitGroup.fromCore)
+  Effect.map(join("waitGroup", WaitGroup.rules, name, 0, options), (joined) => WaitGroup.fromHandle(handleOf(joined)))
 
 /** Creates or joins a `ShutdownBarrier`. It has one creator's hold, however many join. */
 export const shutdownBarrier = (name: string, options?: Options): Joined<ShutdownBarrier.ShutdownBarrier<StoreError>> =>
-  Effect.map(
-    join("Distributed.shutdownBarrier", ShutdownBarrier.rules, [name, 1, options], counter),
-    ShutdownBarrier.fromCore
+  Effect.map(join("shutdownBarrier", ShutdownBarrier.rules, name, 1, options), (joined) =>
+    ShutdownBarrier.fromHandle(handleOf(joined))
   )
 
 /** Creates or joins a `PoolBarrier`. One round is open at a time, in one process. Its work travels as tokens. */
@@ -148,9 +169,12 @@ export const poolBarrier = (
   size: number,
   options?: Options
 ): Joined<PoolBarrier.PoolBarrier<StoreError>> =>
-  Effect.map(
-    join("Distributed.poolBarrier", PoolBarrier.rules, [name, size, options], (backend) => backend.joinPool),
-    PoolBarrier.fromRounds
+  Effect.map(join("poolBarrier", PoolBarrier.rules, name, size, options), ([config, { client, instance }]) =>
+    PoolBarrier.fromRounds(
+      config,
+      size,
+      Effect.suspend(() => activate(config, new Session(client, name, config.title, instance)))
+    )
   )
 
 /** Creates or joins a `Barrier`. It has no `action`: let the leader do that work between two waits. */
@@ -159,10 +183,7 @@ export const barrier = (
   parties: number,
   options?: Omit<Barrier.BaseOptions, "name">
 ): Joined<Barrier.Barrier<StoreError>> =>
-  Effect.map(
-    join("Distributed.barrier", Barrier.rules, [name, parties, options], (backend) => backend.joinCycle),
-    Barrier.fromCore
-  )
+  Effect.map(join("barrier", Barrier.rules, name, parties, options), (joined) => Barrier.fromHandle(handleOf(joined)))
 
 /** Options of `token`. */
 export interface TokenOptions {
@@ -177,15 +198,16 @@ export interface TokenOptions {
  */
 export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions): Effect.Effect<string, StoreError> =>
   Effect.suspend(() => {
-    if (!(checkpoint instanceof Ticket && checkpoint.core instanceof StoreCore)) {
+    if (!(checkpoint instanceof CheckpointImpl && checkpoint.handle.backend instanceof StoreBackend)) {
       throw new TypeError("Distributed.token: expected a checkpoint of a primitive from Distributed")
     }
-    const ticket = checkpoint as Ticket<StoreError>
+    const { checkpoints, config, identity } = checkpoint.handle.backend
     const within = checkOptions(options)?.claimWithin
-    const claimMillis = within === undefined ? undefined : checkMillis("Distributed.token: claimWithin", within)
-    return Effect.map(checkpoint.core.handOff(ticket, claimMillis), (handedOff) => {
-      ticket.unbind("handedOff")
-      return formatToken(handedOff)
+    const claimMillis = within === undefined ? 0 : checkMillis("Distributed.token: claimWithin", within)
+    return Effect.map(checkpoints.handOff(checkpoint, claimMillis), (id) => {
+      checkpoint.unbind("handedOff")
+      checkpoint.handle.checkpoints.remove(checkpoint)
+      return formatToken({ name: config.name!, instance: identity, checkpoint: id })
     })
   }).pipe(Effect.uninterruptible)
 
@@ -195,9 +217,8 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
  * The checkpoint fails if the claiming fiber fails before `use`, or forks the work and that is interrupted unstarted.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
-  Effect.tap(
-    withBackend((backend) => Effect.flatMap(parseToken(token), backend.claim)),
-    (claimed) => Effect.withFiber((fiber) => Effect.succeed(Option.map(claimed, (one) => watchNextFork(one, fiber))))
+  withClient((client) => Effect.flatMap(parseToken(token), (parsed) => Claims.claim(client, parsed))).pipe(
+    Effect.map(Option.fromUndefinedOr)
   )
 
 /** A primitive as an operator sees it. For a `PoolBarrier`, that is its latest round. */
@@ -219,19 +240,20 @@ export interface Inspection {
 
 /** Looks at a primitive without joining it or delaying its expiry. Fails with `Missing` if there is none. */
 export const inspect = (name: string): Effect.Effect<Inspection, StoreError, Store> =>
-  withBackend((backend) => Effect.flatMap(checkName("Distributed.inspect: the name", name), backend.inspect)).pipe(
-    Effect.map(({ config, pending, report: { failures, tally }, size }) => ({
+  Effect.map(
+    withName("inspect", name, (client) => Primitives.inspect(client, name)),
+    ([meta, { failures, tally }, pending]) => ({
       name,
-      kind: config.kind,
-      size,
-      state: stateOf(tally, config),
+      kind: meta.kind,
+      size: meta.size,
+      state: stateOf(tally, configure(rulesOf(meta.kind), meta)),
       remaining: tally.count,
       generation: tally.generation,
       pending,
       failures
-    }))
+    })
   )
 
 /** Deletes a primitive and frees its name. Its waits and its work fail with `Missing`. `false` if there was none. */
 export const remove = (name: string): Effect.Effect<boolean, StoreError, Store> =>
-  withBackend((backend) => Effect.flatMap(checkName("Distributed.remove: the name", name), backend.remove))
+  withName("remove", name, (client) => Primitives.remove(client, name))

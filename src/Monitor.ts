@@ -10,17 +10,19 @@ import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
 import type * as Scope from "effect/Scope"
 import * as Stream from "effect/Stream"
-import type { Core, Observer } from "./internal/core/core.ts"
-import { Gate } from "./internal/core/gate.ts"
 import { checkDuration } from "./internal/input.ts"
-import { coreOf } from "./internal/members/members.ts"
-import { isCycle, isWaiting, stateOf, type Tally } from "./internal/rules/tally.ts"
+import { handleOf } from "./internal/members/members.ts"
+import { isWaiting, stateOf } from "./internal/rules/rules.ts"
+import type { Tally } from "./internal/rules/tally.ts"
+import type { AnyBackend } from "./internal/shared/backend.ts"
+import { Gate } from "./internal/shared/gate.ts"
+import type { Handle, Observer } from "./internal/shared/handle.ts"
 import { describePending } from "./internal/text.ts"
 import type { Observable, Snapshot } from "./Primitive.ts"
 
-const watch = <E>(core: Core<unknown, E>, observer: Observer<E>): Effect.Effect<unknown, never, Scope.Scope> =>
+const watch = <E>(handle: Handle<unknown, E>, observer: Observer<E>): Effect.Effect<unknown, never, Scope.Scope> =>
   Effect.acquireRelease(
-    Effect.sync(() => core.watch(observer)),
+    Effect.sync(() => handle.watch(observer)),
     (stop) => Effect.sync(stop)
   )
 
@@ -38,22 +40,23 @@ const differsOnlyInAge = (a: Snapshot, b: Snapshot): boolean =>
 export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E> =>
   Stream.unwrap(
     Effect.gen(function* () {
-      const core = coreOf("Monitor.changes", primitive)
+      const handle = handleOf("Monitor.changes", primitive)
+      const { backend } = handle
       const gate = new Gate<void, never>()
       let stale = true
       // Noted as it happens, because a `WaitGroup` can be re-armed before a slow consumer looks.
       let outcome: Pick<Snapshot, "remaining" | "state"> | undefined
       const changed = (): void => {
-        const { config, tally } = core
+        const { config, tally } = backend
         if (!isWaiting(tally, config)) outcome ??= { state: stateOf(tally, config), remaining: tally.count }
         stale = true
         gate.open(Effect.void)
       }
       // Reading first keeps an outdated state from being taken for the outcome.
-      yield* core.read()
-      yield* watch(core, { changed, lost: changed })
+      yield* backend.read()
+      yield* watch(handle, { changed, lost: changed })
 
-      const next = Effect.withFiber((fiber) => (stale ? Effect.void : gate.sit(fiber).outcome)).pipe(
+      const next = Effect.withFiber((fiber) => (stale ? Effect.void : gate.add(fiber).outcome)).pipe(
         Effect.flatMap(() => {
           stale = false
           return primitive.snapshot
@@ -78,12 +81,8 @@ const hasProgressed = (before: Tally, now: Tally): boolean =>
   now.epoch !== before.epoch
 
 /** Whether anything is due. A barrier that nobody uses, or a shutdown barrier with no work, is just idle. */
-const isBusy = ({ config, tally, waiters }: Core<unknown, unknown>): boolean => {
-  if (!isWaiting(tally, config)) return false
-  if (waiters > 0 || tally.open > 0) return true
-  if (isCycle(config)) return tally.count < tally.initial
-  return config.kind !== "ShutdownBarrier" || tally.count > 1
-}
+const isBusy = ({ config, tally, waiters }: AnyBackend): boolean =>
+  isWaiting(tally, config) && (waiters > 0 || tally.open > 0 || !config.rules.isIdle?.(tally))
 
 /**
  * Until the scope closes, logs a warning each time the primitive has gone `after` without progress. The warning says
@@ -94,35 +93,36 @@ export const warnWhenStalled = <E>(
   options: { readonly after: Duration.Input }
 ): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const core = coreOf("Monitor.warnWhenStalled", primitive)
+    const handle = handleOf("Monitor.warnWhenStalled", primitive)
+    const { backend } = handle
     const after = checkDuration("Monitor.warnWhenStalled: after", options?.after)
     if (!(after > 0)) throw new RangeError(`Monitor.warnWhenStalled: after must be above zero, got ${after} ms`)
     const clock = yield* Clock.Clock
 
-    let seen = { tally: { ...core.tally }, busy: isBusy(core) }
+    let seen = { tally: { ...backend.tally }, busy: isBusy(backend) }
     let progressAt = clock.currentTimeMillisUnsafe()
     let dueAt = progressAt + after
-    yield* watch(core, {
+    yield* watch(handle, {
       changed() {
-        if (!seen.busy || hasProgressed(seen.tally, core.tally)) {
+        if (!seen.busy || hasProgressed(seen.tally, backend.tally)) {
           progressAt = clock.currentTimeMillisUnsafe()
           dueAt = progressAt + after
         }
-        seen = { tally: { ...core.tally }, busy: isBusy(core) }
+        seen = { tally: { ...backend.tally }, busy: isBusy(backend) }
       }
     })
 
     const check = Effect.gen(function* () {
       yield* Effect.sleep(dueAt - clock.currentTimeMillisUnsafe())
       // A store that cannot be reached is for the waits to report.
-      const snapshot = yield* Effect.orElseSucceed(core.snapshot(), () => undefined)
+      const snapshot = yield* Effect.orElseSucceed(handle.snapshot(), () => undefined)
       const now = clock.currentTimeMillisUnsafe()
       if (now < dueAt) return
       dueAt = now + after
-      if (snapshot === undefined || !isBusy(core)) return
+      if (snapshot === undefined || !isBusy(backend)) return
       const missing = snapshot.pending.length > 0 ? ` Missing: ${describePending(snapshot.pending)}.` : ""
       yield* Effect.logWarning(
-        `${core.config.title}: no progress for ${Duration.format(Duration.millis(now - progressAt))}, ` +
+        `${backend.config.title}: no progress for ${Duration.format(Duration.millis(now - progressAt))}, ` +
           `with ${snapshot.remaining} remaining and ${snapshot.waiters} waiting.${missing}`
       )
     })
@@ -165,9 +165,13 @@ const retainSeries = Effect.fnUntraced(function* (
  */
 export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
-    const core = coreOf("Monitor.metrics", primitive)
+    const handle = handleOf("Monitor.metrics", primitive)
+    const { backend } = handle
     const context = yield* Effect.context<never>()
-    const { kind, name } = core.config
+    const {
+      name,
+      rules: { kind }
+    } = handle.config
     const attributes = name === undefined ? { kind } : { kind, name }
 
     /** Adds this primitive's share to a metric, by differences. */
@@ -188,12 +192,12 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     yield* retainSeries(attributes, [...counts, waits])
 
     // The tally misses failures that are ignored, and this handle misses those of other threads and processes.
-    const failedBefore = core.tally.failed
+    const failedBefore = backend.tally.failed
     let failedHere = 0
     const changed = (): void => {
-      remaining(core.tally.count)
-      waiters(core.waiters)
-      failures(Math.max(failedHere, core.tally.failed - failedBefore))
+      remaining(backend.tally.count)
+      waiters(backend.waiters)
+      failures(Math.max(failedHere, backend.tally.failed - failedBefore))
     }
     yield* Effect.addFinalizer(() =>
       Effect.sync(() => {
@@ -201,7 +205,7 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
         waiters(0)
       })
     )
-    yield* watch(core, {
+    yield* watch(handle, {
       changed,
       checkpointFailed: () => failedHere++,
       waited: (millis) => waits.updateUnsafe(Duration.millis(millis), context)

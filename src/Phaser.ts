@@ -12,14 +12,15 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
 import type { Cancelled, WaitError } from "./Errors.ts"
-import type { Ticket } from "./internal/core/ticket.ts"
-import { withServices } from "./internal/fiber/actions.ts"
-import { FiberPhases } from "./internal/fiber/phases.ts"
+import { withServices } from "./internal/backends/fibers/actionQueue.ts"
+import { PhaserBackend } from "./internal/backends/fibers/phaserBackend.ts"
 import { checkCount, checkEffect, checkOptions, configure, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { waitable } from "./internal/members/waiting.ts"
 import { forkWhere, Work } from "./internal/members/work.ts"
-import type { Rules } from "./internal/rules/tally.ts"
+import { barrierRules } from "./internal/rules/barrierRules.ts"
+import { Handle } from "./internal/shared/handle.ts"
+import type { OpenCheckpoint } from "./internal/shared/openCheckpoints.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**
@@ -66,32 +67,34 @@ export interface Options<out R = never> extends Primitive.Options {
   readonly action?: Effect.Effect<unknown, unknown, R> | undefined
 }
 
-const rules: Rules = { kind: "Phaser", checkpoints: "member", counting: "closing" }
+const rules = /* @__PURE__ */ barrierRules("Phaser")
 
 /** `make` outside an Effect, for a module-level constant. */
 export const makeUnsafe = (options?: Options): Phaser => {
-  const core = new FiberPhases(configure(rules, { name: checkOptions(options)?.name }), 0, options?.action)
-  const work = new Work(core, Members.neverRefuses)
-  const partyOf = (ticket: Ticket<never>): Party =>
+  const backend = new PhaserBackend(configure(rules, { name: checkOptions(options)?.name }), 0, options?.action)
+  const handle = new Handle(backend)
+  const work = new Work(handle, Members.neverRefuses)
+  const partyOf = (checkpoint: OpenCheckpoint): Party =>
     Members.withIdentity({
-      ...waitable(core, (fiber) => core.enterAs(ticket, fiber)),
-      arrive: Effect.withFiber((fiber) => core.arrive(ticket, fiber))
+      ...waitable(handle, (fiber) => backend.enterAs(checkpoint, fiber)),
+      arrive: Effect.withFiber((fiber) => backend.arrive(checkpoint, fiber))
     })
   return Members.withIdentity({
-    ...Members.observable(core),
+    ...Members.observable(handle),
     fork: (body, options) =>
       typeof body === "function"
-        ? work.fork(Effect.void, options, (ticket) =>
+        ? work.fork(Effect.void, options, (checkpoint) =>
             forkWhere(
-              Effect.suspend(() => checkEffect("What the work of Phaser.fork returns", body(partyOf(ticket)))),
-              options?.scope
+              checkpoint,
+              Effect.suspend(() => checkEffect("What the work of Phaser.fork returns", body(partyOf(checkpoint)))),
+              options
             )
           )
         : Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(body)}`)),
-    generation: Members.generation(core),
+    generation: Members.generation(handle),
     register: (options) => Effect.map(work.checkpoint(options), partyOf),
     awaitPhase: (generation) =>
-      waitable(core, (fiber) => core.enterAsOutsider(checkCount("Phaser.awaitPhase", generation), fiber)).wait
+      waitable(handle, (fiber) => backend.enterAsOutsider(checkCount("Phaser.awaitPhase", generation), fiber)).wait
   })
 }
 

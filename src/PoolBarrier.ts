@@ -11,18 +11,20 @@ import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
-import { AlreadyActive, TooManyCheckpoints } from "./Errors.ts"
-import type { Core } from "./internal/core/core.ts"
-import { interruptedScopes } from "./internal/core/custody.ts"
-import { localRounds, type Rounds } from "./internal/core/rounds.ts"
-import { after } from "./internal/core/step.ts"
-import { FiberCounter } from "./internal/fiber/counter.ts"
+import { AlreadyActive, InsufficientCheckpoints, TooManyCheckpoints } from "./Errors.ts"
+import { FiberBackend } from "./internal/backends/fibers/fiberBackend.ts"
 import { checkCount, configure } from "./internal/input.ts"
 import { logFailures, stopForks, until } from "./internal/members/ending.ts"
 import * as Members from "./internal/members/members.ts"
 import { afterFirstSteps } from "./internal/members/waiting.ts"
-import { seal } from "./internal/rules/changes.ts"
-import { broken, cancelled, isWaiting, type Rules } from "./internal/rules/tally.ts"
+import { cancel, counterRules, failuresOf, openCheckpoint, restart } from "./internal/rules/counterRules.ts"
+import { type Change, type Config, isWaiting, type Rules } from "./internal/rules/rules.ts"
+import { broken, cancelled, sealed } from "./internal/rules/tally.ts"
+import { after } from "./internal/shared/answer.ts"
+import type { Backend } from "./internal/shared/backend.ts"
+import { interruptedScopes } from "./internal/shared/binding.ts"
+import { Handle } from "./internal/shared/handle.ts"
+import { raised } from "./internal/shared/outcome.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /** Hands out one round at a time. `E` is the back end's error. */
@@ -48,60 +50,102 @@ export interface PoolBarrier<out E = never> {
  */
 export interface ActiveBarrier<out E = never> extends Counting<TooManyCheckpoints, E> {}
 
+/** Ends a round that is being waited for and has nothing left to wait for. */
+const seal: Change = (tally, config) => {
+  if (tally.open > 0 || !isWaiting(tally, config)) return "ended"
+  tally.halt = sealed
+  return "ok"
+}
+
 /** @internal */
-export const rules: Rules = { kind: "PoolBarrier", checkpoints: "rationed", counting: "closing" }
+export const rules: Rules = {
+  ...counterRules("PoolBarrier"),
+  changes: { cancel, seal, restart },
+  issue: (tally, config) =>
+    tally.issued === tally.initial || !isWaiting(tally, config) ? "ended" : openCheckpoint(tally, config, 1),
+  whileAwaited: seal,
+  explain: (report) => {
+    const { cleared, failed, initial, issued } = report.tally
+    return failed > cleared ? failuresOf(report) : new InsufficientCheckpoints({ expected: initial, issued })
+  },
+  announces: (before, after) => after.halt !== before.halt || (after.open === 0 && before.open > 0),
+  checkpointsNeeded: (tally) => tally.open
+}
 
 /** Waits for the issued checkpoints, and for those that they issue, then makes the outcome final. */
-const finish = <E>(core: Core<void, E>): Effect.Effect<void, E> =>
-  Effect.flatMap(
-    until(core, (tally) => tally.open === 0 || tally.halt === cancelled || tally.halt === broken),
-    () => after(core.apply(seal, 0), () => (isWaiting(core.tally, core.config) ? finish(core) : Effect.void))
+const finish = <E>(handle: Handle<void, E>): Effect.Effect<void, E> => {
+  const { backend, config } = handle
+  return Effect.flatMap(
+    until(handle, (tally) => tally.open === 0 || tally.halt === cancelled || tally.halt === broken),
+    () => after(backend.apply("seal", 0), () => (isWaiting(backend.tally, config) ? finish(handle) : Effect.void))
   )
+}
 
 /** `restore` is the caller's own interruptibility, so a round inside a finalizer is not cut short. */
 const openRound = <E>(
-  core: Core<void, E>,
+  handle: Handle<void, E>,
   scope: Scope.Scope,
   restore: (closing: Effect.Effect<void>) => Effect.Effect<void>
 ): Effect.Effect<ActiveBarrier<E>> => {
-  const shared = Members.counting(core, () => new TooManyCheckpoints({ primitive: core.config.title }))
+  const shared = Members.counting(handle, () => new TooManyCheckpoints({ primitive: handle.config.title }))
+  const { wait, waitFor } = afterFirstSteps(shared)
+  let isReported = false
+  const reporting = <E2>(waiting: Effect.Effect<void, E2>): Effect.Effect<void, E2> =>
+    Effect.tapError(waiting, (error) => Effect.succeed((isReported ||= raised.get(error!)?.upTo !== undefined)))
   const attempt = (step: Effect.Effect<unknown, E>): Effect.Effect<void> =>
-    core.promptly(Effect.ignore(step), () => Effect.void)
+    handle.promptly(Effect.ignore(step), undefined)
   const end = Effect.all([
     attempt(shared.cancel("the round's scope was closed")),
-    stopForks(core),
-    Effect.suspend(() => (core.reported === undefined ? attempt(logFailures(core)) : Effect.void))
+    stopForks(handle),
+    Effect.suspend(() => (isReported ? Effect.void : attempt(logFailures(handle))))
   ])
   const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<unknown> =>
     exit._tag === "Failure"
       ? end
-      : Effect.onExit(restore(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(core)))), (closing) => {
+      : Effect.onExit(restore(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(handle)))), (closing) => {
           // The scope's other finalizers are still told of a success, and its checkpoints must not believe that.
           if (closing._tag === "Failure") interruptedScopes.set(scope, closing.cause)
           return end
         })
   return Effect.as(
     Scope.addFinalizerExit(scope, close),
-    Members.withIdentity({ ...shared, ...afterFirstSteps(shared) })
+    Members.withIdentity({ ...shared, wait: reporting(wait), waitFor: (duration) => reporting(waitFor(duration)) })
   )
 }
 
-/** @internal */
-export const fromRounds = <E>({ config, open, size }: Rounds<E>): PoolBarrier<E> =>
+/** @internal `open` yields a clean round for the life of the scope, or nothing while another is open. */
+export const fromRounds = <E>(
+  config: Config,
+  size: number,
+  open: Effect.Effect<Handle<void, E> | undefined, E, Scope.Scope>
+): PoolBarrier<E> =>
   Members.withIdentity({
-    ...Members.printedAs(() => ({ _id: config.kind, name: config.name, size })),
+    ...Members.printedAs(() => ({ _id: rules.kind, name: config.name, size })),
     size,
     activate: Effect.uninterruptibleMask((restore) =>
-      Effect.flatMap(Effect.zip(open, Effect.scope), ([core, scope]): Effect.Effect<ActiveBarrier<E>, AlreadyActive> =>
-        core === undefined ? new AlreadyActive({ primitive: config.title }) : openRound(core, scope, restore)
+      Effect.flatMap(
+        Effect.zip(open, Effect.scope),
+        ([round, scope]): Effect.Effect<ActiveBarrier<E>, AlreadyActive> =>
+          round === undefined ? new AlreadyActive({ primitive: config.title }) : openRound(round, scope, restore)
       )
     )
   })
 
+/** @internal Gives each round a tally of its own, so a straggler cannot reach the next one. */
+export const inProcess = (config: Config, size: number, makeBackend: () => Backend<void, never>): PoolBarrier => {
+  let open: Handle<void, never> | undefined
+  const opening = Effect.sync(() => (open ? undefined : (open = new Handle(makeBackend()))))
+  return fromRounds(
+    config,
+    size,
+    Effect.acquireRelease(opening, (round) => Effect.sync(() => round && (open = undefined)))
+  )
+}
+
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad size. */
 export const makeUnsafe = (size: number, options?: CountingOptions): PoolBarrier => {
   const config = configure(rules, options)
-  return fromRounds(localRounds(config, checkCount("PoolBarrier.make", size), () => new FiberCounter(config, size)))
+  return inProcess(config, checkCount("PoolBarrier.make", size), () => new FiberBackend(config, size))
 }
 
 /** A barrier whose rounds have `size` pieces of work. A round of 0 is released at once. */

@@ -11,15 +11,16 @@ import * as Layer from "effect/Layer"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
 import { AlreadyShutdown, type Cancelled, type WaitError } from "./Errors.ts"
-import type { Core } from "./internal/core/core.ts"
-import { warn } from "./internal/core/warnings.ts"
-import { FiberCounter } from "./internal/fiber/counter.ts"
+import { FiberBackend } from "./internal/backends/fibers/fiberBackend.ts"
 import { checkDuration, configure, show } from "./internal/input.ts"
-import { Drain } from "./internal/members/drain.ts"
+import { makeDrains } from "./internal/members/drain.ts"
 import * as Members from "./internal/members/members.ts"
 import { Work } from "./internal/members/work.ts"
-import * as Changes from "./internal/rules/changes.ts"
-import { cancelled, type Rules } from "./internal/rules/tally.ts"
+import * as Counter from "./internal/rules/counterRules.ts"
+import { type Change, isWaiting, type Rules } from "./internal/rules/rules.ts"
+import { cancelled } from "./internal/rules/tally.ts"
+import { Handle } from "./internal/shared/handle.ts"
+import { warn } from "./internal/shared/warnings.ts"
 import { describePending } from "./internal/text.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
@@ -73,24 +74,51 @@ export interface DrainOptions {
   readonly grace?: Duration.Input | undefined
 }
 
-/** @internal */
-export const rules: Rules = { kind: "ShutdownBarrier", checkpoints: "added", counting: "closing" }
+const add: Change = (tally, config, amount) =>
+  isWaiting(tally, config) ? Counter.raise(tally, config, amount) : "ended"
+
+/** Gives up a bare hold. It never takes the count of an open checkpoint. */
+const letGo: Change = (tally, config) => {
+  const verdict = tally.count > tally.open ? Counter.lower(tally, config, 1) : "ended"
+  return tally.halt === cancelled ? "cancelled" : verdict
+}
+
+/** Gives up the creator's hold once, unless the count shows that it is already gone. */
+const beginDrain: Change = (tally) => {
+  if (tally.draining === 0 && tally.count > tally.open) tally.count--
+  tally.draining = 1
+  return "ok"
+}
 
 /** @internal */
-export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
-  const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: core.config.title })
-  const shared = Members.counting(core, refuse)
-  const work = new Work(core, refuse)
-  const drain = new Drain(core, shared)
+export const rules: Rules = {
+  ...Counter.counterRules("ShutdownBarrier"),
+  changes: { add, letGo, beginDrain, cancel: Counter.cancel },
+  issue: Counter.addCheckpoint(add),
+  announces: (before, after, config) =>
+    after.draining > before.draining || isWaiting(after, config) !== isWaiting(before, config),
+  isFinal: true,
+  nests: true,
+  // Until its drain, it is meant to wait with nothing open.
+  isIdle: (tally) => tally.count <= 1,
+  stall: { isLikely: (tally) => tally.draining === 1 && Counter.isDeserted(tally), explain: Counter.explainStall }
+}
+
+/** @internal */
+export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
+  const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: handle.config.title })
+  const shared = Members.counting(handle, refuse)
+  const work = new Work(handle, refuse)
+  const { drain, draining } = makeDrains(handle, shared)
   return Members.withIdentity({
     ...shared,
     background: (effect, options) =>
-      work.fork(effect, options, (ticket) => Effect.forkDetach(core.guard(ticket, Effect.scoped(effect), true))),
+      work.fork(effect, options, (checkpoint) => Effect.forkDetach(checkpoint.run(Effect.scoped(effect), true))),
     drain: (options) =>
-      Effect.withFiber((fiber) => drain.run(checkDuration("ShutdownBarrier.drain: grace", options?.grace), fiber)),
-    draining: drain.draining,
-    spawn: Members.operation(core, "spawn", Changes.add, (verdict) => (verdict === "ok" ? Effect.void : refuse()))(1),
-    done: Members.operation(core, "done", Changes.letGo, (verdict) =>
+      Effect.withFiber((fiber) => drain(checkDuration("ShutdownBarrier.drain: grace", options?.grace), fiber)),
+    draining,
+    spawn: Members.operation(handle, "spawn", "add", (verdict) => (verdict === "ok" ? Effect.void : refuse()))(1),
+    done: Members.operation(handle, "done", "letGo", (verdict) =>
       verdict === "ended"
         ? refuse()
         : Effect.succeed({ isLeader: verdict === "zero", isCancelled: verdict === "cancelled" })
@@ -100,7 +128,7 @@ export const fromCore = <E>(core: Core<void, E>): ShutdownBarrier<E> => {
 
 /** `make` outside an Effect, for a module-level constant. */
 export const makeUnsafe = (options?: CountingOptions): ShutdownBarrier =>
-  fromCore(new FiberCounter(configure(rules, options), 1))
+  fromHandle(new Handle(new FiberBackend<void>(configure(rules, options), 1)))
 
 /** A barrier with a count of 1, the creator's hold. */
 export const make = (options?: CountingOptions): Effect.Effect<ShutdownBarrier> =>
@@ -115,18 +143,18 @@ export const drainOnClose = <E>(
   options?: DrainOptions
 ): Effect.Effect<void, never, Scope.Scope> =>
   Effect.suspend(() => {
-    const core = Members.coreOf("ShutdownBarrier.drainOnClose", barrier)
-    if (core.config.kind !== rules.kind) {
-      throw new TypeError(`ShutdownBarrier.drainOnClose: expected a ShutdownBarrier, got a ${core.config.kind}`)
+    const { backend, config } = Members.handleOf("ShutdownBarrier.drainOnClose", barrier)
+    if (config.rules.kind !== rules.kind) {
+      throw new TypeError(`ShutdownBarrier.drainOnClose: expected a ShutdownBarrier, got a ${config.rules.kind}`)
     }
     if (typeof (options ?? {}) !== "object") throw new TypeError(`options must be an object, got ${show(options)}`)
     const grace = checkDuration("ShutdownBarrier: grace", options?.grace ?? 30_000)
     const drain = Effect.matchEffect(barrier.drain({ grace }), {
       onFailure: (error) => Effect.logWarning((error as Error).message),
       onSuccess: ({ abandoned }) =>
-        abandoned.length > 0 || core.tally.halt === cancelled
+        abandoned.length > 0 || backend.tally.halt === cancelled
           ? warn(
-              core,
+              config,
               `the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`
             )
           : Effect.void

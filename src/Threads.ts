@@ -15,28 +15,19 @@ import * as Barrier from "./Barrier.ts"
 import type { Checkpoint } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
-import { localRounds } from "./internal/core/rounds.ts"
-import { Ticket } from "./internal/core/ticket.ts"
+import * as HandleData from "./internal/backends/threads/handleData.ts"
+import { layoutVersion, SharedState } from "./internal/backends/threads/sharedState.ts"
+import { watchWorker } from "./internal/backends/threads/supervision.ts"
+import { ThreadBackend } from "./internal/backends/threads/threadBackend.ts"
+import { recordBytes, WorkerRecord } from "./internal/backends/threads/workerRecord.ts"
+import type { AnyWorker } from "./internal/backends/threads/workers.ts"
 import { type AnyOptions, checkChoice, checkCount, configure, refuseAction } from "./internal/input.ts"
-import { coreOf } from "./internal/members/members.ts"
-import type { Config, Rules } from "./internal/rules/tally.ts"
-import { Cell, layoutVersion } from "./internal/threads/cell.ts"
-import { ThreadCore } from "./internal/threads/core.ts"
-import { ThreadCounter } from "./internal/threads/counter.ts"
-import { ThreadCycle } from "./internal/threads/cycle.ts"
-import {
-  coreFor,
-  type Description,
-  type HandleData,
-  openHandle,
-  requireSharedMemory,
-  ticketFor
-} from "./internal/threads/handle.ts"
-import { Holdings, holdingsBytes } from "./internal/threads/holdings.ts"
-import { watchWorker } from "./internal/threads/supervision.ts"
-import type { AnyWorker } from "./internal/threads/workers.ts"
+import { handleOf } from "./internal/members/members.ts"
+import type { Config, Rules } from "./internal/rules/rules.ts"
+import { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
+import { Handle as LocalHandle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
-import type { CountingOptions } from "./Primitive.ts"
+import type { CountingOptions, Passage } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
 import * as WaitGroup from "./WaitGroup.ts"
 
@@ -62,63 +53,59 @@ export interface Handle<out A extends Shareable> {
 /** Node's `Worker`, a Web Worker, or a fiber that ends when the worker or its task does. */
 export type Worker = AnyWorker
 
-const construct = <A>(
-  operation: string,
-  rules: Rules,
-  count: number,
-  options: AnyOptions | undefined,
-  build: (config: Config, count: number) => A
-): Effect.Effect<A> =>
+const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
+const rulesOf = (kind: string): Rules => kinds[kind as keyof typeof kinds].rules
+
+const checked = (name: string, rules: Rules, count: number, options: AnyOptions | undefined): Effect.Effect<Config> =>
   Effect.sync(() => {
-    requireSharedMemory(operation)
-    refuseAction(operation, options)
-    return build(configure(rules, options), checkCount(operation, count))
+    HandleData.requireSharedMemory(`Threads.${name}`)
+    refuseAction(`Threads.${name}`, options)
+    checkCount(`Threads.${name}`, count)
+    return configure(rules, options)
   })
 
-const counterOf = (config: Config, count: number): ThreadCounter => new ThreadCounter(config, Cell.make(count))
+const make = <A>(
+  name: string,
+  rules: Rules,
+  count: number,
+  options?: AnyOptions
+): Effect.Effect<LocalHandle<A, never>> =>
+  Effect.map(
+    checked(name, rules, count, options),
+    (config) => new LocalHandle(new ThreadBackend<A>(config, SharedState.make(count)))
+  )
 
 /** A `CountdownLatch` in shared memory. */
 export const countdownLatch = (
   count: number,
   options?: CountingOptions
 ): Effect.Effect<CountdownLatch.CountdownLatch> =>
-  Effect.map(
-    construct("Threads.countdownLatch", CountdownLatch.rules, count, options, counterOf),
-    CountdownLatch.fromCore
-  )
+  Effect.map(make<void>("countdownLatch", CountdownLatch.rules, count, options), CountdownLatch.fromHandle)
 
 /** A `CountdownEvent` in shared memory. */
 export const countdownEvent = (
   count: number,
   options?: CountingOptions
 ): Effect.Effect<CountdownEvent.CountdownEvent> =>
-  Effect.map(
-    construct("Threads.countdownEvent", CountdownEvent.rules, count, options, counterOf),
-    CountdownEvent.fromCore
-  )
+  Effect.map(make<void>("countdownEvent", CountdownEvent.rules, count, options), CountdownEvent.fromHandle)
 
 /** A `WaitGroup` in shared memory. */
 export const waitGroup = (count: number = 0, options?: CountingOptions): Effect.Effect<WaitGroup.WaitGroup> =>
-  Effect.map(construct("Threads.waitGroup", WaitGroup.rules, count, options, counterOf), WaitGroup.fromCore)
+  Effect.map(make<void>("waitGroup", WaitGroup.rules, count, options), WaitGroup.fromHandle)
 
 /** A `ShutdownBarrier` in shared memory. */
 export const shutdownBarrier = (options?: CountingOptions): Effect.Effect<ShutdownBarrier.ShutdownBarrier> =>
-  Effect.map(
-    construct("Threads.shutdownBarrier", ShutdownBarrier.rules, 1, options, counterOf),
-    ShutdownBarrier.fromCore
-  )
+  Effect.map(make<void>("shutdownBarrier", ShutdownBarrier.rules, 1, options), ShutdownBarrier.fromHandle)
 
 /** A `PoolBarrier` whose rounds' checkpoints can be shared. */
 export const poolBarrier = (size: number, options?: CountingOptions): Effect.Effect<PoolBarrier.PoolBarrier> =>
-  construct("Threads.poolBarrier", PoolBarrier.rules, size, options, (config) =>
-    PoolBarrier.fromRounds(localRounds(config, size, () => counterOf(config, size)))
+  Effect.map(checked("poolBarrier", PoolBarrier.rules, size, options), (config) =>
+    PoolBarrier.inProcess(config, size, () => new ThreadBackend(config, SharedState.make(size)))
   )
 
 /** A `Barrier` in shared memory. It has no `action`: let the leader do that work between two waits. */
 export const barrier = (parties: number, options?: Barrier.BaseOptions): Effect.Effect<Barrier.Barrier> =>
-  construct("Threads.barrier", Barrier.rules, parties, options, (config) =>
-    Barrier.fromCore(new ThreadCycle(config, Cell.make(parties)))
-  )
+  Effect.map(make<Passage>("barrier", Barrier.rules, parties, options), Barrier.fromHandle)
 
 /**
  * A handle for one worker. Share again for each further worker, so that `supervise` can tell what each one holds.
@@ -126,46 +113,41 @@ export const barrier = (parties: number, options?: Barrier.BaseOptions): Effect.
  */
 export const share = <A extends Shareable>(value: A): Effect.Effect<Handle<A>> =>
   Effect.sync(() => {
-    const ticket = value instanceof Ticket ? (value as Ticket<never>) : undefined
-    const core = ticket?.core ?? coreOf("Threads.share", value as Exclude<Shareable, Checkpoint>)
-    const { config } = core
-    if (!(core instanceof ThreadCore)) {
+    const checkpoint = value instanceof CheckpointImpl ? (value as CheckpointImpl<never>) : undefined
+    const { backend, config } = checkpoint?.handle ?? handleOf("Threads.share", value as Exclude<Shareable, Checkpoint>)
+    if (!(backend instanceof ThreadBackend)) {
       throw new TypeError(
         `Threads.share: ${config.title} is not in shared memory. Make it with a constructor of Threads.`
       )
     }
-    if (ticket === undefined && config.kind === PoolBarrier.rules.kind) {
+    if (checkpoint === undefined && config.rules === PoolBarrier.rules) {
       throw new TypeError("Threads.share: a round stays with its owner. Reserve checkpoints and share those.")
     }
-    const description: Description = {
-      config,
-      ...(ticket && { checkpoint: { label: ticket.label, epoch: ticket.epoch } })
+    checkpoint?.unbind("handedOff")
+    const description: HandleData.Description = {
+      config: { ...config, rules: config.rules.kind },
+      ...(checkpoint && { checkpoint: { label: checkpoint.label, epoch: checkpoint.epoch } })
     }
-    const handle: HandleData = {
+    const handle: HandleData.HandleData = {
       effectBarriersLayout: layoutVersion,
-      kind: ticket ? "Checkpoint" : config.kind,
+      kind: checkpoint ? "Checkpoint" : config.rules.kind,
       description: JSON.stringify(description),
-      cell: core.cell.words,
-      own: ticket ? core.share(ticket) : new Int32Array(new SharedArrayBuffer(holdingsBytes))
+      state: backend.shared.words,
+      own: checkpoint
+        ? backend.share(checkpoint, checkpoint.status === "closed")
+        : new Int32Array(new SharedArrayBuffer(recordBytes))
     }
     return handle as unknown as Handle<A>
   })
 
-const builders: Record<string, (core: never) => Shareable> = {
-  Barrier: Barrier.fromCore<never>,
-  CountdownEvent: CountdownEvent.fromCore<never>,
-  CountdownLatch: CountdownLatch.fromCore<never>,
-  ShutdownBarrier: ShutdownBarrier.fromCore<never>,
-  WaitGroup: WaitGroup.fromCore<never>
-}
-
 /** What was shared, on this thread. Anything but a handle of this version's layout is a `TypeError` defect. */
 export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A> =>
-  Effect.suspend((): Effect.Effect<Shareable> => {
-    const data = openHandle("Threads.attach", handle)
-    if (data.checkpoint !== undefined) return ticketFor(data)
-    return Effect.succeed(builders[data.config.kind]!(coreFor(data, new Holdings(data.own.buffer).attach()) as never))
-  }) as Effect.Effect<A>
+  Effect.withFiber((fiber) => {
+    const data = HandleData.openHandle("Threads.attach", handle, rulesOf)
+    if (data.checkpoint !== undefined) return Effect.succeed(HandleData.checkpointFor(data, fiber) as Shareable as A)
+    const local = HandleData.connect(data, new WorkerRecord(data.own.buffer).attach())
+    return Effect.succeed(kinds[data.kind as Exclude<keyof Kinds, "Checkpoint">].fromHandle(local as never) as A)
+  })
 
 /**
  * Watches a worker. Call it as soon as the worker is made. Once the scope has closed, the worker's end matters only if
@@ -178,16 +160,14 @@ export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A>
  * A Web Worker reports only uncaught errors. Pass a fiber instead to report more.
  */
 export const supervise = (handle: Handle<Shareable>, worker: Worker): Effect.Effect<void, never, Scope.Scope> =>
-  Effect.suspend(() => watchWorker(openHandle("Threads.supervise", handle), worker))
+  Effect.suspend(() => watchWorker(HandleData.openHandle("Threads.supervise", handle, rulesOf), worker))
 
 /** The schema of a handle, for the payload of an RPC to a worker. */
 export const schema = <Kind extends keyof Kinds>(kind: Kind): Schema.Codec<Handle<Kinds[Kind]>, unknown> =>
   Schema.Struct({
     effectBarriersLayout: Schema.Int,
-    kind: Schema.Literal(
-      checkChoice("Threads.schema: the kind", kind as string, "Checkpoint", ...Object.keys(builders))
-    ),
+    kind: Schema.Literal(checkChoice("Threads.schema: the kind", kind as string, "Checkpoint", ...Object.keys(kinds))),
     description: Schema.String,
-    cell: SharedMemory.schema(Int32Array),
+    state: SharedMemory.schema(Int32Array),
     own: SharedMemory.schema(Int32Array)
   }) as unknown as Schema.Codec<Handle<Kinds[Kind]>, unknown>

@@ -10,13 +10,14 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import type { InProcess } from "./Checkpoint.ts"
-import type { Core } from "./internal/core/core.ts"
-import { FiberCounter } from "./internal/fiber/counter.ts"
+import { FiberBackend } from "./internal/backends/fibers/fiberBackend.ts"
 import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { reportingOnce } from "./internal/members/reporting.ts"
-import * as Changes from "./internal/rules/changes.ts"
-import type { Rules } from "./internal/rules/tally.ts"
+import { addCheckpoint, cancel, counterRules, lower, raise, resetTo } from "./internal/rules/counterRules.ts"
+import type { Change, Rules } from "./internal/rules/rules.ts"
+import { broken, notHalted } from "./internal/rules/tally.ts"
+import { Handle } from "./internal/shared/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
@@ -46,33 +47,53 @@ export interface WaitGroup<out E = never> extends Counting<never, E> {
   readonly decrementUnsafe: InProcess<E, () => void>
 }
 
-/** @internal */
-export const rules: Rules = { kind: "WaitGroup", checkpoints: "added", counting: "forgiving" }
+/** New work begins a new batch, so the failures that were reported no longer stand for any handle. */
+const add: Change = (tally, config, amount) => {
+  const verdict = raise(tally, config, amount)
+  if (verdict === "ok" && amount > 0) tally.kept = tally.cleared
+  return verdict
+}
+
+/** A waiter has received the failures up to a number. */
+const clearFailures: Change = (tally, _config, upTo) => {
+  if (tally.halt !== broken) tally.cleared = Math.max(tally.cleared, upTo)
+  return "ok"
+}
 
 /** @internal */
-export const fromCore = <E>(core: Core<void, E>): WaitGroup<E> => {
-  const overflow = (): Effect.Effect<never> => Effect.die(Members.overflow(core))
-  const shared = Members.counting(core, overflow)
-  const add = Members.operation(core, "add", Changes.add, (verdict) => (verdict === "ok" ? Effect.void : overflow()))
-  const decrement = Members.countDown(core)
+export const rules: Rules = {
+  // No outcome is final, so even a late failure is kept for the next wait.
+  ...counterRules("WaitGroup", (tally) => tally.halt === notHalted),
+  changes: { add, subtract: lower, cancel, resetTo, clearFailures },
+  issue: addCheckpoint(add),
+  excusesStopped: (config) => config.onFailure === "failFast"
+}
+
+/** @internal */
+export const fromHandle = <E>(handle: Handle<void, E>): WaitGroup<E> => {
+  const tooHigh = (): Error => new RangeError(`${handle.config.title}: the count would pass Number.MAX_SAFE_INTEGER`)
+  const overflow = (): Effect.Effect<never> => Effect.die(tooHigh())
+  const shared = Members.counting(handle, overflow)
+  const add = Members.operation(handle, "add", "add", (verdict) => (verdict === "ok" ? Effect.void : overflow()))
+  const decrement = Members.countDown(handle)
   return Members.withIdentity({
     ...shared,
-    ...reportingOnce(core, shared),
+    ...reportingOnce(handle, shared),
     add,
     increment: add(1),
     decrement,
     tick: decrement,
-    reset: Members.operation(core, "reset", Changes.resetTo, Members.noAnswer),
-    incrementUnsafe: core.unsafe(() => {
-      if (core.apply(Changes.add, 1) !== "ok") throw Members.overflow(core)
+    reset: Members.operation(handle, "reset", "resetTo", Members.noAnswer),
+    incrementUnsafe: handle.unsafe(() => {
+      if (handle.backend.apply("add", 1) !== "ok") throw tooHigh()
     }),
-    decrementUnsafe: core.unsafe(core.makeCountDown())
+    decrementUnsafe: handle.unsafe(Members.countDownUnsafe(handle))
   })
 }
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad count. */
 export const makeUnsafe = (count: number = 0, options?: CountingOptions): WaitGroup =>
-  fromCore(new FiberCounter(configure(rules, options), checkCount("WaitGroup.make", count)))
+  fromHandle(new Handle(new FiberBackend<void>(configure(rules, options), checkCount("WaitGroup.make", count))))
 
 /** A group that starts at `count`. At 0, the default, a wait returns until work is added. */
 export const make = (count: number = 0, options?: CountingOptions): Effect.Effect<WaitGroup> =>

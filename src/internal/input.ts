@@ -3,8 +3,8 @@ import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Formatter from "effect/Formatter"
 import type * as Scope from "effect/Scope"
-import type { CountingOptions } from "../Primitive.ts"
-import type { Config, Rules } from "./rules/tally.ts"
+import type { Options } from "../Primitive.ts"
+import type { Config, Policy, Rules } from "./rules/rules.ts"
 import { cut, escape, quote } from "./text.ts"
 
 export const show = (value: unknown): string =>
@@ -51,7 +51,7 @@ export const checkScope = (scope: Scope.Scope | undefined): void => {
 }
 
 /** A number passes, since `Effect.forEach(effects, group.fork)` puts the index here. */
-export const checkOptions = <Options>(options: Options): Options => {
+export const checkOptions = <A>(options: A): A => {
   if (options === undefined || typeof options === "object" || typeof options === "number") return options
   throw new TypeError(`options must be an object, got ${show(options)}`)
 }
@@ -67,17 +67,12 @@ export const checkChoice = <const Choice>(
   throw new RangeError(`${option} must be one of ${choices.map(show).join(", ")}, got ${show(value)}`)
 }
 
-export interface AnyOptions extends CountingOptions {
-  readonly onInterrupt?: Config["onInterrupt"] | undefined
-  readonly onLeave?: Config["onLeave"] | undefined
-}
+export type AnyOptions = Options & { readonly [Option in keyof Policy]?: Policy[Option] | undefined }
 
 export const configure = (rules: Rules, options: AnyOptions | undefined): Config => {
   const name = checkText("name", checkOptions(options)?.name)
   return {
-    kind: rules.kind,
-    checkpoints: rules.checkpoints,
-    counting: rules.counting,
+    rules,
     name,
     title: name === undefined ? rules.kind : `${rules.kind} ${quote(name)}`,
     onFailure: checkChoice("onFailure", options?.onFailure, "collect", "failFast", "ignore"),

@@ -52,9 +52,15 @@ export const summaryOf = (name: string) =>
 export const liveTest = (title: string, body: () => Generator<any, void, any>) =>
   it.live(title, () => Effect.gen(body) as Effect.Effect<void>)
 
-/** Starts a job of `test/distributed/peer.ts` in a process of its own. */
+/** Starts a job of `test/internal/backends/stores/redis/peer.ts` in a process of its own. */
 export const startPeer = (job, url, options, name, input = "") => {
-  const peer = startScript("test/distributed/peer.ts", [job, url, JSON.stringify(options), name, input])
+  const peer = startScript("test/internal/backends/stores/redis/peer.ts", [
+    job,
+    url,
+    JSON.stringify(options),
+    name,
+    input
+  ])
   return {
     signal: (signal) => Effect.sync(() => peer.child.kill(signal)),
     says: (pattern) => Effect.promise(() => peer.printed(pattern)),

@@ -18,10 +18,12 @@ export const threads = {
   barrier: Threads.barrier
 }
 
-/** Starts a job of `test/threads/worker.ts` on a supervised worker, which is terminated when the scope closes. */
+/** Starts a job of `test/internal/backends/threads/worker.ts` on a supervised worker, which is terminated when the scope closes. */
 export const startWorker = Effect.fnUntraced(function* (job: string, shared, input = {}) {
   const handle = yield* Threads.share(shared)
-  const worker = new Worker(new URL("../threads/worker.ts", import.meta.url), { workerData: { job, handle, ...input } })
+  const worker = new Worker(new URL("../internal/backends/threads/worker.ts", import.meta.url), {
+    workerData: { job, handle, ...input }
+  })
   const messages: Array<any> = []
   worker.on("message", (message) => messages.push(message)).on("error", () => {})
   const exited = new Promise<number>((resolve) => worker.on("exit", resolve))

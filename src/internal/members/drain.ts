@@ -4,13 +4,14 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Pending } from "../../Checkpoint.ts"
 import type { Counting } from "../../Primitive.ts"
-import type { Core, WaitFailure } from "../core/core.ts"
-import { callerOf, framesOf, innermostOf } from "../core/nesting.ts"
-import { failuresOf, failWith } from "../core/outcome.ts"
-import { after, type AnyFiber } from "../core/step.ts"
-import type { Ticket } from "../core/ticket.ts"
-import { beginDrain } from "../rules/changes.ts"
-import { isWaiting, listLimit } from "../rules/tally.ts"
+import { isWaiting } from "../rules/rules.ts"
+import { listLimit } from "../rules/tally.ts"
+import { after, type AnyFiber } from "../shared/answer.ts"
+import type { WaitFailure } from "../shared/backend.ts"
+import type { Handle } from "../shared/handle.ts"
+import { callerOf, findUnder, Innermost } from "../shared/nesting.ts"
+import type { OpenCheckpoint } from "../shared/openCheckpoints.ts"
+import { failWith } from "../shared/outcome.ts"
 import { logFailures, stopForks, until } from "./ending.ts"
 
 interface Drained {
@@ -19,91 +20,77 @@ interface Drained {
 
 const clean: Drained = { abandoned: [] }
 
-export class Drain<E> {
+interface Drains<E> {
   readonly draining: Effect.Effect<void, E>
-  readonly #core: Core<void, E>
-  readonly #barrier: Counting<unknown, E>
+  readonly drain: (graceMillis: number, fiber: AnyFiber) => Effect.Effect<Drained, WaitFailure | E>
+}
+
+export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Counting<unknown, E>): Drains<E> => {
+  const { backend, checkpoints, config } = handle
   /** The jobs that are suspended in a drain. They cannot end before it does. */
-  readonly #blocked = new Set<Ticket<unknown>>()
-  #hasBegun = false
+  const blocked = new Set<OpenCheckpoint>()
+  let hasBegun = false
   /** The result of the drain whose grace period ended, which later ones repeat. */
-  #expired: Drained | undefined
+  let expired: Drained | undefined
 
-  constructor(core: Core<void, E>, barrier: Counting<unknown, E>) {
-    this.#core = core
-    this.#barrier = barrier
-    const beginning = until(core, (tally) => this.#hasBegun || tally.draining > 0 || !isWaiting(tally, core.config))
-    this.draining = Effect.suspend(() => (this.#hasBegun ? Effect.void : beginning))
-  }
-
-  run(graceMillis: number, fiber: AnyFiber): Effect.Effect<Drained, WaitFailure | E> {
-    const core = this.#core
-    const own = Array.from(framesOf(core, innermostOf(fiber)))
-      .filter((frame) => frame.fiber === callerOf(fiber))
-      .map(({ ticket }) => ticket)
-    const finishing = Effect.suspend(() => {
-      const beginning = core.apply(beginDrain, 0)
-      this.#hasBegun = true
-      for (const job of own) this.#blocked.add(job)
-      core.notify()
-      return after(beginning, () => (own.length === 0 ? this.#barrier.wait : this.#awaitOtherJobs()))
-    })
-    return Effect.timeoutOption(finishing, graceMillis).pipe(
-      Effect.flatMap(Option.match({ onSome: () => Effect.succeed(clean), onNone: () => this.#abandon() })),
-      Effect.ensuring(Effect.sync(() => own.forEach((job) => this.#blocked.delete(job)))),
-      Effect.result,
-      // A job's drain leaves the barrier open, so it only awaits the forks that something has stopped.
-      Effect.tap(stopForks(core, ({ custody }) => own.length === 0 || custody === "dismissed")),
-      Effect.flatMap((result) => (this.#expired ? Effect.succeed(this.#expired) : Effect.fromResult(result)))
-    )
-  }
-
-  #awaitOtherJobs(): Effect.Effect<void, WaitFailure | E> {
-    const core = this.#core
-    const othersEnded = until(
-      core,
-      (tally) => !isWaiting(tally, core.config) || tally.count <= this.#blocked.size,
-      true
-    )
-    return Effect.flatMap(Effect.andThen(othersEnded, core.report()), (report) => {
-      if (!isWaiting(report.tally, core.config)) return this.#barrier.wait
-      return failuresOf(report) === undefined ? Effect.void : failWith(core, report)
-    })
-  }
+  const beginning = until(handle, (tally) => hasBegun || tally.draining > 0 || !isWaiting(tally, config))
+  const othersEnded = until(handle, (tally) => !isWaiting(tally, config) || tally.count <= blocked.size, true)
+  const awaitOtherJobs = Effect.flatMap(Effect.andThen(othersEnded, backend.report()), (report) => {
+    if (!isWaiting(report.tally, config)) return wait
+    return report.tally.failed > report.tally.cleared ? failWith(backend, report) : Effect.void
+  })
 
   /** A store that does not answer must not keep local work running, or the drain from returning. */
-  #abandon(): Effect.Effect<Drained, WaitFailure | E> {
-    const core = this.#core
-    const orElse = <A>(asking: Effect.Effect<A, E>, answer: A): Effect.Effect<A> =>
-      core.promptly(
-        Effect.orElseSucceed(asking, () => answer),
-        () => Effect.succeed(answer)
-      )
-    const spared = Array.from(this.#blocked)
-    for (const job of spared) if (job.fiber !== undefined && job.custody === "free") job.custody = "spared"
-    const stopping = Effect.sync(() => core.dismiss(core.forks().filter(({ custody }) => custody !== "spared")))
-
-    let open = 0
-    const look = Effect.tap(core.snapshot(Infinity), () => Effect.sync(() => (open = core.tally.open)))
-    const ending = Effect.flatMap(core.localSnapshot(Infinity), (local) =>
-      Effect.all(
-        [orElse(look, local), orElse(this.#barrier.cancel("the grace period ended"), true), stopping],
-        // A store takes these in order, and none waits for the answer to the one before.
-        { concurrency: core.inProcess ? 1 : 3 }
-      )
+  const orElse = <A>(asking: Effect.Effect<A, E>, answer: A): Effect.Effect<A> =>
+    handle.promptly(
+      Effect.orElseSucceed(asking, () => answer),
+      answer
     )
-    return Effect.flatMap(ending, ([{ pending }, ended]) => {
-      // The work can still finish between the timeout and the cancellation.
-      if (!ended) return Effect.as(this.#barrier.wait, clean)
-      // Other threads' checkpoints are known only by their number.
-      const unlisted = Math.min(open, listLimit) - pending.length
-      const elsewhere = { label: undefined, age: Duration.zero }
-      const abandoned = [...pending, ...Array.from({ length: core.inProcess ? unlisted : 0 }, () => elsewhere)]
-      for (const job of spared) {
-        const index = abandoned.findIndex(({ label }) => label === job.label)
-        if (index >= 0) abandoned.splice(index, 1)
-      }
-      return Effect.as(orElse(logFailures(core), undefined), (this.#expired = { abandoned }))
+
+  const abandon = Effect.gen(function* () {
+    const spared = Array.from(blocked)
+    for (const job of spared) if (job.fiber !== undefined && job.status === "free") job.status = "spared"
+    const local = handle.localPending(Infinity)
+    const look = orElse(backend.remote?.pending ?? Effect.andThen(backend.read(), local), yield* local)
+    const [[{ open }, pending], ended] = yield* Effect.all(
+      [look, orElse(cancel("the grace period ended"), true), Effect.sync(() => checkpoints.stop())],
+      // A store takes these in order, and none waits for the answer to the one before.
+      { concurrency: backend.remote ? 3 : 1 }
+    )
+    // The work can still finish between the timeout and the cancellation.
+    if (!ended) return yield* Effect.as(wait, clean)
+    const abandoned = Array.from(pending)
+    // Other threads' checkpoints are known only by their number.
+    while (!backend.remote && abandoned.length < Math.min(open, listLimit)) {
+      abandoned.push({ label: undefined, age: Duration.zero })
+    }
+    for (const job of spared) {
+      const index = abandoned.findIndex(({ label }) => label === job.label)
+      if (index >= 0) abandoned.splice(index, 1)
+    }
+    return yield* Effect.as(orElse(logFailures(handle), undefined), (expired = { abandoned }))
+  })
+
+  const drain: Drains<E>["drain"] = (graceMillis, fiber) => {
+    const own: Array<OpenCheckpoint> = []
+    for (let job = findUnder(backend, fiber.getRef(Innermost)); job; job = findUnder(backend, job.outer)) {
+      if (job.fiber === callerOf(fiber)) own.push(job.checkpoint)
+    }
+    const finishing = Effect.suspend(() => {
+      const begun = backend.apply("beginDrain", 0)
+      hasBegun = true
+      for (const job of own) blocked.add(job)
+      handle.changed()
+      return after(begun, () => (own.length === 0 ? wait : awaitOtherJobs))
     })
+    return Effect.timeoutOption(finishing, graceMillis).pipe(
+      Effect.flatMap(Option.match({ onSome: () => Effect.succeed(clean), onNone: () => abandon })),
+      Effect.ensuring(Effect.sync(() => own.forEach((job) => blocked.delete(job)))),
+      Effect.result,
+      // A job's drain leaves the barrier open, so it only awaits the forks that something has stopped.
+      Effect.tap(stopForks(handle, ({ status }) => own.length === 0 || status === "stopped")),
+      Effect.flatMap((result) => (expired ? Effect.succeed(expired) : Effect.fromResult(result)))
+    )
   }
+  return { drain, draining: Effect.suspend(() => (hasBegun ? Effect.void : beginning)) }
 }

@@ -6,26 +6,28 @@
  */
 import * as Effect from "effect/Effect"
 import type { Counting, State, Waitable } from "../../Primitive.ts"
-import type { Core, Entry, WaitFailure } from "../core/core.ts"
-import { failWith, reportsUpTo } from "../core/outcome.ts"
-import type { AnyFiber } from "../core/step.ts"
-import { clearFailures } from "../rules/changes.ts"
-import { seenSince, stateOf } from "../rules/tally.ts"
+import { stateOf } from "../rules/rules.ts"
+import { seenSince } from "../rules/tally.ts"
+import type { AnyFiber } from "../shared/answer.ts"
+import type { WaitFailure, Waiting } from "../shared/backend.ts"
+import type { Handle } from "../shared/handle.ts"
+import { failWith, raised } from "../shared/outcome.ts"
 import { printed } from "./members.ts"
 import { afterFirstSteps, waitable } from "./waiting.ts"
 
 type Reporting<E> = Waitable<void, E> & Pick<Counting<never, E>, "snapshot" | "tryWait">
 
-export const reportingOnce = <E>(core: Core<void, E>, shared: Counting<never, E>): Reporting<E> => {
+export const reportingOnce = <E>(handle: Handle<void, E>, shared: Counting<never, E>): Reporting<E> => {
+  const { backend, config } = handle
   let given = 0
   let latest: WaitFailure | undefined
-  const isOwed = (): boolean => Math.max(given, core.tally.kept) < core.tally.cleared
-  const state = (): State => stateOf(seenSince(core.tally, given), core.config)
+  const isOwed = (): boolean => Math.max(given, backend.tally.kept) < backend.tally.cleared
+  const state = (): State => stateOf(seenSince(backend.tally, given), config)
 
   const failIfOwed: Effect.Effect<void, WaitFailure | E> = Effect.suspend(() =>
     isOwed()
-      ? Effect.flatMap(core.report(given), (report) =>
-          report.tally.failed > report.tally.cleared ? failWith(core, report) : Effect.void
+      ? Effect.flatMap(backend.report(given), (report) =>
+          report.tally.failed > report.tally.cleared ? failWith(backend, report) : Effect.void
         )
       : Effect.void
   )
@@ -34,13 +36,13 @@ export const reportingOnce = <E>(core: Core<void, E>, shared: Counting<never, E>
     Effect.matchEffect(outcome, {
       onSuccess: () => failIfOwed,
       onFailure: (error) =>
-        Effect.andThen(reportsUpTo.has(error as object) ? failIfOwed : Effect.void, Effect.fail(error))
+        Effect.andThen(raised.get(error as object)?.upTo ? failIfOwed : Effect.void, Effect.fail(error))
     })
-  const enter = (fiber: AnyFiber): Entry<void, E> => {
-    const entry = core.enter(fiber)
-    if (!("leave" in entry)) return checked(entry)
-    const atOnce = core.config.onFailure === "failFast" ? Effect.andThen(core.read(), failIfOwed) : Effect.void
-    return { outcome: Effect.andThen(atOnce, checked(entry.outcome)), leave: (cause) => entry.leave(cause) }
+  const enter = (fiber: AnyFiber): Waiting<void, E> => {
+    const begun = backend.enter(fiber)
+    if (!("leave" in begun)) return checked(begun)
+    const atOnce = config.onFailure === "failFast" ? Effect.andThen(backend.read(), failIfOwed) : Effect.void
+    return { outcome: Effect.andThen(atOnce, checked(begun.outcome)), leave: (cause) => begun.leave(cause) }
   }
 
   const waiting = <E2>(
@@ -49,19 +51,19 @@ export const reportingOnce = <E>(core: Core<void, E>, shared: Counting<never, E>
     Effect.suspend(() => {
       const before = given
       // A failure that another waiter received during this one's pause is this one's too.
-      const self = waitable<void, E>(core, (fiber) => (given > before ? Effect.fail(latest!) : enter(fiber)))
+      const self = waitable<void, E>(handle, (fiber) => (given > before ? Effect.fail(latest!) : enter(fiber)))
       // The wait's very last step. It awaits no store, so nothing can come between it and the waiter.
       return Effect.tapError(wait(afterFirstSteps(self)), (error) => {
-        const upTo = reportsUpTo.get(error as object)
+        const upTo = raised.get(error as object)?.upTo
         if (upTo === undefined) return Effect.void
         if (upTo > given) [given, latest] = [upTo, error as WaitFailure]
-        void core.apply(clearFailures, upTo)
+        void backend.apply("clearFailures", upTo)
         return Effect.void
       })
     })
 
   return {
-    ...printed(core, state),
+    ...printed(handle, state),
     wait: waiting(({ wait }) => wait),
     waitFor: (duration) => waiting(({ waitFor }) => waitFor(duration)),
     snapshot: Effect.map(shared.snapshot, (snapshot) => (isOwed() ? { ...snapshot, state: state() } : snapshot)),

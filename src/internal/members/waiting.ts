@@ -4,112 +4,108 @@ import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../../Errors.ts"
 import type { Waitable } from "../../Primitive.ts"
-import type { Core, Entry, WaitFailure } from "../core/core.ts"
-import type { Seat } from "../core/gate.ts"
-import { after, type AnyFiber, finishing, onFiber, type Step } from "../core/step.ts"
-import { raisedBy } from "../core/warnings.ts"
 import { checkDuration } from "../input.ts"
+import { after, type Answer, type AnyFiber, finishing, onFiber } from "../shared/answer.ts"
+import type { WaitFailure, Waiting } from "../shared/backend.ts"
+import type { Waiter } from "../shared/gate.ts"
+import type { Handle } from "../shared/handle.ts"
+import { raised } from "../shared/outcome.ts"
 
 /** Adds the span and the timing to a wait that suspends. */
-const instrument = <A, E, E2>(core: Core<unknown, E>, parked: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
-  const { kind, name } = core.config
-  const traced =
-    name === undefined
-      ? parked
-      : Effect.useSpan(`${kind}.wait`, { attributes: { name, remaining: core.tally.count } }, () => parked)
-  if (core.observers === undefined) return traced
+const instrument = <A, E, E2>(handle: Handle<unknown, E>, suspended: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
+  const { name, rules } = handle.config
+  const attributes = name !== undefined && { name, remaining: handle.backend.tally.count }
+  const traced = attributes ? Effect.useSpan(`${rules.kind}.wait`, { attributes }, () => suspended) : suspended
+  if (handle.observers === undefined) return traced
   return Effect.clockWith((clock) => {
     const start = clock.monotonicTimeNanosUnsafe()
     return Effect.onExitPrimitive(traced, () => {
       const millis = Number(clock.monotonicTimeNanosUnsafe() - start) / 1e6
-      core.observers?.forEach((observer) => observer.waited?.(millis))
+      handle.observers?.forEach((observer) => observer.waited?.(millis))
       return undefined
     })
   })
 }
 
-export type Enter<A, E> = (fiber: AnyFiber) => Entry<A, E>
+type Enter<A, E> = (fiber: AnyFiber) => Waiting<A, E>
+type Limited<A, E> = Effect.Effect<A, WaitFailure | WaitTimeout | E>
 
 /**
  * One wait. Its exit handler is in place before it enters, because a fiber can be interrupted between any two
- * operations, and a seat that nobody gives up would count for ever.
+ * operations, and a waiter that never leaves would count for ever.
  */
 class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
-  readonly #core: Core<unknown, E>
+  readonly #handle: Handle<unknown, E>
   readonly #enter: Enter<A, E>
   readonly #fiber: AnyFiber
   readonly #millis: number | undefined
-  #seat: Seat<A, WaitFailure | E> | undefined
+  #waiter: Waiter<A, WaitFailure | E> | undefined
 
-  constructor(core: Core<unknown, E>, enter: Enter<A, E>, fiber: AnyFiber, millis: number | undefined) {
+  constructor(handle: Handle<unknown, E>, enter: Enter<A, E>, fiber: AnyFiber, millis: number | undefined) {
     super()
-    this.#core = core
+    this.#handle = handle
     this.#enter = enter
     this.#fiber = fiber
     this.#millis = millis
   }
 
-  guarded(): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
+  guarded(): Limited<A, E> {
     return Effect.onExitPrimitive(this, (exit) =>
       exit._tag === "Success" ? undefined : finishing(this.#leave(exit.cause))
     )
   }
 
-  asEffect(): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
-    const entry = this.#enter(this.#fiber)
-    if (!("leave" in entry)) return entry
-    this.#seat = entry
-    this.#core.stall.context = this.#fiber.context
-    this.#core.notify()
+  asEffect(): Limited<A, E> {
+    const handle = this.#handle
+    handle.stallWarning.context = this.#fiber.context
+    const waiting = this.#enter(this.#fiber)
+    if (!("leave" in waiting)) return waiting
+    const { outcome } = (this.#waiter = waiting)
+    handle.changed()
+    if (this.#millis === undefined) return instrument(handle, outcome)
     return instrument(
-      this.#core,
-      this.#millis === undefined ? entry.outcome : this.#limited(entry.outcome, this.#millis)
+      handle,
+      Effect.timeoutOrElse(outcome, { duration: this.#millis, orElse: () => this.#timeOut(outcome) })
     )
   }
 
-  #limited(
-    outcome: Effect.Effect<A, WaitFailure | E>,
-    duration: number
-  ): Effect.Effect<A, WaitFailure | WaitTimeout | E> {
-    const core = this.#core
-    const look = Effect.zipWith(core.snapshot(), core.report(), ({ pending, remaining }, { failures }) => ({
+  #timeOut(outcome: Limited<A, E>): Limited<A, E> {
+    const { backend, config } = this.#handle
+    const look = Effect.zipWith(this.#handle.snapshot(), backend.report(), ({ pending, remaining }, { failures }) => ({
       failures,
       pending,
       remaining
     }))
-    const overdue = core.promptly(look, () =>
-      Effect.succeed({ failures: [], pending: [], remaining: core.tally.count })
-    )
-    const timeOut = Effect.flatMap(overdue, (fields) => {
-      const timeout = new WaitTimeout({ primitive: core.config.title, ...fields })
-      raisedBy.set(timeout, core.identity)
-      return after(this.#leave(Cause.fail(timeout)), (left): Effect.Effect<A, WaitFailure | WaitTimeout | E> =>
-        left ? timeout : outcome
-      )
+    const unknown = { failures: [], pending: [], remaining: backend.tally.count }
+    return Effect.flatMap(this.#handle.promptly(look, unknown), (fields) => {
+      const timeout = new WaitTimeout({ primitive: config.title, ...fields })
+      raised.set(timeout, { by: backend.identity })
+      return after(this.#leave(Cause.fail(timeout)), (left): Limited<A, E> => (left ? timeout : outcome))
     })
-    return Effect.timeoutOrElse(outcome, { duration, orElse: () => timeOut })
   }
 
-  #leave(cause: Cause.Cause<unknown>): Step<boolean, never> {
-    const left = this.#seat?.leave(cause) ?? false
-    if (left === true) this.#seat = undefined
-    this.#core.interestChanged()
-    this.#core.notify()
+  #leave(cause: Cause.Cause<unknown>): Answer<boolean, never> {
+    const left = this.#waiter?.leave(cause) ?? false
+    if (left === true) this.#waiter = undefined
+    this.#handle.backend.interestChanged()
+    this.#handle.changed()
     return left
   }
 }
 
-export const waitable = <A, E>(core: Core<unknown, E>, enter: Enter<A, E>): Waitable<A, E> => ({
+/** `passes` says that `enter` is sure not to suspend, which saves the wait its exit handler. */
+export const waitable = <A, E>(
+  handle: Handle<unknown, E>,
+  enter: Enter<A, E>,
+  passes?: () => boolean
+): Waitable<A, E> => ({
   // Without a limit there is no timeout.
   wait: onFiber(
     (fiber) =>
-      (core.passes ? enter(fiber) : new Wait(core, enter, fiber, undefined).guarded()) as Effect.Effect<
-        A,
-        WaitFailure | E
-      >
+      (passes?.() ? enter(fiber) : new Wait(handle, enter, fiber, undefined).guarded()) as Waitable<A, E>["wait"]
   ),
   waitFor: (duration) =>
-    Effect.withFiber((fiber) => new Wait(core, enter, fiber, checkDuration("waitFor: the limit", duration)).guarded())
+    Effect.withFiber((fiber) => new Wait(handle, enter, fiber, checkDuration("waitFor: the limit", duration)).guarded())
 })
 
 /**

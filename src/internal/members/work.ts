@@ -1,128 +1,133 @@
 /** The four ways to put work under a checkpoint, for every primitive and back end. */
-import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
-import type * as Checkpoint from "../../Checkpoint.ts"
 import type { ForkOptions } from "../../Primitive.ts"
-import type { Core } from "../core/core.ts"
-import { bindToFiber, bindToScope } from "../core/custody.ts"
-import { continueUnder, nest } from "../core/nesting.ts"
-import { after, type AnyFiber, onFiber } from "../core/step.ts"
-import { Ticket } from "../core/ticket.ts"
 import { checkEffect, checkOptions, checkScope, checkText } from "../input.ts"
-import type { Verdict } from "../rules/changes.ts"
-import { stopsForks } from "../rules/tally.ts"
+import { stopsForks, type Verdict } from "../rules/rules.ts"
+import { after, type AnyFiber, onFiber } from "../shared/answer.ts"
+import { bindToFiber, bindToScope } from "../shared/binding.ts"
+import { CheckpointImpl } from "../shared/checkpointImpl.ts"
+import type { Handle } from "../shared/handle.ts"
+import { Innermost } from "../shared/nesting.ts"
 
 /** Turns a refusing verdict into the primitive's own error. */
 export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
 
-type Options = Checkpoint.Options | undefined
+type Options = ForkOptions | undefined
 
-/** Issues a ticket and starts its work in one step. A class, because it lives as long as the work and closures are larger. */
+/** Issues a checkpoint and starts its work in one step. It lives as long as the work, and a closure would be larger. */
 class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E, R> {
-  readonly #ticket: Ticket<E>
+  readonly #checkpoint: CheckpointImpl<E>
   readonly #work: Effect.Effect<A, E2, R>
   readonly #refuse: Refuse<Refusal>
 
-  constructor(ticket: Ticket<E>, work: Effect.Effect<A, E2, R>, refuse: Refuse<Refusal>) {
+  constructor(checkpoint: CheckpointImpl<E>, work: Effect.Effect<A, E2, R>, refuse: Refuse<Refusal>) {
     super()
-    this.#ticket = ticket
+    this.#checkpoint = checkpoint
     this.#work = work
     this.#refuse = refuse
   }
 
   asEffect(): Effect.Effect<A, E2 | Refusal | E, R> {
-    const { core } = this.#ticket
-    return after(core.issue(this.#ticket), (verdict): Effect.Effect<A, E2 | Refusal | E, R> =>
-      verdict === "ok" ? core.guard(this.#ticket, this.#work) : this.#refuse(verdict)
+    return after(this.#checkpoint.issue(), (verdict): Effect.Effect<A, E2 | Refusal | E, R> =>
+      verdict === "ok" ? this.#checkpoint.run(this.#work, false) : this.#refuse(verdict)
     )
   }
 }
 
 export class Work<Refusal, E> {
-  readonly #core: Core<unknown, E>
+  readonly #handle: Handle<unknown, E>
   readonly #refuse: Refuse<Refusal>
 
-  constructor(core: Core<unknown, E>, refuse: Refuse<Refusal>) {
-    this.#core = core
+  constructor(handle: Handle<unknown, E>, refuse: Refuse<Refusal>) {
+    this.#handle = handle
     this.#refuse = refuse
   }
 
-  #ticket(fiber: AnyFiber, options: Options): Ticket<E> {
-    const ticket = new Ticket(this.#core, checkText("label", checkOptions(options)?.label), fiber.getRef(Clock.Clock))
-    nest(ticket, fiber)
-    return ticket
+  #make(fiber: AnyFiber, options: Options): CheckpointImpl<E> {
+    return new CheckpointImpl(this.#handle, checkText("label", checkOptions(options)?.label), fiber)
   }
 
-  /** Nothing can interrupt the caller between taking the ticket and `keep`, which finds it an owner. */
+  /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which finds it an owner. */
   #take<A, R>(
     options: Options,
-    keep: (ticket: Ticket<E>, fiber: AnyFiber) => Effect.Effect<A, never, R>
+    keep: (checkpoint: CheckpointImpl<E>, fiber: AnyFiber) => Effect.Effect<A, never, R>
   ): Effect.Effect<A, Refusal | E, R> {
     return Effect.uninterruptible(
       onFiber((fiber) => {
-        const ticket = this.#ticket(fiber, options)
-        return after(this.#core.issue(ticket), (verdict): Effect.Effect<A, Refusal, R> =>
-          verdict === "ok" ? keep(ticket, fiber) : this.#refuse(verdict)
+        const checkpoint = this.#make(fiber, options)
+        return after(checkpoint.issue(), (verdict): Effect.Effect<A, Refusal, R> =>
+          verdict === "ok" ? keep(checkpoint, fiber) : this.#refuse(verdict)
         )
       })
     )
   }
 
-  reserve(options: Options): Effect.Effect<Ticket<E>, Refusal | E> {
+  reserve(options: Options): Effect.Effect<CheckpointImpl<E>, Refusal | E> {
     return this.#take(options, Effect.succeed)
   }
 
-  checkpoint(options: Options): Effect.Effect<Ticket<E>, Refusal | E, Scope.Scope> {
+  checkpoint(options: Options): Effect.Effect<CheckpointImpl<E>, Refusal | E, Scope.Scope> {
     return Effect.flatMap(Effect.scope, (scope) =>
-      this.#take(options, (ticket, fiber) => {
-        bindToFiber(ticket, fiber)
-        continueUnder(ticket, fiber)
-        return Effect.as(bindToScope(ticket, scope), ticket)
+      this.#take(options, (checkpoint, fiber) => {
+        bindToFiber(checkpoint, fiber)
+        // Its work is whatever the fiber does next. Closing the scope restores the context.
+        if (checkpoint.nesting) fiber.setContext(Context.add(fiber.context, Innermost, checkpoint.nesting))
+        return Effect.as(bindToScope(checkpoint, scope), checkpoint)
       })
     )
   }
 
   track<A, E2, R>(effect: Effect.Effect<A, E2, R>, options: Options): Effect.Effect<A, E2 | Refusal | E, R> {
     return onFiber((fiber) => {
-      checkEffect("The work of track", effect)
-      const ticket = this.#ticket(fiber, options)
-      // The handler goes on first, and does nothing for a ticket that was never issued.
-      return Effect.onExitPrimitive(new Issuing(ticket, effect, this.#refuse), ticket.settleFrom.bind(ticket))
+      const checkpoint = this.#make(fiber, options)
+      const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), this.#refuse)
+      // The handler goes on first, and does nothing for a checkpoint that was never issued.
+      return Effect.onExitPrimitive(issuing, checkpoint.settleFrom.bind(checkpoint))
     })
   }
 
-  /** `start` forks `effect`. */
-  fork<A, E2, R>(
-    effect: unknown,
-    options: ForkOptions | undefined,
-    start: (ticket: Ticket<E>) => Effect.Effect<Fiber.Fiber<A, E2>, never, R>
-  ): Effect.Effect<Fiber.Fiber<A, E2>, Refusal | E, R> {
+  /** `start` forks the work. */
+  fork<A, E2, R, B, R2>(
+    effect: Effect.Effect<A, E2, R>,
+    options: Options,
+    start: (
+      checkpoint: CheckpointImpl<E>,
+      effect: Effect.Effect<A, E2, R>,
+      options: Options
+    ) => Effect.Effect<B & AnyFiber, never, R2>
+  ): Effect.Effect<B, Refusal | E, R2> {
     try {
       checkEffect("The work of a fork", effect)
       checkScope(options?.scope)
     } catch (defect) {
       return Effect.die(defect)
     }
-    return this.#take(options, (ticket) => Effect.map(start(ticket), (fiber) => adopt(ticket, fiber)))
+    return this.#take(options, (checkpoint) =>
+      Effect.map(start(checkpoint, effect, options), (fiber) => adopt(checkpoint, fiber))
+    )
   }
 }
 
-/** A fiber interrupted before its first step runs no finalizer, so the ticket settles from its exit. */
-const adopt = <Child extends AnyFiber>(ticket: Ticket<unknown>, fiber: Child): Child => {
-  const { core } = ticket
-  ticket.fiber = fiber
-  core.forkCount++
-  fiber.addObserver(ticket.settleFrom.bind(ticket))
-  core.interestChanged()
-  if (ticket.fiber !== undefined && stopsForks(core.tally, core.config)) core.dismiss([ticket])
+/** A fiber interrupted before its first step runs no finalizer, so the checkpoint settles from its exit. */
+const adopt = <Child extends AnyFiber>(checkpoint: CheckpointImpl<unknown>, fiber: Child): Child => {
+  const { backend, checkpoints, config } = checkpoint.handle
+  checkpoint.fiber = fiber
+  checkpoints.forks++
+  fiber.addObserver(checkpoint.settleFrom.bind(checkpoint))
+  backend.interestChanged()
+  if (checkpoint.fiber !== undefined && stopsForks(backend.tally, config)) checkpoints.stop([checkpoint])
   return fiber
 }
 
-export const forkWhere = <A, E, R>(
+export const forkWhere = <A, E, R, E2>(
+  checkpoint: CheckpointImpl<E2>,
   effect: Effect.Effect<A, E, R>,
-  scope: Scope.Scope | undefined
-): Effect.Effect<Fiber.Fiber<A, E>, never, R> =>
-  scope === undefined ? Effect.forkChild(effect) : Effect.forkIn(effect, scope)
+  options: Options
+): Effect.Effect<Fiber.Fiber<A, E | E2>, never, R> => {
+  const work = checkpoint.run(effect, true)
+  return options?.scope === undefined ? Effect.forkChild(work) : Effect.forkIn(work, options.scope)
+}

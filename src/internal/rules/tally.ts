@@ -1,51 +1,18 @@
-/**
- * The state of a primitive, as plain numbers, and the rules that tell one kind from another. Every back end stores
- * this record and changes it only through `changes.ts`, or on Redis through that file's twin in Lua.
- */
-import type { OnFailure, State } from "../../Primitive.ts"
+/** The state of a primitive, as plain numbers. Every back end stores this, and changes it only by the rules. */
 
 /** How many failures and pending checkpoints are listed. */
 export const listLimit = 100
 
-export interface Rules {
-  readonly kind: string
-  /**
-   * What a checkpoint is.
-   * - `"added"`: one more on the count, taken off when it settles.
-   * - `"counted"`: one off the count when it settles.
-   * - `"rationed"`: the same, and there are only as many as the initial count.
-   * - `"member"`: a party of a cycle. It leaves the count alone, and its failure breaks the cycle.
-   */
-  readonly checkpoints: "added" | "counted" | "rationed" | "member"
-  /**
-   * What the count can do.
-   * - `"forgiving"`: it stops at zero and can rise again. A failure is dropped once a wait has reported it.
-   * - `"strict"`: passing zero, or rising from it, is refused.
-   * - `"closing"`: it stops at zero, and any outcome is final.
-   */
-  readonly counting: "forgiving" | "strict" | "closing"
-}
-
-/** The rules with one constructor's options. */
-export interface Config extends Rules {
-  readonly name: string | undefined
-  /** The kind and the quoted name, for messages. */
-  readonly title: string
-  readonly onFailure: OnFailure
-  readonly onInterrupt: "withdraw" | "break"
-  readonly onLeave: "continue" | "break"
-}
-
-/** The values of `Tally.halt`: what ended the primitive, other than its count. They are stored in Redis. */
+/** The values of `Tally.halt`: what ended the primitive, other than its count. Stores keep them. */
 export const notHalted = 0
 export const cancelled = 1
 export const sealed = 2
 export const broken = 3
 
 export interface Tally {
-  /** What is left. In a cycle: the parties that have not arrived. */
+  /** What is left. At a barrier: the parties that have not arrived. */
   count: number
-  /** What a reset, or a cycle's next generation, starts from. */
+  /** What a reset, or a barrier's next generation, starts from. */
   initial: number
   /** Resets so far. A checkpoint counts only in the epoch that issued it. */
   epoch: number
@@ -83,23 +50,6 @@ export const makeTally = (count: number): Tally => ({
   draining: 0,
   generation: 0
 })
-
-export const isCycle = (rules: Rules): boolean => rules.checkpoints === "member"
-
-const hasFailedFast = (tally: Tally, config: Config): boolean =>
-  tally.failed > tally.cleared && config.onFailure === "failFast"
-
-export const stopsForks = (tally: Tally, config: Config): boolean =>
-  tally.halt === cancelled || hasFailedFast(tally, config)
-
-export const stateOf = (tally: Tally, config: Config): State => {
-  if (tally.halt === cancelled) return "cancelled"
-  if (tally.halt !== notHalted || hasFailedFast(tally, config)) return "failed"
-  if (tally.count > 0 || isCycle(config)) return "waiting"
-  return tally.failed > tally.cleared ? "failed" : "released"
-}
-
-export const isWaiting = (tally: Tally, config: Config): boolean => stateOf(tally, config) === "waiting"
 
 /** Whether the latest failure is among those that an error lists, so that its details are worth keeping. */
 export const listsLatestFailure = (tally: Tally): boolean => tally.failed - tally.cleared <= listLimit

@@ -1,0 +1,73 @@
+/** A barrier on fibers that may have an action. A generation that has tripped keeps its gate until that has run. */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import type { Passage } from "../../../Primitive.ts"
+import { checkEffect } from "../../input.ts"
+import type { Config } from "../../rules/rules.ts"
+import type { AnyFiber } from "../../shared/answer.ts"
+import type { WaitFailure, Waiting } from "../../shared/backend.ts"
+import { Gate } from "../../shared/gate.ts"
+import { succeedWith } from "../../shared/outcome.ts"
+import { ActionQueue, type OnEnd } from "./actionQueue.ts"
+import { FiberBackend } from "./fiberBackend.ts"
+
+export class ActionBackend extends FiberBackend<Passage> {
+  protected readonly actions: ActionQueue | undefined
+
+  constructor(config: Config, parties: number, action: Effect.Effect<unknown, unknown> | undefined) {
+    super(config, parties)
+    if (action !== undefined)
+      this.actions = new ActionQueue(checkEffect("action", action), (cause) => this.#break(cause))
+  }
+
+  #break(cause: Cause.Cause<unknown>): void {
+    this.fail(this.config.rules.breakDown, 0, { label: "action", cause })
+  }
+
+  override enter(fiber: AnyFiber): Waiting<Passage, never> {
+    this.actions?.checkWaiter(fiber)
+    return super.enter(fiber)
+  }
+
+  /** The leader answers for the action: interrupting it breaks the barrier and stops the action. */
+  protected override pass(generation: number, fiber: AnyFiber): Waiting<Passage, never> {
+    const { actions, config } = this
+    if (actions === undefined) return super.pass(generation, fiber)
+    const own = new Gate<Passage, WaitFailure>(this.total)
+    const { outcome } = own.add(fiber)
+    this.queueAction(generation, fiber, fiber.context, (failure) =>
+      own.open(failure ?? succeedWith(config, generation, true))
+    )
+    return {
+      outcome,
+      leave: (cause) => {
+        if (own.size === 0 || !Cause.hasInterrupts(cause)) return false
+        this.#break(cause)
+        return actions.running !== undefined && Effect.as(Fiber.await(actions.running), false)
+      }
+    }
+  }
+
+  /** The generation has tripped, so its parties can no longer withdraw. `fiber` arrived last. */
+  protected queueAction(generation: number, fiber: AnyFiber, context: AnyFiber["context"], onEnd: OnEnd): void {
+    const { gate } = this
+    this.gate = this.makeGate()
+    const end: OnEnd = (failure) => {
+      onEnd(failure)
+      gate.open(failure ?? succeedWith(this.config, generation, false))
+      this.listener.changed()
+    }
+    this.actions!.add({ previous: undefined, next: undefined, generation, fiber, context, end })
+  }
+
+  protected override get isAwaited(): boolean {
+    return super.isAwaited || this.actions?.first !== undefined
+  }
+
+  /** Generations that trip do not come here, so the outcome is a failure. */
+  protected override endWaits(failure: Effect.Effect<never, WaitFailure>): void {
+    super.endWaits(failure)
+    this.actions?.abort(failure)
+  }
+}

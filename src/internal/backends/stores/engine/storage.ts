@@ -1,0 +1,78 @@
+/** What the engine needs of a store: one name's rows, within one transaction. */
+import type * as Effect from "effect/Effect"
+import type { Failure } from "../../../../Checkpoint.ts"
+import type { Report } from "../../../rules/rules.ts"
+import type { Meta, Results, StoreTally, Undelivered } from "../protocol.ts"
+
+export interface State {
+  readonly meta: Meta
+  readonly tally: StoreTally
+  reason?: string | undefined
+  leaver?: string | undefined
+  /** The lease of the open round. */
+  owner?: string | undefined
+  /** Whether a fiber may be waiting for the next ending. */
+  awaited: boolean
+  isLost: boolean
+  /** Whether a deadline has put `expiresAt` off. */
+  isExtended: boolean
+  /** The latest ending that was no success, and the latest such that was trimmed away. */
+  badEnding: number
+  forgotten: number
+  /** No deadline falls before this time, unless it is 0. */
+  checkAt: number
+  expiresAt: number
+  /** Until when every change is announced. */
+  watchedUntil: number
+  version: number
+  /** How many rows of history there are. */
+  readonly rows: { failure: number; ending: number }
+}
+
+/** It is under a lease, or else waits for a claim, perhaps until a deadline. `awaits` is a member's ending. */
+export interface StoredCheckpoint {
+  readonly label: string | undefined
+  readonly since: number
+  holder: string
+  process: string
+  hasDeadline?: boolean
+  awaits?: number
+}
+
+/** The kinds of row, and what each has. */
+export interface Values {
+  state: State
+  /** In the order issued, and grouped by lease. */
+  checkpoint: StoredCheckpoint
+  /** Ordered by time. The key says what falls due. */
+  deadline: null
+  failure: Failure
+  ending: Omit<Report, "failures">
+  /** A session's latest change. */
+  session: Pick<Results, "lease" | "results"> & { readonly sequence: number; readonly keepUntil: number }
+  /** A lease's arrivals. */
+  arrivals: { readonly ending: number; readonly count: number; readonly isExpired?: boolean }
+  /** A holder whose claim was taken over, grouped by lease. */
+  takeover: null
+  once: null
+}
+
+export interface Row<Value> {
+  readonly key: string
+  readonly value: Value
+  readonly order?: number
+  readonly group?: string | undefined
+}
+
+/** The rows of a group by key, or else those above an order by order and key. */
+export type Query = { readonly limit: number } & ({ readonly group: string } | { readonly above?: number })
+
+export interface Storage<Kinds = Values> {
+  get<Kind extends keyof Kinds>(kind: Kind, key: string): Effect.Effect<Row<Kinds[Kind]> | undefined, Undelivered>
+  list<Kind extends keyof Kinds>(kind: Kind, query: Query): Effect.Effect<ReadonlyArray<Row<Kinds[Kind]>>, Undelivered>
+  put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void, Undelivered>
+  /** One row, those of a kind, or all. */
+  remove(kind?: keyof Kinds, key?: string): Effect.Effect<void, Undelivered>
+}
+
+export type Steps<A = void> = Effect.fn.Return<A, Undelivered>

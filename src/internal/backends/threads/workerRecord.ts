@@ -1,0 +1,69 @@
+/**
+ * What a worker holds through one handle, kept where its parent can read it after the worker is gone.
+ *
+ * Word 0 has a bit for having attached, and one for having lowered the count. Word 1 counts its open checkpoints and suspended barrier arrivals: it
+ * rises before one is taken and falls after it is settled. The first few labels follow as notes.
+ */
+import { cutLabel } from "../../remoteFailure.ts"
+import { Notes, notesBytes } from "./notes.ts"
+
+const attached = 1
+const counted = 2
+const shape = { slots: 8, slotBytes: 1280 }
+const ids = Array.from({ length: shape.slots }, (_, index) => index + 1)
+
+export const recordBytes: number = 8 + notesBytes(shape)
+
+export class WorkerRecord {
+  readonly #words: Int32Array
+  readonly #labels: Notes<string>
+  readonly #noted = new Map<object, number>()
+
+  constructor(buffer: SharedArrayBuffer) {
+    this.#words = new Int32Array(buffer, 0, 2)
+    this.#labels = new Notes(buffer, 8, shape)
+  }
+
+  attach(): this {
+    Atomics.or(this.#words, 0, attached)
+    return this
+  }
+
+  get wasAttached(): boolean {
+    return (Atomics.load(this.#words, 0) & attached) !== 0
+  }
+
+  counted(): void {
+    if (!this.hasCounted) Atomics.or(this.#words, 0, counted)
+  }
+
+  get hasCounted(): boolean {
+    return (Atomics.load(this.#words, 0) & counted) !== 0
+  }
+
+  get count(): number {
+    return Atomics.load(this.#words, 1)
+  }
+
+  get labels(): Array<string> {
+    return ids.flatMap((id) => this.#labels.read(id) ?? [])
+  }
+
+  add(count: number): void {
+    Atomics.add(this.#words, 1, count)
+  }
+
+  addCheckpoint(checkpoint: { readonly label: string | undefined }): void {
+    this.add(1)
+    const label = cutLabel(checkpoint.label)
+    const id = label === undefined ? undefined : ids.find((free) => !this.#labels.has(free))
+    if (id !== undefined && this.#labels.write(id, label!)) this.#noted.set(checkpoint, id)
+  }
+
+  removeCheckpoint(checkpoint: object): void {
+    const id = this.#noted.get(checkpoint)
+    if (id !== undefined) this.#labels.erase(id)
+    this.#noted.delete(checkpoint)
+    this.add(-1)
+  }
+}

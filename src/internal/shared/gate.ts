@@ -1,0 +1,94 @@
+/**
+ * Where fibers suspend: on a `Deferred`.
+ *
+ * A `Deferred` removes an interrupted waiter by linear search and resumes waiters on the caller's stack. So a gate has
+ * one for each group of at most `groupSize` waiters, and completes them through `defer`. Opening decides every group at
+ * once: from then on a waiter that leaves changes nothing.
+ */
+import * as Cause from "effect/Cause"
+import * as Deferred from "effect/Deferred"
+import type * as Effect from "effect/Effect"
+import type { Answer, AnyFiber } from "./answer.ts"
+import { List } from "./list.ts"
+import { defer } from "./scheduling.ts"
+
+export interface Waiter<A, E> {
+  /** Suspends until the outcome is known. */
+  readonly outcome: Effect.Effect<A, E>
+  /**
+   * Stops waiting, after an interruption or a timeout. `false` if it is too late because the outcome is already
+   * decided. A waiter that timed out then goes on awaiting it.
+   */
+  leave(cause: Cause.Cause<unknown>): Answer<boolean, never>
+}
+
+const groupSize = 32
+
+class WaiterGroup<A, E> implements Waiter<A, E> {
+  previous: WaiterGroup<A, E> | undefined
+  next: WaiterGroup<A, E> | undefined
+  size = 0
+  decided: Effect.Effect<A, E> | undefined
+  readonly #deferred = Deferred.makeUnsafe<A, E>()
+  readonly outcome = Deferred.await(this.#deferred)
+  readonly #gate: Gate<A, E>
+  readonly fiber: AnyFiber
+
+  constructor(gate: Gate<A, E>, fiber: AnyFiber) {
+    this.#gate = gate
+    this.fiber = fiber
+  }
+
+  leave(cause: Cause.Cause<unknown>): boolean {
+    if (this.decided !== undefined) return false
+    const withdrew = this.#gate.withdraw(cause)
+    // Withdrawing can open the gate.
+    if (this.decided === undefined && (withdrew || Cause.hasInterrupts(cause))) {
+      this.#gate.count(-1)
+      if (--this.size === 0) this.#gate.remove(this)
+    }
+    return withdrew
+  }
+
+  run(): number {
+    Deferred.doneUnsafe(this.#deferred, this.decided!)
+    return this.size
+  }
+}
+
+export class Gate<A, E> extends List<WaiterGroup<A, E>> {
+  size = 0
+  /** Undoes what a waiter did by arriving. `false` if that is no longer possible. */
+  withdraw: (cause: Cause.Cause<unknown>) => boolean = () => true
+
+  readonly #total: { waiters: number }
+
+  /** Gates that share a total add up their sizes in it. */
+  constructor(total: { waiters: number } = { waiters: 0 }) {
+    super()
+    this.#total = total
+  }
+
+  count(waiters: number): void {
+    this.size += waiters
+    this.#total.waiters += waiters
+  }
+
+  add(fiber: AnyFiber): Waiter<A, E> {
+    if (this.last === undefined || this.last.size === groupSize) this.append(new WaiterGroup(this, fiber))
+    const group = this.last!
+    group.size++
+    this.count(1)
+    return group
+  }
+
+  /** Hands the outcome to the present waiters, and leaves the gate empty for the next ones. */
+  open(outcome: Effect.Effect<A, E>): void {
+    const { first, last } = this
+    if (last === undefined) return
+    for (let group = first; group !== undefined; group = group.next) group.decided = outcome
+    this.first = this.last = undefined
+    this.count(-this.size)
+    defer(last.fiber, first!, last)
+  }
+}

@@ -1,0 +1,114 @@
+/** One thread's or process's way to a primitive: a back end, the checkpoints taken through it, and its observers. */
+import * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type { InProcess, Pending } from "../../Checkpoint.ts"
+import type { Snapshot } from "../../Primitive.ts"
+import { type Config, stateOf } from "../rules/rules.ts"
+import { listLimit, type Tally } from "../rules/tally.ts"
+import { millisSince } from "./age.ts"
+import type { Backend, Listener } from "./backend.ts"
+import { type OpenCheckpoint, OpenCheckpoints } from "./openCheckpoints.ts"
+import { StallWarning } from "./warnings.ts"
+
+/** Observers are called in the middle of a change, so they must not run user code or change the primitive. */
+export interface Observer<E> {
+  /** Set when a fiber is suspended until a change that the rules announce, and needs no others. */
+  readonly blocks?: boolean
+  changed?(): void
+  checkpointFailed?(): void
+  waited?(millis: number): void
+  lost?(error: E): void
+}
+
+export class Handle<A, E> implements Listener<E> {
+  readonly backend: Backend<A, E>
+  readonly config: Config
+  readonly checkpoints: OpenCheckpoints = new OpenCheckpoints()
+  readonly stallWarning: StallWarning
+  /** Whether it keeps track of which checkpoint a fiber runs under. A stop needs that to tell whom it interrupted. */
+  readonly nests: boolean
+  observers: Set<Observer<E>> | undefined
+  blocked = 0
+  watchers = 0
+  /** The `stops` that this handle has acted on. */
+  #stops: number
+
+  constructor(backend: Backend<A, E>) {
+    this.backend = backend
+    this.config = backend.config
+    this.stallWarning = new StallWarning(
+      backend,
+      Effect.suspend(() => this.snapshot(1))
+    )
+    this.nests = this.config.rules.nests === true || this.config.onFailure === "failFast"
+    this.#stops = backend.tally.stops
+    backend.listener = this
+  }
+
+  get forks(): number {
+    return this.checkpoints.forks
+  }
+
+  changed(): void {
+    this.observers?.forEach((observer) => observer.changed?.())
+    const { tally } = this.backend
+    if (tally.left === 1 || tally.failed > 0 || this.stallWarning.isArmed) this.stallWarning.check()
+    if (tally.stops === this.#stops) return
+    this.#stops = tally.stops
+    this.checkpoints.stop()
+  }
+
+  lost(error: E): void {
+    this.observers?.forEach((observer) => observer.lost?.(error))
+  }
+
+  /** Returns the function that stops watching. */
+  watch(observer: Observer<E>): () => void {
+    const count = (amount: number): void => {
+      this[observer.blocks ? "blocked" : "watchers"] += amount
+      if (this.observers?.size === 0) this.observers = undefined
+      this.backend.interestChanged()
+    }
+    ;(this.observers ??= new Set()).add(observer)
+    count(1)
+    return () => (this.observers?.delete(observer) ? count(-1) : undefined)
+  }
+
+  /** An `Unsafe` member. The types forbid calling it on a store, and this stops callers without types. */
+  unsafe<Member>(member: Member): InProcess<E, Member> {
+    const refuse = (): never => {
+      throw new TypeError(`${this.config.title}: Unsafe members need fibers or threads`)
+    }
+    return (this.backend.remote ? refuse : member) as InProcess<E, Member>
+  }
+
+  promptly<B, E2>(answer: Effect.Effect<B, E2>, otherwise: B): Effect.Effect<B, E2> {
+    return this.backend.remote?.promptly(answer, otherwise) ?? answer
+  }
+
+  snapshot(limit: number = listLimit): Effect.Effect<Snapshot, E> {
+    const { backend, config } = this
+    const local = Effect.andThen(backend.read(), this.localPending(limit))
+    return Effect.map(backend.remote?.pending ?? local, ([tally, pending]) => ({
+      name: config.name,
+      state: stateOf(tally, config),
+      remaining: tally.count,
+      waiters: backend.waiters,
+      pending
+    }))
+  }
+
+  /** What this handle knows without asking. A member that has arrived is not missing. */
+  localPending(limit: number): Effect.Effect<readonly [Tally, ReadonlyArray<Pending>]> {
+    return Effect.clockWith((clock) => {
+      const { backend } = this
+      const tally = { ...backend.tally }
+      const isPending = (one: OpenCheckpoint): boolean =>
+        one.epoch === tally.epoch && one.nesting?.arrivedIn !== tally.generation && !backend.isSettled?.(one)
+      const pending = this.checkpoints
+        .select(isPending, limit)
+        .map(({ label, since }) => ({ label, age: Duration.millis(millisSince(since, clock)) }))
+      return Effect.succeed([tally, pending])
+    })
+  }
+}

@@ -1,0 +1,83 @@
+/**
+ * Runs wake-ups off the stack of whoever caused them.
+ *
+ * The first job goes through the scheduler. Jobs that it causes join its queue and run in the same turn, so a relay of
+ * any length uses constant stack and two fibers on a barrier do not pay a scheduler turn for each round. After
+ * `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
+ */
+import type { AnyFiber } from "./answer.ts"
+
+export interface Job {
+  /** The next job. The queue uses it, and a chain of jobs can be deferred as one. */
+  next: Job | undefined
+  /** Returns how many fibers it ran. */
+  run(): number
+}
+
+interface Queue {
+  /** Lends the queue its scheduler and dispatcher. */
+  readonly fiber: AnyFiber
+  first: Job | undefined
+  last: Job
+}
+
+const turnBudget = 1024
+
+let running: Queue | undefined
+
+const schedule = (queue: Queue): void => queue.fiber.currentDispatcher.scheduleTask(() => takeTurn(queue), 0)
+
+const takeTurn = (queue: Queue): void => {
+  const outer = running
+  running = queue
+  try {
+    for (let budget = turnBudget; budget > 0 && queue.first !== undefined;) {
+      const job = queue.first
+      queue.first = job.next
+      job.next = undefined
+      budget -= job.run()
+    }
+  } finally {
+    running = outer
+    if (queue.first !== undefined) schedule(queue)
+  }
+}
+
+/** Runs the chain of jobs from `first` to `last` once the caller has had its turn. */
+export const defer = (fiber: AnyFiber, first: Job, last: Job): void => {
+  // Another scheduler, such as that of a nested `runSync`, cannot wait for this queue.
+  if (running?.fiber.cache.scheduler !== fiber.cache.scheduler) return schedule({ fiber, first, last })
+  if (running.first === undefined) running.first = first
+  else running.last.next = first
+  running.last = last
+}
+
+const deepest = 32
+let depth = 0
+
+/** Runs now, unless calls of this function are nested so deeply that the stack could overflow. */
+export const shallowly = (fiber: AnyFiber, run: () => void): void => {
+  if (depth === deepest) return fiber.currentDispatcher.scheduleTask(run, 0)
+  depth++
+  try {
+    run()
+  } finally {
+    depth--
+  }
+}
+
+let interrupting: Array<AnyFiber> | undefined
+
+/** Interrupts fibers now. Interruptions that their finalizers cause wait their turn instead of deepening the stack. */
+export const interruptAll = (fibers: Array<AnyFiber>): void => {
+  if (interrupting !== undefined) {
+    for (const fiber of fibers) interrupting.push(fiber)
+    return
+  }
+  interrupting = fibers
+  try {
+    for (const fiber of fibers) fiber.interruptUnsafe()
+  } finally {
+    interrupting = undefined
+  }
+}

@@ -1,0 +1,18 @@
+import { assert, it } from "@effect/vitest"
+import { startScript } from "../support/processes.ts"
+
+it.each([
+  [1_000_000, "timed-out waits beside a parked one"],
+  [200_000, "timed-out waits on a barrier"],
+  [100_000, "timed-out waits on threads"],
+  [100_000, "checkpoints settled by another thread"],
+  [1_000_000, "tracked tasks"],
+  [1_000_000, "tracked tasks that fail"],
+  [200_000, "forks that fail"],
+  [200_000, "scoped checkpoints on one fiber"]
+])("memory stays flat over %i %s", async (count, workload) => {
+  const { code, stderr, stdout } = await startScript("test/heap/workload.ts", [workload, String(count)]).exited
+  assert.strictEqual(code, 0, stderr)
+  // The smallest leak, one pointer for each step, would be at least 800 kB.
+  assert.isBelow(Number.parseInt(stdout), 500_000)
+})
