@@ -21,7 +21,6 @@ import { StoreError } from "./Errors.ts"
 import * as Claims from "./internal/backends/stores/client/claims.ts"
 import { checkMillis, type Client, connect, connectLocally } from "./internal/backends/stores/client/client.ts"
 import * as Primitives from "./internal/backends/stores/client/primitives.ts"
-import { Session } from "./internal/backends/stores/client/session.ts"
 import { StoreBackend } from "./internal/backends/stores/client/storeBackend.ts"
 import { activate } from "./internal/backends/stores/client/storeRounds.ts"
 import { makeMemoryServer } from "./internal/backends/stores/memory/memoryServer.ts"
@@ -29,11 +28,11 @@ import { checkName, formatToken, parseToken } from "./internal/backends/stores/n
 import { makeRedisServer } from "./internal/backends/stores/redis/redisServer.ts"
 import { type AnyOptions, checkCount, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
-import { type Config, type Rules, stateOf } from "./internal/rules/rules.ts"
+import { type Rules, stateOf } from "./internal/rules/rules.ts"
 import { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
-import { Handle } from "./internal/shared/handle.ts"
+import type { Handle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
-import type { CountingOptions, State } from "./Primitive.ts"
+import type { CountingOptions, Passage, State } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
 import * as WaitGroup from "./WaitGroup.ts"
 
@@ -61,31 +60,16 @@ export interface RedisOptions {
   readonly outageLimit?: Duration.Input | undefined
 }
 
-const kinds = [
-  Barrier.rules,
-  CountdownEvent.rules,
-  CountdownLatch.rules,
-  PoolBarrier.rules,
-  ShutdownBarrier.rules,
-  WaitGroup.rules
-]
-const rulesOf = (kind: string): Rules => kinds.find((rules) => rules.kind === kind)!
+const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
+type Kind = keyof typeof kinds
+const rulesOf = (kind: string): Rules => kinds[kind as Kind].rules
 
 const storeOf = (client: Client): Store => ({ "~effect-barriers/Store": client })
 
-const withClient = <A, R>(
-  use: (client: Client) => Effect.Effect<A, StoreError, R>
-): Effect.Effect<A, StoreError, R | Store> => Store.use((store) => use(store["~effect-barriers/Store"] as Client))
+const client = /* @__PURE__ */ Store.useSync((store) => store["~effect-barriers/Store"] as Client)
 
-const withName = <A, R>(
-  operation: string,
-  name: string,
-  use: (client: Client) => Effect.Effect<A, StoreError, R>
-): Effect.Effect<A, StoreError, R | Store> =>
-  Effect.andThen(
-    Effect.suspend(() => checkName(`Distributed.${operation}: the name`, name)),
-    withClient(use)
-  )
+const clientFor = (operation: string, name: string): Effect.Effect<Client, StoreError, Store> =>
+  Effect.andThen(checkName(`Distributed.${operation}: the name`, name), client)
 
 /** The store on Effect's `Redis` service. It uses that service's connection and one subscription. */
 export const layerRedis = (options?: RedisOptions): Layer.Layer<Store, never, Redis> =>
@@ -109,21 +93,19 @@ export type Joined<A> = Effect.Effect<A, StoreError, Store | Scope.Scope>
 /** Options of the counting primitives. The name is the first argument. */
 export type Options = Omit<CountingOptions, "name">
 
-const join = (
-  operation: string,
-  rules: Rules,
+const join = <A = void>(
+  kind: Kind,
   name: string,
   size: number,
   options?: AnyOptions
-): Joined<readonly [Config, Session]> =>
-  withName(operation, name, (client) => {
+): Joined<Handle<A, StoreError>> => {
+  const operation = kind[0]!.toLowerCase() + kind.slice(1)
+  return Effect.flatMap(clientFor(operation, name), (store) => {
     refuseAction(`Distributed.${operation}`, options)
-    const config = configure(rules, { ...checkOptions(options), name })
-    return Primitives.join(client, config, checkCount(`Distributed.${operation}`, size), options)
+    const config = configure(rulesOf(kind), { ...checkOptions(options), name })
+    return Primitives.join<A>(store, config, checkCount(`Distributed.${operation}`, size), options)
   })
-
-const handleOf = <A = void>([config, session]: readonly [Config, Session]): Handle<A, StoreError> =>
-  new Handle(new StoreBackend<A>(config, session))
+}
 
 /** A `CountdownLatch` in a store. */
 export interface Latch extends CountdownLatch.CountdownLatch<StoreError> {
@@ -136,10 +118,11 @@ export interface Latch extends CountdownLatch.CountdownLatch<StoreError> {
 
 /** Creates or joins a `CountdownLatch`. */
 export const countdownLatch = (name: string, count: number, options?: Options): Joined<Latch> =>
-  Effect.map(join("countdownLatch", CountdownLatch.rules, name, count, options), (joined) =>
+  Effect.map(join("CountdownLatch", name, count, options), (handle) =>
     withIdentity({
-      ...CountdownLatch.fromHandle(handleOf(joined)),
-      countDownOnce: (key) => Effect.andThen(checkName("countDownOnce: the key", key), joined[1].ask(["once", key]))
+      ...CountdownLatch.fromHandle(handle),
+      countDownOnce: (key) =>
+        Effect.andThen(checkName("countDownOnce: the key", key), Primitives.sessionOf(handle).ask(["once", key]))
     })
   )
 
@@ -149,19 +132,15 @@ export const countdownEvent = (
   count: number,
   options?: Options
 ): Joined<CountdownEvent.CountdownEvent<StoreError>> =>
-  Effect.map(join("countdownEvent", CountdownEvent.rules, name, count, options), (joined) =>
-    CountdownEvent.fromHandle(handleOf(joined))
-  )
+  Effect.map(join("CountdownEvent", name, count, options), CountdownEvent.fromHandle)
 
 /** Creates a `WaitGroup` at zero, or joins it. */
 export const waitGroup = (name: string, options?: Options): Joined<WaitGroup.WaitGroup<StoreError>> =>
-  Effect.map(join("waitGroup", WaitGroup.rules, name, 0, options), (joined) => WaitGroup.fromHandle(handleOf(joined)))
+  Effect.map(join("WaitGroup", name, 0, options), WaitGroup.fromHandle)
 
 /** Creates or joins a `ShutdownBarrier`. It has one creator's hold, however many join. */
 export const shutdownBarrier = (name: string, options?: Options): Joined<ShutdownBarrier.ShutdownBarrier<StoreError>> =>
-  Effect.map(join("shutdownBarrier", ShutdownBarrier.rules, name, 1, options), (joined) =>
-    ShutdownBarrier.fromHandle(handleOf(joined))
-  )
+  Effect.map(join("ShutdownBarrier", name, 1, options), ShutdownBarrier.fromHandle)
 
 /** Creates or joins a `PoolBarrier`. One round is open at a time, in one process. Its work travels as tokens. */
 export const poolBarrier = (
@@ -169,12 +148,8 @@ export const poolBarrier = (
   size: number,
   options?: Options
 ): Joined<PoolBarrier.PoolBarrier<StoreError>> =>
-  Effect.map(join("poolBarrier", PoolBarrier.rules, name, size, options), ([config, { client, instance }]) =>
-    PoolBarrier.fromRounds(
-      config,
-      size,
-      Effect.suspend(() => activate(config, new Session(client, name, config.title, instance)))
-    )
+  Effect.map(join("PoolBarrier", name, size, options), (handle) =>
+    PoolBarrier.fromRounds(handle.config, size, activate(handle.config, Primitives.sessionOf(handle)))
   )
 
 /** Creates or joins a `Barrier`. It has no `action`: let the leader do that work between two waits. */
@@ -183,7 +158,7 @@ export const barrier = (
   parties: number,
   options?: Omit<Barrier.BaseOptions, "name">
 ): Joined<Barrier.Barrier<StoreError>> =>
-  Effect.map(join("barrier", Barrier.rules, name, parties, options), (joined) => Barrier.fromHandle(handleOf(joined)))
+  Effect.map(join<Passage>("Barrier", name, parties, options), Barrier.fromHandle)
 
 /** Options of `token`. */
 export interface TokenOptions {
@@ -217,8 +192,8 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
  * The checkpoint fails if the claiming fiber fails before `use`, or forks the work and that is interrupted unstarted.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
-  withClient((client) => Effect.flatMap(parseToken(token), (parsed) => Claims.claim(client, parsed))).pipe(
-    Effect.map(Option.fromUndefinedOr)
+  Effect.flatMap(Effect.zip(client, parseToken(token)), (both) =>
+    Effect.map(Claims.claim(...both), Option.fromUndefinedOr)
   )
 
 /** A primitive as an operator sees it. For a `PoolBarrier`, that is its latest round. */
@@ -240,20 +215,14 @@ export interface Inspection {
 
 /** Looks at a primitive without joining it or delaying its expiry. Fails with `Missing` if there is none. */
 export const inspect = (name: string): Effect.Effect<Inspection, StoreError, Store> =>
-  Effect.map(
-    withName("inspect", name, (client) => Primitives.inspect(client, name)),
-    ([meta, { failures, tally }, pending]) => ({
-      name,
-      kind: meta.kind,
-      size: meta.size,
-      state: stateOf(tally, configure(rulesOf(meta.kind), meta)),
-      remaining: tally.count,
-      generation: tally.generation,
-      pending,
-      failures
+  Effect.flatMap(clientFor("inspect", name), (store) =>
+    Effect.map(Primitives.inspect(store, name), ([meta, { failures, tally }, pending]) => {
+      const { kind, size } = meta
+      const state = stateOf(tally, configure(rulesOf(kind), meta))
+      return { name, kind, size, state, remaining: tally.count, generation: tally.generation, pending, failures }
     })
   )
 
 /** Deletes a primitive and frees its name. Its waits and its work fail with `Missing`. `false` if there was none. */
 export const remove = (name: string): Effect.Effect<boolean, StoreError, Store> =>
-  withName("remove", name, (client) => Primitives.remove(client, name))
+  Effect.flatMap(clientFor("remove", name), (store) => Primitives.remove(store, name))

@@ -6,7 +6,7 @@
 import type * as Cause from "effect/Cause"
 import * as Data from "effect/Data"
 import type { Failure, Pending } from "./Checkpoint.ts"
-import { describeFailure, describeFailures, noteOrigin, withFlatFailures } from "./internal/failureText.ts"
+import { describeFailure, describeFailures, noteFailures, noteOrigin } from "./internal/failureText.ts"
 import { cutToBytes, describePending, quote } from "./internal/text.ts"
 
 /** Says which primitive an error came from. */
@@ -52,12 +52,7 @@ export class CheckpointFailed
     const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
     const list = cutToBytes(describeFailures(failures), messageBytes - 4000) + unlisted
     super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. This work is not done:${list}` })
-    noteOrigin(this, failures[0])
-  }
-
-  /** @internal */
-  override toJSON(): unknown {
-    return withFlatFailures(super.toJSON(), this.failures)
+    noteFailures(this, failures)
   }
 }
 
@@ -101,12 +96,7 @@ export class Cancelled
     const { failures = [], reason } = fields
     const why = reason === undefined ? "" : ` (${quote(reason)})`
     super(say({ ...fields, failures }, `cancelled${why}. Treat the work as unfinished.${failedSoFar(failures)}`))
-    noteOrigin(this, failures[0])
-  }
-
-  /** @internal */
-  override toJSON(): unknown {
-    return withFlatFailures(super.toJSON(), this.failures)
+    noteFailures(this, failures)
   }
 }
 
@@ -136,12 +126,7 @@ export class WaitTimeout
         ? `Open: ${describePending(pending)}. Wait again or cancel.`
         : "No checkpoint is open, so look for a count or a party that never came."
     super(say({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failedSoFar(failures)}`))
-    noteOrigin(this, failures[0])
-  }
-
-  /** @internal */
-  override toJSON(): unknown {
-    return withFlatFailures(super.toJSON(), this.failures)
+    noteFailures(this, failures)
   }
 }
 

@@ -5,6 +5,7 @@
  * @module
  */
 import * as Clock from "effect/Clock"
+import * as Context from "effect/Context"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Metric from "effect/Metric"
@@ -132,28 +133,15 @@ export const warnWhenStalled = <E>(
 /** How many open scopes use the series of each set of attributes, in each registry. */
 const seriesUsers = new WeakMap<Metric.MetricRegistry, Map<string, number>>()
 
-/** Keeps the series until the last scope that uses them closes. */
-const retainSeries = Effect.fnUntraced(function* (
-  attributes: object,
-  series: ReadonlyArray<Metric.Metric<never, unknown>>
-) {
-  const registry = yield* Metric.MetricRegistry
-  const key = JSON.stringify([
-    attributes,
-    Object.entries(yield* Metric.CurrentMetricAttributes).sort(([a], [b]) => (a < b ? -1 : 1))
-  ])
+/** Returns how many are left. */
+const countUsers = (context: Context.Context<never>, attributes: object, change: number): number => {
+  const registry = Context.get(context, Metric.MetricRegistry)
+  const all = Object.entries({ ...Context.get(context, Metric.CurrentMetricAttributes), ...attributes })
+  const key = JSON.stringify(all.map((entry) => entry.join("=")).sort())
   const users = seriesUsers.get(registry) ?? new Map<string, number>()
-  seriesUsers.set(registry, users)
-  yield* Effect.acquireRelease(
-    Effect.sync(() => users.set(key, (users.get(key) ?? 0) + 1)),
-    () => {
-      const others = users.get(key)! - 1
-      if (others > 0) return Effect.sync(() => users.set(key, others))
-      users.delete(key)
-      return Effect.forEach(series, Metric.remove)
-    }
-  )
-})
+  seriesUsers.set(registry, users.set(key, (users.get(key) ?? 0) + change))
+  return users.get(key) || (users.delete(key), 0)
+}
 
 /**
  * Until the scope closes, keeps these metrics, with the attributes `kind` and `name`. Primitives that share both add
@@ -168,11 +156,8 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     const handle = handleOf("Monitor.metrics", primitive)
     const { backend } = handle
     const context = yield* Effect.context<never>()
-    const {
-      name,
-      rules: { kind }
-    } = handle.config
-    const attributes = name === undefined ? { kind } : { kind, name }
+    const { name, rules } = handle.config
+    const attributes = { kind: rules.kind, ...(name !== undefined && { name }) }
 
     /** Adds this primitive's share to a metric, by differences. */
     const share = (metric: Metric.Metric<number, unknown>): ((value: number) => void) => {
@@ -189,7 +174,6 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     ] as const
     const [remaining, waiters, failures] = [share(counts[0]), share(counts[1]), share(counts[2])]
     const waits = Metric.timer("effect_barriers_wait_duration", { description: "Time spent suspended", attributes })
-    yield* retainSeries(attributes, [...counts, waits])
 
     // The tally misses failures that are ignored, and this handle misses those of other threads and processes.
     const failedBefore = backend.tally.failed
@@ -199,11 +183,15 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
       waiters(backend.waiters)
       failures(Math.max(failedHere, backend.tally.failed - failedBefore))
     }
-    yield* Effect.addFinalizer(() =>
-      Effect.sync(() => {
-        remaining(0)
-        waiters(0)
-      })
+    const leave = Effect.sync(() => {
+      remaining(0)
+      waiters(0)
+      if (countUsers(context, attributes, -1) === 0)
+        for (const one of [...counts, waits]) Metric.removeUnsafe<never, unknown>(one, context)
+    })
+    yield* Effect.acquireRelease(
+      Effect.sync(() => countUsers(context, attributes, 1)),
+      () => leave
     )
     yield* watch(handle, {
       changed,

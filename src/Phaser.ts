@@ -17,9 +17,11 @@ import { PhaserBackend } from "./internal/backends/fibers/phaserBackend.ts"
 import { checkCount, checkEffect, checkOptions, configure, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { waitable } from "./internal/members/waiting.ts"
-import { forkWhere, Work } from "./internal/members/work.ts"
+import { ways } from "./internal/members/work.ts"
 import { barrierRules } from "./internal/rules/barrierRules.ts"
+import type { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
 import { Handle } from "./internal/shared/handle.ts"
+import { Innermost } from "./internal/shared/nesting.ts"
 import type { OpenCheckpoint } from "./internal/shared/openCheckpoints.ts"
 import type * as Primitive from "./Primitive.ts"
 
@@ -73,7 +75,7 @@ const rules = /* @__PURE__ */ barrierRules("Phaser")
 export const makeUnsafe = (options?: Options): Phaser => {
   const backend = new PhaserBackend(configure(rules, { name: checkOptions(options)?.name }), 0, options?.action)
   const handle = new Handle(backend)
-  const work = new Work(handle, Members.neverRefuses)
+  const work = ways(handle, Members.neverRefuses)
   const partyOf = (checkpoint: OpenCheckpoint): Party =>
     Members.withIdentity({
       ...waitable(handle, (fiber) => backend.enterAs(checkpoint, fiber)),
@@ -81,18 +83,17 @@ export const makeUnsafe = (options?: Options): Phaser => {
     })
   return Members.withIdentity({
     ...Members.observable(handle),
-    fork: (body, options) =>
-      typeof body === "function"
-        ? work.fork(Effect.void, options, (checkpoint) =>
-            forkWhere(
-              checkpoint,
-              Effect.suspend(() => checkEffect("What the work of Phaser.fork returns", body(partyOf(checkpoint)))),
-              options
-            )
-          )
-        : Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(body)}`)),
+    fork: (body, options) => {
+      if (typeof body !== "function")
+        return Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(body)}`))
+      const party = Effect.withFiber((fiber) => Effect.succeed(partyOf(fiber.getRef(Innermost)!.checkpoint)))
+      return work.fork(
+        Effect.flatMap(party, (own) => checkEffect("What the work of Phaser.fork returns", body(own))),
+        options
+      )
+    },
     generation: Members.generation(handle),
-    register: (options) => Effect.map(work.checkpoint(options), partyOf),
+    register: (options) => Effect.map(work.checkpoint(options), (taken) => partyOf(taken as CheckpointImpl<never>)),
     awaitPhase: (generation) =>
       waitable(handle, (fiber) => backend.enterAsOutsider(checkCount("Phaser.awaitPhase", generation), fiber)).wait
   })

@@ -21,7 +21,6 @@ import { cancel, counterRules, failuresOf, openCheckpoint, restart } from "./int
 import { type Change, type Config, isWaiting, type Rules } from "./internal/rules/rules.ts"
 import { broken, cancelled, sealed } from "./internal/rules/tally.ts"
 import { after } from "./internal/shared/answer.ts"
-import type { Backend } from "./internal/shared/backend.ts"
 import { interruptedScopes } from "./internal/shared/binding.ts"
 import { Handle } from "./internal/shared/handle.ts"
 import { raised } from "./internal/shared/outcome.ts"
@@ -123,29 +122,30 @@ export const fromRounds = <E>(
     ...Members.printedAs(() => ({ _id: rules.kind, name: config.name, size })),
     size,
     activate: Effect.uninterruptibleMask((restore) =>
-      Effect.flatMap(
-        Effect.zip(open, Effect.scope),
-        ([round, scope]): Effect.Effect<ActiveBarrier<E>, AlreadyActive> =>
-          round === undefined ? new AlreadyActive({ primitive: config.title }) : openRound(round, scope, restore)
+      Effect.flatMap(open, (round): PoolBarrier<E>["activate"] =>
+        round
+          ? Effect.flatMap(Effect.scope, (scope) => openRound(round, scope, restore))
+          : new AlreadyActive({ primitive: config.title })
       )
     )
   })
 
+/** @internal */
+export type Maker = { readonly config: Config; readonly size: number; readonly make: <A>() => Handle<A, never> }
+
 /** @internal Gives each round a tally of its own, so a straggler cannot reach the next one. */
-export const inProcess = (config: Config, size: number, makeBackend: () => Backend<void, never>): PoolBarrier => {
+export const inProcess = ({ config, make, size }: Maker): PoolBarrier => {
   let open: Handle<void, never> | undefined
-  const opening = Effect.sync(() => (open ? undefined : (open = new Handle(makeBackend()))))
-  return fromRounds(
-    config,
-    size,
-    Effect.acquireRelease(opening, (round) => Effect.sync(() => round && (open = undefined)))
-  )
+  const opening = Effect.sync(() => (open ? undefined : (open = make())))
+  const round = Effect.acquireRelease(opening, (opened) => Effect.sync(() => opened && (open = undefined)))
+  return fromRounds(config, size, round)
 }
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad size. */
 export const makeUnsafe = (size: number, options?: CountingOptions): PoolBarrier => {
   const config = configure(rules, options)
-  return inProcess(config, checkCount("PoolBarrier.make", size), () => new FiberBackend(config, size))
+  checkCount("PoolBarrier.make", size)
+  return inProcess({ config, size, make: () => new Handle(new FiberBackend(config, size)) })
 }
 
 /** A barrier whose rounds have `size` pieces of work. A round of 0 is released at once. */

@@ -12,10 +12,10 @@ import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
 import { AlreadyShutdown, type Cancelled, type WaitError } from "./Errors.ts"
 import { FiberBackend } from "./internal/backends/fibers/fiberBackend.ts"
-import { checkDuration, configure, show } from "./internal/input.ts"
+import { checkDuration, checkEffect, configure, show } from "./internal/input.ts"
 import { makeDrains } from "./internal/members/drain.ts"
 import * as Members from "./internal/members/members.ts"
-import { Work } from "./internal/members/work.ts"
+import { ways } from "./internal/members/work.ts"
 import * as Counter from "./internal/rules/counterRules.ts"
 import { type Change, isWaiting, type Rules } from "./internal/rules/rules.ts"
 import { cancelled } from "./internal/rules/tally.ts"
@@ -108,12 +108,12 @@ export const rules: Rules = {
 export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
   const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: handle.config.title })
   const shared = Members.counting(handle, refuse)
-  const work = new Work(handle, refuse)
+  const { fork } = ways(handle, refuse, (checkpoint, work) => Effect.forkDetach(checkpoint.run(work, true)))
   const { drain, draining } = makeDrains(handle, shared)
   return Members.withIdentity({
     ...shared,
     background: (effect, options) =>
-      work.fork(effect, options, (checkpoint) => Effect.forkDetach(checkpoint.run(Effect.scoped(effect), true))),
+      Effect.suspend(() => fork(Effect.scoped(checkEffect("The work of background", effect)), options)),
     drain: (options) =>
       Effect.withFiber((fiber) => drain(checkDuration("ShutdownBarrier.drain: grace", options?.grace), fiber)),
     draining,
@@ -151,13 +151,10 @@ export const drainOnClose = <E>(
     const grace = checkDuration("ShutdownBarrier: grace", options?.grace ?? 30_000)
     const drain = Effect.matchEffect(barrier.drain({ grace }), {
       onFailure: (error) => Effect.logWarning((error as Error).message),
-      onSuccess: ({ abandoned }) =>
-        abandoned.length > 0 || backend.tally.halt === cancelled
-          ? warn(
-              config,
-              `the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`
-            )
-          : Effect.void
+      onSuccess: ({ abandoned }) => {
+        const text = `the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`
+        return abandoned.length > 0 || backend.tally.halt === cancelled ? warn(config, text) : Effect.void
+      }
     })
     return Effect.addFinalizer(() => drain)
   })

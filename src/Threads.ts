@@ -23,11 +23,11 @@ import { recordBytes, WorkerRecord } from "./internal/backends/threads/workerRec
 import type { AnyWorker } from "./internal/backends/threads/workers.ts"
 import { type AnyOptions, checkChoice, checkCount, configure, refuseAction } from "./internal/input.ts"
 import { handleOf } from "./internal/members/members.ts"
-import type { Config, Rules } from "./internal/rules/rules.ts"
+import type { Rules } from "./internal/rules/rules.ts"
 import { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
 import { Handle as LocalHandle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
-import type { CountingOptions, Passage } from "./Primitive.ts"
+import type { CountingOptions } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
 import * as WaitGroup from "./WaitGroup.ts"
 
@@ -56,56 +56,51 @@ export type Worker = AnyWorker
 const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
 const rulesOf = (kind: string): Rules => kinds[kind as keyof typeof kinds].rules
 
-const checked = (name: string, rules: Rules, count: number, options: AnyOptions | undefined): Effect.Effect<Config> =>
+/** Checks the arguments, and yields what makes a primitive or a round of that size. */
+const maker = (name: string, rules: Rules, size: number, options?: AnyOptions): Effect.Effect<PoolBarrier.Maker> =>
   Effect.sync(() => {
     HandleData.requireSharedMemory(`Threads.${name}`)
     refuseAction(`Threads.${name}`, options)
-    checkCount(`Threads.${name}`, count)
-    return configure(rules, options)
+    const config = configure(rules, options)
+    checkCount(`Threads.${name}`, size)
+    return { config, size, make: () => new LocalHandle(new ThreadBackend(config, SharedState.make(size))) }
   })
-
-const make = <A>(
-  name: string,
-  rules: Rules,
-  count: number,
-  options?: AnyOptions
-): Effect.Effect<LocalHandle<A, never>> =>
-  Effect.map(
-    checked(name, rules, count, options),
-    (config) => new LocalHandle(new ThreadBackend<A>(config, SharedState.make(count)))
-  )
 
 /** A `CountdownLatch` in shared memory. */
 export const countdownLatch = (
   count: number,
   options?: CountingOptions
 ): Effect.Effect<CountdownLatch.CountdownLatch> =>
-  Effect.map(make<void>("countdownLatch", CountdownLatch.rules, count, options), CountdownLatch.fromHandle)
+  Effect.map(maker("countdownLatch", CountdownLatch.rules, count, options), ({ make }) =>
+    CountdownLatch.fromHandle(make())
+  )
 
 /** A `CountdownEvent` in shared memory. */
 export const countdownEvent = (
   count: number,
   options?: CountingOptions
 ): Effect.Effect<CountdownEvent.CountdownEvent> =>
-  Effect.map(make<void>("countdownEvent", CountdownEvent.rules, count, options), CountdownEvent.fromHandle)
+  Effect.map(maker("countdownEvent", CountdownEvent.rules, count, options), ({ make }) =>
+    CountdownEvent.fromHandle(make())
+  )
 
 /** A `WaitGroup` in shared memory. */
 export const waitGroup = (count: number = 0, options?: CountingOptions): Effect.Effect<WaitGroup.WaitGroup> =>
-  Effect.map(make<void>("waitGroup", WaitGroup.rules, count, options), WaitGroup.fromHandle)
+  Effect.map(maker("waitGroup", WaitGroup.rules, count, options), ({ make }) => WaitGroup.fromHandle(make()))
 
 /** A `ShutdownBarrier` in shared memory. */
 export const shutdownBarrier = (options?: CountingOptions): Effect.Effect<ShutdownBarrier.ShutdownBarrier> =>
-  Effect.map(make<void>("shutdownBarrier", ShutdownBarrier.rules, 1, options), ShutdownBarrier.fromHandle)
+  Effect.map(maker("shutdownBarrier", ShutdownBarrier.rules, 1, options), ({ make }) =>
+    ShutdownBarrier.fromHandle(make())
+  )
 
 /** A `PoolBarrier` whose rounds' checkpoints can be shared. */
 export const poolBarrier = (size: number, options?: CountingOptions): Effect.Effect<PoolBarrier.PoolBarrier> =>
-  Effect.map(checked("poolBarrier", PoolBarrier.rules, size, options), (config) =>
-    PoolBarrier.inProcess(config, size, () => new ThreadBackend(config, SharedState.make(size)))
-  )
+  Effect.map(maker("poolBarrier", PoolBarrier.rules, size, options), PoolBarrier.inProcess)
 
 /** A `Barrier` in shared memory. It has no `action`: let the leader do that work between two waits. */
 export const barrier = (parties: number, options?: Barrier.BaseOptions): Effect.Effect<Barrier.Barrier> =>
-  Effect.map(make<Passage>("barrier", Barrier.rules, parties, options), Barrier.fromHandle)
+  Effect.map(maker("barrier", Barrier.rules, parties, options), ({ make }) => Barrier.fromHandle(make()))
 
 /**
  * A handle for one worker. Share again for each further worker, so that `supervise` can tell what each one holds.
@@ -132,7 +127,7 @@ export const share = <A extends Shareable>(value: A): Effect.Effect<Handle<A>> =
       effectBarriersLayout: layoutVersion,
       kind: checkpoint ? "Checkpoint" : config.rules.kind,
       description: JSON.stringify(description),
-      state: backend.shared.words,
+      cell: backend.shared.words,
       own: checkpoint
         ? backend.share(checkpoint, checkpoint.status === "closed")
         : new Int32Array(new SharedArrayBuffer(recordBytes))
@@ -145,7 +140,7 @@ export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A>
   Effect.withFiber((fiber) => {
     const data = HandleData.openHandle("Threads.attach", handle, rulesOf)
     if (data.checkpoint !== undefined) return Effect.succeed(HandleData.checkpointFor(data, fiber) as Shareable as A)
-    const local = HandleData.connect(data, new WorkerRecord(data.own.buffer).attach())
+    const local = HandleData.connect(data, new WorkerRecord(data.own.buffer).mark("attached"))
     return Effect.succeed(kinds[data.kind as Exclude<keyof Kinds, "Checkpoint">].fromHandle(local as never) as A)
   })
 
@@ -168,6 +163,6 @@ export const schema = <Kind extends keyof Kinds>(kind: Kind): Schema.Codec<Handl
     effectBarriersLayout: Schema.Int,
     kind: Schema.Literal(checkChoice("Threads.schema: the kind", kind as string, "Checkpoint", ...Object.keys(kinds))),
     description: Schema.String,
-    state: SharedMemory.schema(Int32Array),
+    cell: SharedMemory.schema(Int32Array),
     own: SharedMemory.schema(Int32Array)
   }) as unknown as Schema.Codec<Handle<Kinds[Kind]>, unknown>

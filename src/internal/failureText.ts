@@ -97,8 +97,10 @@ export const describeFailures = (failures: ReadonlyArray<Failure>): string =>
     return text + (text.length < wholeLimit ? whole : `\n${cut(whole.split("\n")[1]!, 200)}`)
   }, "")
 
-/** An error's JSON, with the errors that were passed on as text. */
-export const withFlatFailures = (json: unknown, failures: ReadonlyArray<Failure>): object => ({
-  ...(json as object),
-  failures: failures.map((one) => (passedOn(one.cause) ? { ...one, cause: printCause(one.cause, 0) } : one))
-})
+/** For an error that lists failures. In its JSON, those that were passed on are text. */
+export const noteFailures = (error: Error & { toJSON(): unknown }, failures: ReadonlyArray<Failure>): void => {
+  noteOrigin(error, failures[0])
+  const whole = error.toJSON.bind(error)
+  const flat = (one: Failure): unknown => (passedOn(one.cause) ? { ...one, cause: printCause(one.cause, 0) } : one)
+  Object.defineProperty(error, "toJSON", { value: () => ({ ...(whole() as object), failures: failures.map(flat) }) })
+}

@@ -41,7 +41,8 @@ export const checkDuration = (option: string, input: Duration.Input): number => 
 
 /** Effect runs no finalizer of a fiber that is given something else, so its checkpoint would stay open. */
 export const checkEffect = <Work>(argument: string, work: Work): Work => {
-  if (Effect.isEffect(work)) return work
+  // `Effect.isEffect` uses the `in` operator, which was a sixth of the cost of a `track`.
+  if ((work as Partial<Effect.Effect<void>> | undefined)?.[Effect.TypeId] !== undefined) return work
   throw new TypeError(`${argument} must be an Effect, got ${show(work)}`)
 }
 

@@ -11,7 +11,7 @@ import { after } from "../shared/answer.ts"
 import type { Handle } from "../shared/handle.ts"
 import { failWith } from "../shared/outcome.ts"
 import { waitable } from "./waiting.ts"
-import { forkWhere, type Refuse, Work } from "./work.ts"
+import { type Refuse, ways } from "./work.ts"
 
 type AnyHandle<E> = Handle<unknown, E>
 
@@ -62,17 +62,7 @@ export const primitive = <A, Refusal, E>(
   handle: Handle<A, E>,
   refuse: Refuse<Refusal>,
   waits: Waitable<A, E> = waitable(handle, (fiber) => handle.backend.enter(fiber))
-): Primitive<A, Refusal, E> => {
-  const work = new Work(handle, refuse)
-  return {
-    ...observable(handle),
-    ...waits,
-    checkpoint: (options) => work.checkpoint(options),
-    reserve: (options) => work.reserve(options),
-    track: (effect, options) => work.track(effect, options),
-    fork: (effect, options) => work.fork(effect, options, forkWhere)
-  }
-}
+): Primitive<A, Refusal, E> => ({ ...observable(handle), ...waits, ...ways(handle, refuse) })
 
 export const counting = <Refusal, E>(handle: Handle<void, E>, refuse: Refuse<Refusal>): Counting<Refusal, E> => ({
   ...primitive(handle, refuse),

@@ -3,8 +3,7 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import type * as Fiber from "effect/Fiber"
-import type * as Scope from "effect/Scope"
-import type { ForkOptions } from "../../Primitive.ts"
+import type { ForkOptions, Primitive } from "../../Primitive.ts"
 import { checkEffect, checkOptions, checkScope, checkText } from "../input.ts"
 import { stopsForks, type Verdict } from "../rules/rules.ts"
 import { after, type AnyFiber, onFiber } from "../shared/answer.ts"
@@ -38,77 +37,66 @@ class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E
   }
 }
 
-export class Work<Refusal, E> {
-  readonly #handle: Handle<unknown, E>
-  readonly #refuse: Refuse<Refusal>
+type Start = <A, E, E2, R>(
+  checkpoint: CheckpointImpl<E>,
+  effect: Effect.Effect<A, E2, R>,
+  options: Options
+) => Effect.Effect<Fiber.Fiber<A, E | E2>, never, R>
 
-  constructor(handle: Handle<unknown, E>, refuse: Refuse<Refusal>) {
-    this.#handle = handle
-    this.#refuse = refuse
-  }
+type Ways<Refusal, E> = Pick<Primitive<unknown, Refusal, E>, "checkpoint" | "fork" | "reserve" | "track">
 
-  #make(fiber: AnyFiber, options: Options): CheckpointImpl<E> {
-    return new CheckpointImpl(this.#handle, checkText("label", checkOptions(options)?.label), fiber)
-  }
+/** `start` forks the work of `fork`. */
+export const ways = <Refusal, E>(
+  handle: Handle<unknown, E>,
+  refuse: Refuse<Refusal>,
+  start: Start = forkWhere
+): Ways<Refusal, E> => {
+  const make = (fiber: AnyFiber, options: Options): CheckpointImpl<E> =>
+    new CheckpointImpl(handle, checkText("label", checkOptions(options)?.label), fiber)
 
   /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which finds it an owner. */
-  #take<A, R>(
+  const take = <A, R>(
     options: Options,
     keep: (checkpoint: CheckpointImpl<E>, fiber: AnyFiber) => Effect.Effect<A, never, R>
-  ): Effect.Effect<A, Refusal | E, R> {
-    return Effect.uninterruptible(
+  ): Effect.Effect<A, Refusal | E, R> =>
+    Effect.uninterruptible(
       onFiber((fiber) => {
-        const checkpoint = this.#make(fiber, options)
+        const checkpoint = make(fiber, options)
         return after(checkpoint.issue(), (verdict): Effect.Effect<A, Refusal, R> =>
-          verdict === "ok" ? keep(checkpoint, fiber) : this.#refuse(verdict)
+          verdict === "ok" ? keep(checkpoint, fiber) : refuse(verdict)
         )
       })
     )
-  }
 
-  reserve(options: Options): Effect.Effect<CheckpointImpl<E>, Refusal | E> {
-    return this.#take(options, Effect.succeed)
-  }
-
-  checkpoint(options: Options): Effect.Effect<CheckpointImpl<E>, Refusal | E, Scope.Scope> {
-    return Effect.flatMap(Effect.scope, (scope) =>
-      this.#take(options, (checkpoint, fiber) => {
-        bindToFiber(checkpoint, fiber)
-        // Its work is whatever the fiber does next. Closing the scope restores the context.
-        if (checkpoint.nesting) fiber.setContext(Context.add(fiber.context, Innermost, checkpoint.nesting))
-        return Effect.as(bindToScope(checkpoint, scope), checkpoint)
-      })
-    )
-  }
-
-  track<A, E2, R>(effect: Effect.Effect<A, E2, R>, options: Options): Effect.Effect<A, E2 | Refusal | E, R> {
-    return onFiber((fiber) => {
-      const checkpoint = this.#make(fiber, options)
-      const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), this.#refuse)
-      // The handler goes on first, and does nothing for a checkpoint that was never issued.
-      return Effect.onExitPrimitive(issuing, checkpoint.settleFrom.bind(checkpoint))
-    })
-  }
-
-  /** `start` forks the work. */
-  fork<A, E2, R, B, R2>(
-    effect: Effect.Effect<A, E2, R>,
-    options: Options,
-    start: (
-      checkpoint: CheckpointImpl<E>,
-      effect: Effect.Effect<A, E2, R>,
-      options: Options
-    ) => Effect.Effect<B & AnyFiber, never, R2>
-  ): Effect.Effect<B, Refusal | E, R2> {
-    try {
-      checkEffect("The work of a fork", effect)
-      checkScope(options?.scope)
-    } catch (defect) {
-      return Effect.die(defect)
+  return {
+    reserve: (options) => take(options, Effect.succeed),
+    checkpoint: (options) =>
+      Effect.flatMap(Effect.scope, (scope) =>
+        take(options, (checkpoint, fiber) => {
+          bindToFiber(checkpoint, fiber)
+          // Its work is whatever the fiber does next. Closing the scope restores the context.
+          if (checkpoint.nesting) fiber.setContext(Context.add(fiber.context, Innermost, checkpoint.nesting))
+          return Effect.as(bindToScope(checkpoint, scope), checkpoint)
+        })
+      ),
+    track: (effect, options) =>
+      onFiber((fiber) => {
+        const checkpoint = make(fiber, options)
+        const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), refuse)
+        // The handler goes on first, and does nothing for a checkpoint that was never issued.
+        return Effect.onExitPrimitive(issuing, checkpoint.settleFrom.bind(checkpoint))
+      }),
+    fork: (effect, options) => {
+      try {
+        checkEffect("The work of a fork", effect)
+        checkScope(options?.scope)
+      } catch (defect) {
+        return Effect.die(defect)
+      }
+      return take(options, (checkpoint) =>
+        Effect.map(start(checkpoint, effect, options), (fiber) => adopt(checkpoint, fiber))
+      )
     }
-    return this.#take(options, (checkpoint) =>
-      Effect.map(start(checkpoint, effect, options), (fiber) => adopt(checkpoint, fiber))
-    )
   }
 }
 
@@ -123,11 +111,7 @@ const adopt = <Child extends AnyFiber>(checkpoint: CheckpointImpl<unknown>, fibe
   return fiber
 }
 
-export const forkWhere = <A, E, R, E2>(
-  checkpoint: CheckpointImpl<E2>,
-  effect: Effect.Effect<A, E, R>,
-  options: Options
-): Effect.Effect<Fiber.Fiber<A, E | E2>, never, R> => {
+const forkWhere: Start = (checkpoint, effect, options) => {
   const work = checkpoint.run(effect, true)
   return options?.scope === undefined ? Effect.forkChild(work) : Effect.forkIn(work, options.scope)
 }

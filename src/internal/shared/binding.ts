@@ -78,13 +78,11 @@ const release = (
   const answer = checkpoint.status === "bound" && checkpoint.settle(cause, context)
   if (typeof answer !== "object") return Effect.void
   // A finalizer cannot fail with the store's error.
-  return Effect.flatMap(
-    Effect.orElseSucceed(answer, () => false),
-    (counted) =>
-      counted
-        ? Effect.void
-        : warn(checkpoint.handle.config, `the store may not have counted ${quote(checkpoint.label)}.`)
-  )
+  const warning = warn(checkpoint.handle.config, `the store may not have counted ${quote(checkpoint.label)}.`)
+  return Effect.matchEffect(answer, {
+    onFailure: () => warning,
+    onSuccess: (counted) => (counted ? Effect.void : warning)
+  })
 }
 
 /** Fails the checkpoint if the fiber fails. */

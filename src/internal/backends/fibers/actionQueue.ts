@@ -11,7 +11,7 @@ import { callerOf } from "../../shared/nesting.ts"
 import type { AnyFiber } from "../../shared/answer.ts"
 import { defer, interruptAll } from "../../shared/scheduling.ts"
 import { checkEffect } from "../../input.ts"
-import { SelfWait, selfWaitError } from "./selfWait.ts"
+import { type SelfWait, selfWaitError, watchSelfWait } from "./selfWait.ts"
 
 /** Lets the parties go, or fails them. */
 export type OnEnd = (failure?: Effect.Effect<never, WaitFailure>) => void
@@ -56,8 +56,8 @@ export class ActionQueue extends List<Tripped> {
 
   /** Throws if the fiber is the action's, and breaks the barrier later if the action turns out to await it. */
   checkWaiter(fiber: AnyFiber): void {
-    if (this.#selfWait?.action !== callerOf(fiber)) return this.#selfWait?.waits(fiber)
-    throw selfWaitError()
+    if (this.#selfWait?.action === callerOf(fiber)) throw selfWaitError()
+    this.#selfWait?.waiters.add(fiber)
   }
 
   abort(failure: Effect.Effect<never, WaitFailure>): void {
@@ -80,7 +80,7 @@ export class ActionQueue extends List<Tripped> {
     // The fiber is recorded from inside, because the action's first step can already abort it.
     const action = Effect.withFiber((fiber) => {
       this.running = fiber
-      this.#selfWait = new SelfWait(() => this.first === tripped && this.#onFailure(Cause.die(selfWaitError())))
+      this.#selfWait = watchSelfWait(() => this.first === tripped && this.#onFailure(Cause.die(selfWaitError())))
       return this.first === tripped ? Effect.withSupervisor(this.#action, this.#selfWait) : Effect.void
     })
     Effect.runForkWith(tripped.context)(action).addObserver((exit) => {

@@ -12,45 +12,26 @@ export const selfWaitError = (): Error =>
 const fibersIn = (blocker: object | undefined): Array<AnyFiber> =>
   (blocker instanceof Set || Array.isArray(blocker) ? Array.from(blocker) : [blocker]).filter(Fiber.isFiber)
 
-export class SelfWait implements Supervisor.Supervisor {
-  /** The first fiber, which is the action's own. */
-  action: AnyFiber | undefined
-  /** The fibers that the action started and that have not ended, with what each is blocked on. */
-  readonly #fibers = new Map<AnyFiber, object | undefined>()
-  /** Those that have begun a wait on the barrier. */
-  readonly #waiters = new Set<AnyFiber>()
-  readonly #onDeadlock: () => void
+/** `action` is the first fiber. `waiters` takes those that begin a wait on the barrier. */
+export type SelfWait = Supervisor.Supervisor & { action?: AnyFiber; readonly waiters: WeakSet<AnyFiber> }
 
-  constructor(onDeadlock: () => void) {
-    this.#onDeadlock = onDeadlock
+export const watchSelfWait = (onDeadlock: () => void): SelfWait => {
+  const blockers = new WeakMap<AnyFiber, object | undefined>()
+  const self: SelfWait = {
+    waiters: new WeakSet(),
+    onStart: (fiber) => (self.action ??= fiber),
+    onBlock(fiber, blocker) {
+      blockers.set(fiber, blocker)
+      if (!self.waiters.has(fiber) && fibersIn(blocker).length === 0) return
+      const reached = new Set([self.action!])
+      for (const one of reached) {
+        // A supervisor must not change anything from inside the runtime.
+        if (self.waiters.has(one) && blockers.has(one)) return fiber.currentDispatcher.scheduleTask(onDeadlock, 0)
+        for (const next of fibersIn(blockers.get(one))) reached.add(next)
+      }
+    },
+    onUnblock: (fiber) => blockers.delete(fiber),
+    onEnd() {}
   }
-
-  waits(fiber: AnyFiber): void {
-    if (this.#fibers.has(fiber)) this.#waiters.add(fiber)
-  }
-
-  onStart(fiber: AnyFiber): void {
-    this.action ??= fiber
-    this.#fibers.set(fiber, undefined)
-  }
-
-  onBlock(fiber: AnyFiber, blocker: object | undefined): void {
-    this.#fibers.set(fiber, blocker)
-    if (this.#waiters.size === 0) return
-    const reached = new Set([this.action!])
-    for (const one of reached) {
-      // A supervisor must not change anything from inside the runtime.
-      if (this.#waiters.has(one)) return fiber.currentDispatcher.scheduleTask(this.#onDeadlock, 0)
-      for (const next of fibersIn(this.#fibers.get(one))) reached.add(next)
-    }
-  }
-
-  onUnblock(fiber: AnyFiber): void {
-    this.#fibers.set(fiber, undefined)
-  }
-
-  onEnd(fiber: AnyFiber): void {
-    this.#fibers.delete(fiber)
-    this.#waiters.delete(fiber)
-  }
+  return self
 }

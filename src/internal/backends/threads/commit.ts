@@ -36,6 +36,8 @@ export const commit = (
   let text = 0
   let ending = 0
   let encoded: RemoteFailure | undefined
+  const note = (words: string | undefined): number =>
+    words !== undefined && shared.texts.write((text ||= shared.texts.nextId()), cut(words, labelLimit)) ? text : 0
 
   const result = shared.update((before, state) => {
     const verdict = change(state, config, amount)
@@ -44,14 +46,8 @@ export const commit = (
       encoded ??= encodeFailure(failure)
       writeFailure(shared, text, { ...encoded, number: state.failed, previous: before.failureNote })
     }
-    if (state.halt === cancelled && before.halt !== cancelled) {
-      state.reasonNote = reason === undefined ? 0 : (text ||= shared.texts.nextId())
-      if (reason !== undefined) shared.texts.write(text, cut(reason, labelLimit))
-    }
-    if (state.left > before.left) {
-      state.leaverNote = leaver === undefined ? 0 : (text ||= shared.texts.nextId())
-      if (leaver !== undefined) shared.texts.write(text, cut(leaver, labelLimit))
-    }
+    if (state.halt === cancelled && before.halt !== cancelled) state.reasonNote = note(reason)
+    if (state.left > before.left) state.leaverNote = note(leaver)
 
     const outcome = outcomeOf(before, state, config)
     if (before.awaited === 0 || outcome === "waiting") return verdict

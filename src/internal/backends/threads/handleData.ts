@@ -14,7 +14,8 @@ export interface HandleData {
   readonly kind: string
   /** A `Description` as JSON. */
   readonly description: string
-  readonly state: Int32Array<SharedArrayBuffer>
+  /** The `SharedState`. */
+  readonly cell: Int32Array<SharedArrayBuffer>
   /** The worker's `WorkerRecord`, or a checkpoint's status word. */
   readonly own: Int32Array<SharedArrayBuffer>
 }
@@ -52,7 +53,7 @@ export const openHandle = (operation: string, value: unknown, rulesOf: (kind: st
     )
   }
   const ownBytes = handle.kind === "Checkpoint" ? 4 : recordBytes
-  if (!isSharedView(handle.state, sharedBytes) || !isSharedView(handle.own, ownBytes)) {
+  if (!isSharedView(handle.cell, sharedBytes) || !isSharedView(handle.own, ownBytes)) {
     throw new TypeError(
       `${operation}: the handle has lost its shared memory. Pass it by workerData, postMessage or Threads.schema, ` +
         "not as JSON."
@@ -62,8 +63,8 @@ export const openHandle = (operation: string, value: unknown, rulesOf: (kind: st
   return { ...handle, ...description, config: configure(rulesOf(description.config.rules), description.config) }
 }
 
-export const connect = ({ config, state }: OpenHandle, record?: WorkerRecord): ThreadHandle =>
-  new Handle(new ThreadBackend(config, new SharedState(state.buffer), record)) as ThreadHandle
+export const connect = ({ cell, config }: OpenHandle, record?: WorkerRecord): ThreadHandle =>
+  new Handle(new ThreadBackend(config, new SharedState(cell.buffer), record)) as ThreadHandle
 
 export const checkpointFor = (data: OpenHandle, fiber: AnyFiber): CheckpointImpl<never> => {
   const handle = connect(data)

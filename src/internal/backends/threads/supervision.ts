@@ -40,9 +40,10 @@ const supervisePrimitive = (data: OpenHandle, record: WorkerRecord): Supervised 
   data,
   hasOpenWork: () => record.count > 0,
   judge: (crashed) => {
-    const { count, labels, wasAttached } = record
+    const { count, labels } = record
+    const wasAttached = record.has("attached")
     if (crashed === undefined && wasAttached && count === 0) {
-      connect(data).backend.change(data.config.rules.leave, Number(record.hasCounted), { leaver: "worker" })
+      connect(data).backend.change(data.config.rules.leave, Number(record.has("counted")), { leaver: "worker" })
       return false
     }
     const held = labels.length > 0 ? `: ${labels.map(quote).join(", ")}` : ""
@@ -79,7 +80,7 @@ const watch = (worker: AnyWorker, supervised: Supervised, warn: (text: string) =
   onWorkerEnd(worker, (cause, wasThrown) => {
     watches.delete(worker)
     const recorded = Array.from(handles, (each) => !isOver(each) && each.judge(cause) && !each.isReleased)
-    for (const { data } of handles) new SharedState(data.state.buffer).signal()
+    for (const { data } of handles) new SharedState(data.cell.buffer).signal()
     handles.clear()
     // Listening for a worker's error keeps it from surfacing anywhere else, and past its scope nobody may wait.
     if (wasThrown && !recorded.includes(true)) warn(describeFailure({ label: "worker", cause: cause! }))

@@ -59,7 +59,7 @@ export class ThreadBackend<A> implements Backend<A, never> {
   /** Call `#changed` next. */
   #commit(change: StateChange, amount: number, explanation: Explanation = {}): Verdict {
     const { before, state, verdict } = commit(this.shared, this.config, change, amount, explanation)
-    if (state.count < before.count) this.#record?.counted()
+    if (state.count < before.count) this.#record?.mark("counted")
     this.#see(state)
     return verdict
   }
@@ -135,25 +135,20 @@ export class ThreadBackend<A> implements Backend<A, never> {
   }
 
   enter(fiber: AnyFiber): Waiting<A, never> {
-    const waiting = this.#enter(fiber)
-    this.#changed()
-    return waiting
-  }
-
-  #enter(fiber: AnyFiber): Waiting<A, never> {
     const { config, shared } = this
     const { signals } = shared
     const verdict = this.#commit(enter, 0)
     const { endings, generation, initial } = this.tally
-    if (verdict === "ended") return failWith(this, reportOf(shared, config, this.tally))
-    if (verdict === "zero") return succeedWith(config, generation - 1, true)
-
-    const success = succeedWith<A>(config, generation, false)
-    const spins = config.rules.withdraw !== undefined && this.#gate.size === 0
+    const success = succeedWith<A>(config, verdict === "zero" ? generation - 1 : generation, verdict === "zero")
+    const spins = verdict === "ok" && config.rules.withdraw !== undefined && this.#gate.size === 0
     if (spins && this.#spinner.spin(shared, signals, initial)) this.#see(shared.read())
-    if (this.tally.endings > endings) return this.#failureOf(endings + 1) ?? success
-    this.#awaiting = { ending: endings + 1, success }
-    return this.#gate.add(fiber)
+
+    let waiting: Waiting<A, never> = success
+    if (verdict === "ended") waiting = failWith(this, reportOf(shared, config, this.tally))
+    else if (this.tally.endings > endings) waiting = this.#failureOf(endings + 1) ?? success
+    else if (verdict === "ok") [this.#awaiting, waiting] = [{ ending: endings + 1, success }, this.#gate.add(fiber)]
+    this.#changed()
+    return waiting
   }
 
   refresh(): ThreadTally {

@@ -1,14 +1,13 @@
 /**
  * What a worker holds through one handle, kept where its parent can read it after the worker is gone.
  *
- * Word 0 has a bit for having attached, and one for having lowered the count. Word 1 counts its open checkpoints and suspended barrier arrivals: it
- * rises before one is taken and falls after it is settled. The first few labels follow as notes.
+ * Word 0 has the `marks`. Word 1 counts its open checkpoints and suspended arrivals: it rises before one is taken and
+ * falls after it is settled. The first few labels follow as notes.
  */
 import { cutLabel } from "../../remoteFailure.ts"
 import { Notes, notesBytes } from "./notes.ts"
 
-const attached = 1
-const counted = 2
+const marks = { attached: 1, counted: 2 }
 const shape = { slots: 8, slotBytes: 1280 }
 const ids = Array.from({ length: shape.slots }, (_, index) => index + 1)
 
@@ -24,21 +23,13 @@ export class WorkerRecord {
     this.#labels = new Notes(buffer, 8, shape)
   }
 
-  attach(): this {
-    Atomics.or(this.#words, 0, attached)
+  mark(what: keyof typeof marks): this {
+    if (!this.has(what)) Atomics.or(this.#words, 0, marks[what])
     return this
   }
 
-  get wasAttached(): boolean {
-    return (Atomics.load(this.#words, 0) & attached) !== 0
-  }
-
-  counted(): void {
-    if (!this.hasCounted) Atomics.or(this.#words, 0, counted)
-  }
-
-  get hasCounted(): boolean {
-    return (Atomics.load(this.#words, 0) & counted) !== 0
+  has(what: keyof typeof marks): boolean {
+    return (Atomics.load(this.#words, 0) & marks[what]) !== 0
   }
 
   get count(): number {

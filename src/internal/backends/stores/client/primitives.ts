@@ -5,20 +5,22 @@ import type { Pending } from "../../../../Checkpoint.ts"
 import type { StoreError } from "../../../../Errors.ts"
 import { type AnyOptions, configure } from "../../../input.ts"
 import type { Config } from "../../../rules/rules.ts"
+import { Handle } from "../../../shared/handle.ts"
 import { quote } from "../../../text.ts"
 import { randomId } from "../names.ts"
 import type { Meta, StoreReport } from "../protocol.ts"
 import { storeError } from "../storeErrors.ts"
 import type { Client } from "./client.ts"
 import { Session } from "./session.ts"
+import { StoreBackend } from "./storeBackend.ts"
 
 /** `options` is what the caller spelled out. A policy that it left out is taken from the store. */
-export const join = Effect.fnUntraced(function* (
+export const join = Effect.fnUntraced(function* <A>(
   client: Client,
   { name, onFailure, onInterrupt, onLeave, rules, title }: Config,
   size: number,
   options: AnyOptions | undefined
-): Effect.fn.Return<readonly [Config, Session], StoreError, Scope.Scope> {
+): Effect.fn.Return<Handle<A, StoreError>, StoreError, Scope.Scope> {
   const first = new Session(client, name!, title, "")
   const meta = yield* first.ask([
     "join",
@@ -35,8 +37,11 @@ export const join = Effect.fnUntraced(function* (
     Effect.sync(() => session.setOpen(true)),
     () => Effect.sync(() => session.setOpen(false))
   )
-  return [configure(rules, { ...meta, name }), session]
+  return new Handle(new StoreBackend<A>(configure(rules, { ...meta, name }), session))
 })
+
+export const sessionOf = ({ backend }: Handle<unknown, StoreError>): Session =>
+  (backend as StoreBackend<unknown>).session
 
 const asOperator = (client: Client, name: string, instance: string = ""): Session =>
   new Session(client, name, quote(name), instance, "operator")
@@ -50,17 +55,18 @@ export const inspect = (
   return Effect.all([session.submit(["meta"]), session.submit(["report", 0]), session.submit(["pending"])])
 }
 
-const unlessMissing = (
-  answer: Effect.Effect<boolean, StoreError>,
-  otherwise: boolean
-): Effect.Effect<boolean, StoreError> =>
-  Effect.catch(answer, (error) => (error.reason._tag === "Missing" ? Effect.succeed(otherwise) : error))
+const ifMissing =
+  (answer: boolean) =>
+  (error: StoreError): Effect.Effect<boolean, StoreError> =>
+    error.reason._tag === "Missing" ? Effect.succeed(answer) : error
 
 /** The instance is read first, so that a retry cannot remove the name's next primitive. */
 export const remove = (client: Client, name: string): Effect.Effect<boolean, StoreError> =>
-  unlessMissing(
-    Effect.flatMap(asOperator(client, name).submit(["instance"]), ({ instance }) =>
-      unlessMissing(asOperator(client, name, instance).submit(["remove"]), true)
-    ),
-    false
-  )
+  asOperator(client, name)
+    .submit(["instance"])
+    .pipe(
+      Effect.flatMap(({ instance }) =>
+        Effect.catch(asOperator(client, name, instance).submit(["remove"]), ifMissing(true))
+      ),
+      Effect.catch(ifMissing(false))
+    )

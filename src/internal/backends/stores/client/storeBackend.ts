@@ -1,5 +1,4 @@
 /** A primitive in a store, whichever that is. */
-import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../../../Errors.ts"
 import type { ChangeName, Config, Report, Verdict } from "../../../rules/rules.ts"
@@ -51,17 +50,8 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
     return this.session.submit(["change", change, amount, reason])
   }
 
-  issue(checkpoint: Counted): Answer<Verdict, StoreError> {
-    return this.checkpoints.issue(checkpoint)
-  }
-
-  settle(
-    checkpoint: Counted,
-    cause: Cause.Cause<unknown> | undefined,
-    onLate?: () => void
-  ): Answer<boolean, StoreError> {
-    return this.checkpoints.settle(checkpoint, cause, onLate)
-  }
+  readonly issue: Backend<A, StoreError>["issue"] = (checkpoint) => this.checkpoints.issue(checkpoint)
+  readonly settle: Backend<A, StoreError>["settle"] = (...args) => this.checkpoints.settle(...args)
 
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, StoreError> {
     return this.#waiters.enter(fiber, member && storedId(member))
@@ -72,11 +62,8 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
   }
 
   report(since?: number): Effect.Effect<Report, StoreError> {
-    return Effect.filterOrFail(
-      this.session.ask(["report", since]),
-      ({ isLost }) => !isLost,
-      () => lostWrites(this.config.title)
-    )
+    const asking = this.session.ask(["report", since])
+    return Effect.flatMap(asking, (report) => (report.isLost ? lostWrites(this.config.title) : Effect.succeed(report)))
   }
 
   get isInterested(): boolean {

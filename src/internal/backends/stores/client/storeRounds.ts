@@ -9,7 +9,7 @@ import { type Config, stateOf } from "../../../rules/rules.ts"
 import { Handle } from "../../../shared/handle.ts"
 import { warn } from "../../../shared/warnings.ts"
 import { promptly } from "./client.ts"
-import type { Session } from "./session.ts"
+import { Session } from "./session.ts"
 import { StoreBackend } from "./storeBackend.ts"
 
 const close = (config: Config, session: Session): Effect.Effect<void> => {
@@ -21,26 +21,26 @@ const close = (config: Config, session: Session): Effect.Effect<void> => {
     session.known = { change: "ended", issue: "ended", settle: "late", read: null, pending: [], report, enter }
     return session.submit(["deactivate"])
   })
-  return Effect.flatMap(
-    promptly(
-      Effect.orElseSucceed(Effect.flatten(closing), () => false),
-      false
-    ),
-    (wasOpen) => (wasOpen ? Effect.void : warn(config, "the round lost its lease or its store, and may be unfinished."))
-  )
+  const wasOpen = Effect.orElseSucceed(Effect.flatten(closing), () => false)
+  const warning = warn(config, "the round lost its lease or its store, and may be unfinished.")
+  return Effect.flatMap(promptly(wasOpen, false), (closed) => (closed ? Effect.void : warning))
 }
+
+type Round = Handle<void, StoreError> | undefined
 
 /** Yields the round, or nothing if another is open. */
 export const activate = (
   config: Config,
-  session: Session
-): Effect.Effect<Handle<void, StoreError> | undefined, StoreError, Scope.Scope> => {
-  const activating = session.ask(["activate"], (granted) => {
-    if (granted === null) return undefined
-    session.round = granted.epoch
-    // The store cancels a round whose lease has expired, and the next request says so.
-    session.lease.add({ lose: () => session.poll() })
-    return new Handle(new StoreBackend<void>(config, session))
+  { client, instance }: Session
+): Effect.Effect<Round, StoreError, Scope.Scope> =>
+  Effect.suspend(() => {
+    const session = new Session(client, config.name!, config.title, instance)
+    const activating = session.ask(["activate"], (granted) => {
+      if (granted === null) return undefined
+      session.round = granted.epoch
+      // The store cancels a round whose lease has expired, and the next request says so.
+      session.lease.add({ lose: () => session.poll() })
+      return new Handle(new StoreBackend<void>(config, session))
+    })
+    return Effect.acquireRelease(activating, (round) => (round === undefined ? Effect.void : close(config, session)))
   })
-  return Effect.acquireRelease(activating, (round) => (round === undefined ? Effect.void : close(config, session)))
-}

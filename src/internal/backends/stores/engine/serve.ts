@@ -10,19 +10,15 @@ import type { State, Steps, Storage } from "./storage.ts"
 import { failureOf, Transaction } from "./transaction.ts"
 
 /** `state` is absent after a refusal. `isUrgent`: other processes should get a hint. */
-export interface Served {
-  readonly reply: Reply
-  readonly state?: State
-  readonly isChanged?: boolean
-  readonly isUrgent?: boolean
-}
+export type Served = { readonly reply: Reply } & Partial<
+  Readonly<{ state: State; isChanged: boolean; isUrgent: boolean }>
+>
 
-const create = (meta: Meta): State => ({
-  meta,
-  tally: { ...makeTally(meta.size), endings: 0, takeovers: 0, untoldTakeovers: 0 },
-  ...{ awaited: false, isLost: false, isExtended: false, rows: { failure: 0, ending: 0 } },
-  ...{ badEnding: 0, forgotten: 0, checkAt: 0, expiresAt: 0, watchedUntil: 0, version: 0 }
-})
+const create = (meta: Meta): State => {
+  const tally = { ...makeTally(meta.size), endings: 0, takeovers: 0, untoldTakeovers: 0 }
+  const marks = { badEnding: 0, forgotten: 0, checkAt: 0, expiresAt: 0, watchedUntil: 0, version: 0 }
+  return { meta, tally, ...marks, awaited: false, isLost: false, isExtended: false, rows: { failure: 0, ending: 0 } }
+}
 
 /** Whatever the state says now, it may be wrong. */
 const lose: Change = (tally) => {
@@ -80,17 +76,14 @@ export const serve: (
   const isBehind = isNew && (state.version < seen[0] || ((last?.sequence ?? 0) < seen[1] && now < seen[2]))
 
   const config = configure(rulesOf(state.meta.kind), state.meta)
-  const tx = new Transaction(storage, request, state, config, now)
+  const tx = new Transaction({ storage, request, state, config, now })
   const before = { ...state.tally }
   const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !["remove", "instance"].includes(first![0])
   const wasDue = isDue()
   if (wasDue) yield* tx.reap()
   // A duplicate that was delayed past its successor has no results. Nobody awaits them.
-  const { lease, results } = isNew
-    ? yield* run(tx, isBehind)
-    : sequence === last!.sequence
-      ? last!
-      : { lease: "", results: [] }
+  const repeated = sequence === last?.sequence ? last : { lease: "", results: [] }
+  const { lease, results } = isNew ? yield* run(tx, isBehind) : repeated
   if ((isBehind || hasWrites) && !tx.isRemoved) {
     state.version++
     const keepUntil = now + memoryMillis
@@ -106,11 +99,7 @@ export const serve: (
   yield* tx.isRemoved ? storage.remove() : storage.put("state", { key: "", value: state })
 
   const isChanged = !isSameTally(before, tally)
-  const isUrgent =
-    tx.isRemoved ||
-    isBehind ||
-    tally.endings + tally.takeovers > before.endings + before.takeovers ||
-    isWorthAnnouncing(before, tally, config) ||
-    (state.watchedUntil > now && isChanged)
+  const endsWaits = tx.isRemoved || isBehind || tally.endings + tally.takeovers > before.endings + before.takeovers
+  const isUrgent = endsWaits || isWorthAnnouncing(before, tally, config) || (state.watchedUntil > now && isChanged)
   return { reply: { now, version, tally: { ...tally }, lease, behind: isDue(), results }, state, isChanged, isUrgent }
 })

@@ -14,31 +14,24 @@ import type { Row, State, Steps, Storage, StoredCheckpoint } from "./storage.ts"
 export const failureOf = (label: string | undefined, message: string): Failure =>
   decodeFailure({ label, ending: "die", message })
 
+type Why = { readonly reason?: string | undefined; readonly failure?: Failure | undefined }
+
 export class Transaction {
-  readonly storage: Storage
-  readonly request: Request
-  readonly state: State
-  readonly config: Config
-  readonly now: number
+  readonly storage!: Storage
+  readonly request!: Request
+  readonly state!: State
+  readonly config!: Config
+  readonly now!: number
   lease: string
   /** The latest deadline that the state must outlive. */
   lastDeadline = 0
   isRemoved = false
 
-  constructor(storage: Storage, request: Request, state: State, config: Config, now: number) {
-    this.storage = storage
-    this.request = request
-    this.state = state
-    this.config = config
-    this.now = now
-    this.lease = request.lease
+  constructor(parts: Pick<Transaction, "config" | "now" | "request" | "state" | "storage">) {
+    this.lease = Object.assign(this, parts).request.lease
   }
 
-  *apply(
-    change: Change | undefined,
-    amount: number,
-    why: { reason?: string | undefined; failure?: Failure | undefined } = {}
-  ): Steps<Verdict> {
+  *apply(change: Change | undefined, amount: number, why: Why = {}): Steps<Verdict> {
     const { config, state, storage } = this
     const { tally } = state
     const before = { ...tally }

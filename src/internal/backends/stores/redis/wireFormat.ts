@@ -2,8 +2,9 @@
 import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import { cutLabel, decodeFailure, encodeFailure, labelLimit } from "../../../remoteFailure.ts"
+import { makeTally } from "../../../rules/tally.ts"
 import { cut } from "../../../text.ts"
-import { idOf, type Name, type Operation, type Reply, type Request, type ResultOf } from "../protocol.ts"
+import { idOf, type Operation, type Reply, type Request, type ResultOf } from "../protocol.ts"
 import type { StoreReport, StoreTally } from "../protocol.ts"
 
 /**
@@ -62,28 +63,11 @@ const isStoredTally = (value: unknown): value is ReadonlyArray<number> =>
   Array.isArray(value) && value.length === storedFields.length && value.every(isCount)
 
 const toTally = (values: ReadonlyArray<number>, kept: number, left: number, untoldTakeovers: number): StoreTally => {
-  const [count, initial, epoch, issued, open, failed, cleared, halt, stops, draining, generation, endings, takeovers] =
-    values
-  const tally = {
-    count,
-    initial,
-    epoch,
-    issued,
-    open,
-    failed,
-    cleared,
-    kept,
-    left,
-    halt,
-    stops,
-    draining,
-    generation,
-    endings,
-    takeovers,
-    untoldTakeovers
-  }
-  return tally as StoreTally
+  const tally = { ...makeTally(0), kept, left, endings: 0, takeovers: 0, untoldTakeovers }
+  for (let index = 0; index <= lastShared; index++) tally[storedFields[index] as keyof StoreTally] = values[index]!
+  return tally
 }
+const lastShared = storedFields.indexOf("takeovers")
 
 const decoder = Schema.decodeUnknownSync
 const Count = Schema.declare(isCount)
@@ -126,16 +110,19 @@ const rawMeta = decoder(
   })
 )
 const meta = (result: unknown): ResultOf<"meta"> => ({ onLeave: "continue", ...rawMeta(result) })
-const granted = decoder(Schema.NullOr(Schema.Struct({ epoch: Count, label: Label })))
+const granted = decoder(Schema.Struct({ epoch: Count, label: Label }))
 const rawPending = decoder(Schema.Array(Schema.Struct({ label: Label, age: Count })))
-const orReport = (result: unknown): unknown =>
-  typeof result === "object" && "tally" in result! ? report(result) : result
 
 /** The other results are words, numbers and booleans that the script itself makes. */
-const decoders: { readonly [N in Name]?: (result: unknown) => unknown } = {
-  ...{ join: meta, meta, instance: meta, claim: granted, reclaim: granted },
-  ...{ report, enter: orReport, arrive: orReport, outcome: orReport },
-  pending: (result) => rawPending(result).map(({ age, label }) => ({ label, age: Duration.millis(age) }))
+const decodeResult = ([name]: Operation, result: unknown): unknown => {
+  if (typeof result !== "object" || result === null) return result
+  if (name === "pending") return rawPending(result).map(({ age, label }) => ({ label, age: Duration.millis(age) }))
+  if (name === "claim" || name === "reclaim") return granted(result)
+  return "tally" in result
+    ? report(result)
+    : name === "join" || name === "meta" || name === "instance"
+      ? meta(result)
+      : result
 }
 
 const refusal = decoder(
@@ -151,7 +138,7 @@ export const decodeReply = ({ operations }: Request, json: Record<string, unknow
   if (!isStoredTally(tally) || typeof lease !== "string" || !(Array.isArray(results) || results === "lost"))
     return refusal(json)
   const [now, version, kept, left, untold] = more as [number, number, number, number, number]
-  const decode = (result: unknown, index: number): unknown => decoders[operations[index]![0]]?.(result) ?? result
-  const decoded = results === "lost" ? results : results.map(decode)
+  const decoded =
+    results === "lost" ? results : results.map((result, index) => decodeResult(operations[index]!, result))
   return { now, version, tally: toTally(tally, kept, left, untold), lease, behind: behind === true, results: decoded }
 }

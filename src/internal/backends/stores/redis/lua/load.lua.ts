@@ -34,13 +34,10 @@ end
 local time = redis.pcall('TIME')
 if time.err then return refuse('Denied', 'TIME') end
 -- A script that is refused a command stops halfway, so the permissions are checked before the first write.
-local function denied(commands)
-  for command, arity in string.gmatch(redis.acl_check_cmd and retention_ms > 0 and commands or '', '(%a+)(%d)') do
-    if not redis.acl_check_cmd(command, unpack({ STATE, '0', '0' }, 1, tonumber(arity))) then return command end
-  end
+local may = retention_ms > 0 and redis.acl_check_cmd
+for command, arity in string.gmatch(may and checks_permissions and '${commands}' or '', '(%a+)(%d)') do
+  if not may(command, unpack({ STATE, '0', '0' }, 1, tonumber(arity))) then return refuse('Denied', command) end
 end
-local denial = checks_permissions and denied('${commands}')
-if denial then return refuse('Denied', denial) end
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local session_field = 'session:' .. session
 local format, stored_meta, stored_tally, stored_extra, last_call =

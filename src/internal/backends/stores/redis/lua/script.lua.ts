@@ -39,8 +39,10 @@ if is_new and has_writes and math.abs(now - sent_at) > memory_ms / 5 then
   return refuse('Stale', string.format('%d', now))
 end
 -- Checking every command each time would cost too much. Without these, a checkpoint would be left half settled.
-denial = not is_common and not is_removal and (has_writes or is_due) and denied('HSET3 HDEL2 ZADD3 ZREM2')
-if denial then return refuse('Denied', denial) end
+local needs_all = may and not is_common and not is_removal and (has_writes or is_due)
+if needs_all and not (may('HSET', STATE, '', '') and may('HDEL', STATE, '') and may('ZADD', OPEN, '', '') and may('ZREM', OPEN, '')) then
+  return refuse('Denied', 'one of HSET, HDEL, ZADD and ZREM')
+end
 if is_due then reap() end
 
 if is_behind then
