@@ -29,7 +29,7 @@ import { makeRedisServer } from "./internal/backends/stores/redis/redisServer.ts
 import { type AnyOptions, checkCount, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
 import { type Rules, stateOf } from "./internal/rules/rules.ts"
-import { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
+import { CheckpointImpl, handOff } from "./internal/shared/checkpointImpl.ts"
 import type { Handle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
 import type { CountingOptions, Passage, State } from "./Primitive.ts"
@@ -180,7 +180,7 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
     const within = checkOptions(options)?.claimWithin
     const claimMillis = within === undefined ? 0 : checkMillis("Distributed.token: claimWithin", within)
     return Effect.map(checkpoints.handOff(checkpoint, claimMillis), (id) => {
-      checkpoint.unbind("handedOff")
+      handOff(checkpoint)
       checkpoint.handle.checkpoints.remove(checkpoint)
       return formatToken({ name: config.name!, instance: identity, checkpoint: id })
     })

@@ -24,7 +24,7 @@ import type { AnyWorker } from "./internal/backends/threads/workers.ts"
 import { type AnyOptions, checkChoice, checkCount, configure, refuseAction } from "./internal/input.ts"
 import { handleOf } from "./internal/members/members.ts"
 import type { Rules } from "./internal/rules/rules.ts"
-import { CheckpointImpl } from "./internal/shared/checkpointImpl.ts"
+import { CheckpointImpl, handOff } from "./internal/shared/checkpointImpl.ts"
 import { Handle as LocalHandle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
 import type { CountingOptions } from "./Primitive.ts"
@@ -118,7 +118,7 @@ export const share = <A extends Shareable>(value: A): Effect.Effect<Handle<A>> =
     if (checkpoint === undefined && config.rules === PoolBarrier.rules) {
       throw new TypeError("Threads.share: a round stays with its owner. Reserve checkpoints and share those.")
     }
-    checkpoint?.unbind("handedOff")
+    if (checkpoint !== undefined) handOff(checkpoint)
     const description: HandleData.Description = {
       config: { ...config, rules: config.rules.kind },
       ...(checkpoint && { checkpoint: { label: checkpoint.label, epoch: checkpoint.epoch } })

@@ -62,8 +62,9 @@ const clearFailures: Change = (tally, _config, upTo) => {
 
 /** @internal */
 export const rules: Rules = {
+  ...counterRules("WaitGroup"),
   // No outcome is final, so even a late failure is kept for the next wait.
-  ...counterRules("WaitGroup", (tally) => tally.halt === notHalted),
+  takesFailures: (tally) => tally.halt === notHalted,
   changes: { add, subtract: lower, cancel, resetTo, clearFailures },
   issue: addCheckpoint(add),
   excusesStopped: (config) => config.onFailure === "failFast"

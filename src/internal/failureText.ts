@@ -73,15 +73,24 @@ export const printCause = (cause: Cause.Cause<unknown>, nested: number = nestedL
     return cut(isShort ? printWhole(cause) : printOrigin(cause, origins.get(inner)!), causeLimit)
   }, "The error could not be printed.")
 
+/** A failure that has crossed threads or processes is text already, and starts with its origin. */
+export const remoteMessage = (cause: Cause.Cause<unknown>): string | undefined => {
+  const error = Cause.squash(cause) as Error | undefined
+  return attempt(
+    () => (cause.reasons.length === 1 && error?.name === remoteName ? error.message : undefined),
+    undefined
+  )
+}
+
 /** Notes the origin of a wait's error. */
 export const noteOrigin = (error: Error, first: Failure | undefined): void => {
   if (first === undefined) return
   const { cause, label } = first
   const inner = passedOn(cause)
-  const remote = Cause.squash(cause) as Error | undefined
-  // A remote failure starts with its origin already.
-  const text = (): string => (attempt(() => remote?.name, "") === remoteName ? remote!.message : printCause(cause))
-  origins.set(error, inner === undefined ? { label, text: cut(text(), nestedLimit) } : origins.get(inner)!)
+  origins.set(
+    error,
+    inner ? origins.get(inner)! : { label, text: cut(remoteMessage(cause) ?? printCause(cause), nestedLimit) }
+  )
 }
 
 export const describeFailure = ({ cause, label }: Failure): string => {

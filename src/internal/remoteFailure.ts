@@ -1,7 +1,7 @@
 /** A failure as it crosses threads and processes: its label, how the work ended, and a bounded message. */
 import * as Cause from "effect/Cause"
 import type { Failure } from "../Checkpoint.ts"
-import { printCause, remoteName } from "./failureText.ts"
+import { printCause, remoteMessage, remoteName } from "./failureText.ts"
 import { cut } from "./text.ts"
 
 export const labelLimit = 200
@@ -20,7 +20,7 @@ export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => ({
   label: cutLabel(label),
   ending: Cause.hasDies(cause) ? "die" : Cause.hasInterruptsOnly(cause) ? "interrupt" : "fail",
   // The origin comes first, so that the cut spares it. An interruption crosses without a message.
-  message: Cause.hasInterruptsOnly(cause) ? "" : cut(printCause(cause, 0), messageLimit)
+  message: Cause.hasInterruptsOnly(cause) ? "" : cut(remoteMessage(cause) ?? printCause(cause, 0), messageLimit)
 })
 
 export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {

@@ -34,7 +34,11 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
   let expired: Drained | undefined
 
   const beginning = until(handle, (tally) => hasBegun || tally.draining > 0 || !isWaiting(tally, config))
-  const othersEnded = until(handle, (tally) => !isWaiting(tally, config) || tally.count <= blocked.size, true)
+  const othersEnded = until(
+    handle,
+    (tally) => !isWaiting(tally, config) || tally.count <= blocked.size,
+    "on every change"
+  )
   const awaitOtherJobs = Effect.flatMap(Effect.andThen(othersEnded, backend.report()), (report) => {
     if (!isWaiting(report.tally, config)) return wait
     return report.tally.failed > report.tally.cleared ? failWith(backend, report) : Effect.void

@@ -13,22 +13,19 @@ import { warn } from "../shared/warnings.ts"
 /**
  * Suspends until the tally passes a test. It does not count as a waiter. All who run the effect share one observer, so
  * a change costs the same however many they are. A test that needs more of other threads and processes than the
- * rules announce asks for `everyChange`.
+ * rules announce says so in `blocks`.
  */
 export const until = <E>(
   handle: Handle<unknown, E>,
   test: (tally: Tally) => boolean,
-  everyChange: boolean = false
+  blocks: true | "on every change" = true
 ): Effect.Effect<void, E> => {
   const gate = new Gate<void, E>()
   const changed = (): void => (test(handle.backend.tally) ? gate.open(Effect.void) : undefined)
   let users = 0
-  let stops: Array<() => void> = []
+  let stop: () => void
   const enter = Effect.withFiber((fiber) => {
-    if (users++ === 0) {
-      stops = [handle.watch({ blocks: true, changed, lost: (error) => gate.open(Effect.fail(error)) })]
-      if (everyChange) stops.push(handle.watch({}))
-    }
+    if (users++ === 0) stop = handle.watch({ blocks, changed, lost: (error) => gate.open(Effect.fail(error)) })
     return Effect.succeed(gate.add(fiber))
   })
   return Effect.acquireUseRelease(
@@ -41,7 +38,7 @@ export const until = <E>(
     (waiter) =>
       Effect.sync(() => {
         void waiter.leave(Cause.empty)
-        if (--users === 0) for (const stop of stops) stop()
+        if (--users === 0) stop()
       })
   )
 }

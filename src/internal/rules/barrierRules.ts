@@ -2,7 +2,7 @@
 import * as Cause from "effect/Cause"
 import { Broken } from "../../Errors.ts"
 import { defect } from "../failureText.ts"
-import { cancel, openCheckpoint } from "./counterRules.ts"
+import { breakDown, cancel, openCheckpoint } from "./counterRules.ts"
 import type { Change, Config, Rules, Verdict } from "./rules.ts"
 import { broken, cancelled, notHalted, type Tally } from "./tally.ts"
 
@@ -13,13 +13,6 @@ export const trip = (tally: Tally): Verdict => {
   tally.count = tally.initial
   tally.generation++
   return "zero"
-}
-
-const breakDown: Change = (tally) => {
-  if (tally.halt !== notHalted) return "ended"
-  tally.halt = broken
-  tally.failed++
-  return "ok"
 }
 
 const breakIfLeft = (tally: Tally, config: Config): void => {
@@ -52,7 +45,7 @@ export const barrierRules = (kind: string): Rules => ({
     checkIn(tally, config, epoch)
     return isLate ? "late" : "ok"
   },
-  breakDown,
+  takesFailures: ({ halt }) => halt === notHalted,
   leave,
   enter: (tally, config) => {
     if (tally.count > 1) breakIfLeft(tally, config)

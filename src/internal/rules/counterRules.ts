@@ -68,6 +68,15 @@ const recordFailure = (tally: Tally, config: Config): void => {
   tally.failed++
 }
 
+/** A worker or an action has failed outside any checkpoint. Every wait fails until a reset, whatever the policy. */
+export const breakDown: Change = (tally, config) => {
+  if (!config.rules.takesFailures(tally, config) || stateOf({ ...tally, cleared: tally.failed }, config) === "released")
+    return "ended"
+  tally.halt = broken
+  recordFailure(tally, config)
+  return "ok"
+}
+
 export const failuresOf = ({ failures, tally }: Report): CheckpointFailed =>
   new CheckpointFailed({ failures, total: tally.failed - tally.cleared })
 
@@ -80,32 +89,23 @@ export const explainStall = ({ failures: [first] }: Report): string =>
 export const isDeserted = (tally: Tally): boolean =>
   (tally.left === 1 || tally.failed > tally.cleared) && tally.open === 0
 
-/** A checkpoint takes one off the count when it settles. Its failure is recorded while `takesFailures` holds. */
-export const counterRules = (kind: string, takesFailures: typeof isWaiting = isWaiting): Omit<Rules, "changes"> => ({
+/** A checkpoint takes one off the count when it settles. */
+export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
   kind,
   stateOf: (tally, config) => {
     if (tally.halt === cancelled) return "cancelled"
     if (tally.halt !== notHalted || hasFailedFast(tally, config)) return "failed"
     return tally.count > 0 ? "waiting" : tally.failed > tally.cleared ? "failed" : "released"
   },
+  takesFailures: isWaiting,
   issue: openCheckpoint,
   checkIn,
   fail: (tally, config, epoch) => {
     if (epoch !== tally.epoch) return "ended"
-    const isLate = config.onFailure !== "ignore" && !takesFailures(tally, config)
+    const isLate = config.onFailure !== "ignore" && !config.rules.takesFailures(tally, config)
     if (config.onFailure !== "ignore" && !isLate) recordFailure(tally, config)
     checkIn(tally, config, epoch)
     return isLate ? "late" : "ok"
-  },
-  breakDown: (tally, config) => {
-    if (!takesFailures(tally, config) || tally.count === 0) return "ended"
-    tally.halt = broken
-    recordFailure(tally, config)
-    return "ok"
-  },
-  leave: (tally, _config, hasCounted) => {
-    if (hasCounted === 0) tally.left = 1
-    return "ok"
   },
   enter: (tally, config) => {
     config.rules.whileAwaited?.(tally, config, 0)

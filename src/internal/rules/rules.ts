@@ -35,10 +35,10 @@ export interface Rules {
   /** These two take the epoch that issued the checkpoint. */
   readonly checkIn: Change
   readonly fail: Change
-  /** A worker or an action has failed outside any checkpoint. */
-  readonly breakDown: Change
-  /** A supervised thread has exited cleanly. The amount is 1 if it ever lowered the count. */
-  readonly leave: Change
+  /** Whether a failure can still become part of an outcome. */
+  readonly takesFailures: (tally: Tally, config: Config) => boolean
+  /** Someone has ended for good. Absent where that decides nothing. */
+  readonly leave?: Change
 
   /** A wait begins. `"ok"`: it suspends. `"zero"`: it passes, with all who wait. `"ended"`: it fails. */
   readonly enter: Change

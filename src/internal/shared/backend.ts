@@ -38,6 +38,7 @@ export interface Listener<E> {
 /** What a store adds, since its checkpoints are in many processes and its answers can be late. */
 export interface Remote<E> {
   readonly pending: Effect.Effect<readonly [Tally, ReadonlyArray<Pending>], E>
+  readonly refuseUnsafe: () => never
   /** Stops the work if its checkpoint is taken away. */
   guard<A, E2, R>(checkpoint: Counted, work: Effect.Effect<A, E2, R>, isFork: boolean): Effect.Effect<A, E | E2, R>
   /** Limits the store's part in a timeout or an interruption, which must not last as long as an outage. */

@@ -20,9 +20,14 @@ import { isNews, warn } from "./warnings.ts"
 
 type AnyCause = Cause.Cause<unknown>
 
-const wrongOrder =
-  "after it was handed off, so it checks in as soon as this effect ends. To leave it open for its receiver, hand it " +
-  "off inside: use(Effect.flatMap(token(checkpoint), enqueue)), or the same with Threads.share."
+/** Leaves the checkpoint to another thread or process. */
+export const handOff = <E>(self: CheckpointImpl<E>): void => {
+  self.unbind("handedOff")
+  const { config } = self.handle
+  const fix = "hand it off inside: use(Effect.flatMap(token(checkpoint), enqueue)), or the same with Threads.share"
+  const what = `after it was handed off, so it checks in when this effect ends. To leave it open for its receiver, ${fix}`
+  self.handle.warnOfLateUse ??= (label) => warn(config, `use was called on ${quote(label)} ${what}.`)
+}
 
 const settling = <E>(self: CheckpointImpl<E>, cause: AnyCause | undefined): Effect.Effect<boolean, E> =>
   Effect.withFiber((fiber) => {
@@ -157,8 +162,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
           this.unbind("free")
           if (status !== "closed") this.nestUnder(fiber)
           const work = this.run(effect, false)
-          if (status !== "handedOff") return work
-          return Effect.andThen(warn(handle.config, `use was called on ${quote(label)} ${wrongOrder}`), work)
+          return status === "handedOff" ? Effect.andThen(handle.warnOfLateUse!(label), work) : work
         }),
         (exit) => this.settleFrom(exit)
       )

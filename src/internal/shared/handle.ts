@@ -12,8 +12,8 @@ import { StallWarning } from "./warnings.ts"
 
 /** Observers are called in the middle of a change, so they must not run user code or change the primitive. */
 export interface Observer<E> {
-  /** Set when a fiber is suspended until a change that the rules announce, and needs no others. */
-  readonly blocks?: boolean
+  /** Set when a fiber is suspended until a change that the rules announce, and needs no others unless it says so. */
+  readonly blocks?: true | "on every change"
   changed?(): void
   checkpointFailed?(): void
   waited?(millis: number): void
@@ -28,6 +28,7 @@ export class Handle<A, E> implements Listener<E> {
   /** Whether it keeps track of which checkpoint a fiber runs under. A stop needs that to tell whom it interrupted. */
   readonly nests: boolean
   observers: Set<Observer<E>> | undefined
+  warnOfLateUse: ((label: string | undefined) => Effect.Effect<void>) | undefined
   blocked = 0
   watchers = 0
   /** The `stops` that this handle has acted on. */
@@ -65,7 +66,8 @@ export class Handle<A, E> implements Listener<E> {
   /** Returns the function that stops watching. */
   watch(observer: Observer<E>): () => void {
     const count = (amount: number): void => {
-      this[observer.blocks ? "blocked" : "watchers"] += amount
+      if (observer.blocks) this.blocked += amount
+      if (observer.blocks !== true) this.watchers += amount
       if (this.observers?.size === 0) this.observers = undefined
       this.backend.interestChanged()
     }
@@ -76,10 +78,7 @@ export class Handle<A, E> implements Listener<E> {
 
   /** An `Unsafe` member. The types forbid calling it on a store, and this stops callers without types. */
   unsafe<Member>(member: Member): InProcess<E, Member> {
-    const refuse = (): never => {
-      throw new TypeError(`${this.config.title}: Unsafe members need fibers or threads`)
-    }
-    return (this.backend.remote ? refuse : member) as InProcess<E, Member>
+    return (this.backend.remote?.refuseUnsafe ?? member) as InProcess<E, Member>
   }
 
   promptly<B, E2>(answer: Effect.Effect<B, E2>, otherwise: B): Effect.Effect<B, E2> {

@@ -4,11 +4,11 @@ import * as Effect from "effect/Effect"
 import * as Ref from "effect/Ref"
 import type { Failure } from "../../../Checkpoint.ts"
 import { type Change, type ChangeName, type Config, type Report, stateOf, type Verdict } from "../../rules/rules.ts"
-import { cancelled, listsLatestFailure, makeTally, type Tally } from "../../rules/tally.ts"
+import { listsLatestFailure, makeTally, type Tally } from "../../rules/tally.ts"
 import type { AnyFiber } from "../../shared/answer.ts"
 import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../../shared/backend.ts"
 import { Gate } from "../../shared/gate.ts"
-import { failWith, succeedWith, waiterLabel } from "../../shared/outcome.ts"
+import { failWith, succeedWith } from "../../shared/outcome.ts"
 
 interface FiberTally extends Tally {
   /** Whether there are observers. */
@@ -27,7 +27,7 @@ export class FiberBackend<A> implements Backend<A, never> {
   listener!: Listener<never>
   protected readonly total: { waiters: number } = { waiters: 0 }
   /** Those who wait for the next outcome. They are there only while the state is `"waiting"`. */
-  protected gate: Gate<A, WaitFailure> = this.makeGate()
+  protected gate: Gate<A, WaitFailure> = new Gate(this.total)
   readonly #ref: Ref.Ref<FiberTally>
   /** The failures that stand and are listed, by number. */
   #failures: Map<number, Failure> | undefined
@@ -57,15 +57,10 @@ export class FiberBackend<A> implements Backend<A, never> {
 
   apply(name: ChangeName, amount: number, reason?: string): Verdict {
     const { config, tally } = this
-    const { epoch } = tally
     const verdict = config.rules.changes[name]!(tally, config, amount)
     if (name === "cancel" && verdict === "ok") this.#reason = reason
     // There is no other handle for a reported failure to stand for.
     this.#failures?.forEach((_, number, failures) => number <= tally.cleared && failures.delete(number))
-    const { resetReason } = config.rules
-    if (tally.epoch !== epoch && resetReason !== undefined) {
-      this.endWaits(failWith(this, { ...this.reportNow(), tally: { ...tally, halt: cancelled }, reason: resetReason }))
-    }
     this.changed()
     return verdict
   }
@@ -117,33 +112,13 @@ export class FiberBackend<A> implements Backend<A, never> {
     return succeedWith(this.config, generation, true)
   }
 
-  protected makeGate(): Gate<A, WaitFailure> {
-    const gate = new Gate<A, WaitFailure>(this.total)
-    gate.withdraw = (cause) => gate === this.gate && this.withdraw(cause)
-    return gate
-  }
-
-  protected withdraw(cause: Cause.Cause<unknown>): boolean {
-    const { withdraw } = this.config.rules
-    if (withdraw !== undefined) this.fail(withdraw, 1, { label: waiterLabel, cause })
-    return true
-  }
-
-  protected get isAwaited(): boolean {
-    return this.total.waiters > 0
-  }
-
-  protected endWaits(outcome: Effect.Effect<A, WaitFailure>): void {
-    this.gate.open(outcome)
-  }
-
   protected changed(): void {
     const { config, tally } = this
-    if (this.isAwaited) {
+    if (this.gate.size > 0) {
       config.rules.whileAwaited?.(tally, config, 0)
       const state = stateOf(tally, config)
-      if (state === "released") this.endWaits(succeedWith(config, tally.generation, false))
-      else if (state !== "waiting") this.endWaits(failWith(this, this.reportNow()))
+      if (state === "released") this.gate.open(succeedWith(config, tally.generation, false))
+      else if (state !== "waiting") this.gate.open(failWith(this, this.reportNow()))
     }
     this.listener.changed()
   }

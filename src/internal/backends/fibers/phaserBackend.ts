@@ -142,9 +142,9 @@ export class PhaserBackend extends ActionBackend {
     }
   }
 
-  protected override endWaits(failure: Effect.Effect<never, WaitFailure>): void {
+  protected override abort(failure: Effect.Effect<never, WaitFailure>): void {
     for (const gate of this.#outsiders.values()) gate.open(failure)
     this.#outsiders.clear()
-    super.endWaits(failure)
+    super.abort(failure)
   }
 }

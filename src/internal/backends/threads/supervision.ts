@@ -3,6 +3,8 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { defect, describeFailure } from "../../failureText.ts"
+import { breakDown } from "../../rules/counterRules.ts"
+import type { Change } from "../../rules/rules.ts"
 import type { CheckpointImpl } from "../../shared/checkpointImpl.ts"
 import { quote } from "../../text.ts"
 import { checkpointFor, connect, type OpenHandle } from "./handleData.ts"
@@ -24,15 +26,17 @@ interface Supervised {
   isReleased?: boolean
 }
 
-const breakDown = (data: OpenHandle, label: string | undefined, cause: Cause.Cause<unknown>): boolean =>
-  connect(data).backend.change(data.config.rules.breakDown, 0, { failure: { label, cause } }) === "ok"
+const noteExit: Change = (tally) => ((tally.left = 1), "ok")
+
+const breakWith = (data: OpenHandle, label: string | undefined, cause: Cause.Cause<unknown>): boolean =>
+  connect(data).backend.change(breakDown, 0, { failure: { label, cause } }) === "ok"
 
 const superviseCheckpoint = (data: OpenHandle, checkpoint: CheckpointImpl<never>): Supervised => ({
   data,
   hasOpenWork: () => !isSettled(data.own),
   judge: (cause = defect("The worker exited without settling its checkpoint.")) =>
     isHalfSettled(data.own)
-      ? breakDown(data, checkpoint.label, cause)
+      ? breakWith(data, checkpoint.label, cause)
       : !isSettled(data.own) && checkpoint.settle(cause) === true
 })
 
@@ -43,7 +47,8 @@ const supervisePrimitive = (data: OpenHandle, record: WorkerRecord): Supervised 
     const { count, labels } = record
     const wasAttached = record.has("attached")
     if (crashed === undefined && wasAttached && count === 0) {
-      connect(data).backend.change(data.config.rules.leave, Number(record.has("counted")), { leaver: "worker" })
+      const leave = data.config.rules.leave ?? (record.has("counted") ? undefined : noteExit)
+      if (leave !== undefined) connect(data).backend.change(leave, 0, { leaver: "worker" })
       return false
     }
     const held = labels.length > 0 ? `: ${labels.map(quote).join(", ")}` : ""
@@ -51,7 +56,7 @@ const supervisePrimitive = (data: OpenHandle, record: WorkerRecord): Supervised 
     const cause =
       crashed ??
       defect(wasAttached ? `The worker exited with ${count} open${held}.` : "The worker ended before it attached.")
-    return breakDown(data, labels[0] ?? "worker", cause)
+    return breakWith(data, labels[0] ?? "worker", cause)
   }
 })
 

@@ -33,7 +33,10 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
     this.remote = {
       pending: session.ask(["pending"], (pending) => [session.tally, pending] as const),
       guard: (checkpoint, work, isFork) => this.checkpoints.guard(checkpoint, work, isFork),
-      promptly
+      promptly,
+      refuseUnsafe: () => {
+        throw new TypeError(`${config.title}: Unsafe members need fibers or threads`)
+      }
     }
     session.owner = this
   }
