@@ -12,7 +12,7 @@ import { uniqueName } from "../../../support/redis.ts"
 import { describeWithRedis, useRedis } from "../../../support/redisSuite.ts"
 
 const firstSeed = Number(process.env.TWINS_SEED ?? 1)
-const runs = Number(process.env.TWINS_RUNS ?? 12)
+const runs = Number(process.env.TWINS_RUNS ?? 25)
 const rulesOf = (kind) => ({ ...Barriers })[kind].rules
 const [leaseMillis, memoryMillis] = [1000, 10_000]
 
@@ -25,7 +25,7 @@ const steps = {
   WaitGroup: `${counters} add subtract resetTo clearFailures`,
   ShutdownBarrier: `${counters} add letGo beginDrain`,
   PoolBarrier: `${counters} seal activate activate deactivate`,
-  Barrier: `${everywhere} arrive arrive arrive withdraw outcome outcome restart`
+  Barrier: `${everywhere} arrive arrive arrive withdraw withdraw withdraw outcome outcome restart`
 }
 
 /** Redis keeps a cause as text, and has no use for a report's `kept`. */

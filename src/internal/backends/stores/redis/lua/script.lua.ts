@@ -63,13 +63,14 @@ end
 
 -- A latch or a shutdown barrier that has ended is no longer in use, unless work still runs under it.
 local waiting = state_of() == 'waiting'
+local was_extended = extended
 local in_use = retention_ms > 0 and (not is_final or was_waiting or lease ~= '' or t.expiresAt == 0)
 if in_use then
   -- The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them.
   if lease ~= '' and t.open > 0 and 2 * lease_ms > retention_ms then
     last_deadline = math.max(last_deadline, now + lease_ms)
   end
-  local expiry, was_extended = math.max(now, last_deadline) + retention_ms, extended
+  local expiry = math.max(now, last_deadline) + retention_ms
   if last_deadline > now then extended = 1 elseif t.open == 0 then extended = 0 end
   -- Extending only now and then saves seven commands on most calls.
   if extended < was_extended or expiry - t.expiresAt > math.min(1000, retention_ms / 10) then
@@ -82,7 +83,7 @@ local tally = encode(t)
 if removed then
   call('UNLINK', unpack(KEYS))
 else
-  if this_call or tally ~= stored_tally then
+  if this_call or tally ~= stored_tally or extended ~= was_extended then
     local extra = string.format('[%d,%d,%d,%d,%d,%d,%d,%d]', version, told, t.epoch, t.issued, kept, left, lost, extended)
     if this_call then
       call('HSET', STATE, 'tally', tally, 'extra', extra, session_field, this_call)
