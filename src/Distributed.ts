@@ -6,28 +6,31 @@
  *
  * @module
  */
-import * as Context from "effect/Context"
-import type * as Duration from "effect/Duration"
+import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import { Redis } from "effect/persistence/Redis"
 import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
 import * as Barrier from "./Barrier.ts"
+import type { Progress } from "./Batch.ts"
 import type { Checkpoint, Failure, Pending } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { StoreError } from "./Errors.ts"
 import * as Claims from "./internal/backends/stores/client/claims.ts"
-import { checkMillis, type Client, connect, connectLocally } from "./internal/backends/stores/client/client.ts"
+import { checkMillis, connect, connectLocally } from "./internal/backends/stores/client/client.ts"
 import * as Primitives from "./internal/backends/stores/client/primitives.ts"
 import { StoreBackend } from "./internal/backends/stores/client/storeBackend.ts"
 import { activate } from "./internal/backends/stores/client/storeRounds.ts"
+import { clientFor, Store, storeClient, storeOf } from "./internal/backends/stores/client/storeService.ts"
 import { makeMemoryServer } from "./internal/backends/stores/memory/memoryServer.ts"
 import { checkName, formatToken, parseToken } from "./internal/backends/stores/names.ts"
 import { makeRedisServer } from "./internal/backends/stores/redis/redisServer.ts"
-import { type AnyOptions, checkCount, checkOptions, configure, refuseAction } from "./internal/input.ts"
+import { checkChoice, checkCount, checkDuration, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
+import { batchRules } from "./internal/rules/batchRules.ts"
 import { type Rules, stateOf } from "./internal/rules/rules.ts"
 import { CheckpointImpl, handOff } from "./internal/shared/checkpointImpl.ts"
 import type { Handle } from "./internal/shared/handle.ts"
@@ -36,15 +39,7 @@ import type { CountingOptions, Passage, State } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
 import * as WaitGroup from "./WaitGroup.ts"
 
-export { StoreError }
-
-/** Where the primitives live. It is opaque: provide it with `layerRedis` or `layerMemory`. */
-export interface Store {
-  readonly "~effect-barriers/Store": unknown
-}
-
-/** The service key. */
-export const Store: Context.Service<Store, Store> = /* @__PURE__ */ Context.Service("effect-barriers/Distributed/Store")
+export { Store, StoreError }
 
 /** Options of `layerRedis`. Each duration is at least 100 milliseconds. */
 export interface RedisOptions {
@@ -62,14 +57,7 @@ export interface RedisOptions {
 
 const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
 type Kind = keyof typeof kinds
-const rulesOf = (kind: string): Rules => kinds[kind as Kind].rules
-
-const storeOf = (client: Client): Store => ({ "~effect-barriers/Store": client })
-
-const client = /* @__PURE__ */ Store.useSync((store) => store["~effect-barriers/Store"] as Client)
-
-const clientFor = (operation: string, name: string): Effect.Effect<Client, StoreError, Store> =>
-  Effect.andThen(checkName(`Distributed.${operation}: the name`, name), client)
+const rulesOf = (kind: string): Rules => (kind === batchRules.kind ? batchRules : kinds[kind as Kind].rules)
 
 /** The store on Effect's `Redis` service. It uses that service's connection and one subscription. */
 export const layerRedis = (options?: RedisOptions): Layer.Layer<Store, never, Redis> =>
@@ -90,20 +78,26 @@ export const layerMemory: Layer.Layer<Store> = /* @__PURE__ */ Layer.effect(
 /** What each constructor yields. */
 export type Joined<A> = Effect.Effect<A, StoreError, Store | Scope.Scope>
 
+/** What every constructor takes. */
+export interface JoinOptions {
+  /** With `false` it only joins, and fails with `Missing` if the name is free. */
+  readonly create?: boolean | undefined
+}
+
 /** Options of the counting primitives. The name is the first argument. */
-export type Options = Omit<CountingOptions, "name">
+export type Options = Omit<CountingOptions, "name"> & JoinOptions
 
 const join = <A = void>(
   kind: Kind,
   name: string,
   size: number,
-  options?: AnyOptions
+  options?: Primitives.JoinOptions
 ): Joined<Handle<A, StoreError>> => {
-  const operation = kind[0]!.toLowerCase() + kind.slice(1)
+  const operation = `Distributed.${kind[0]!.toLowerCase()}${kind.slice(1)}`
   return Effect.flatMap(clientFor(operation, name), (store) => {
-    refuseAction(`Distributed.${operation}`, options)
+    refuseAction(operation, options)
     const config = configure(rulesOf(kind), { ...checkOptions(options), name })
-    return Primitives.join<A>(store, config, checkCount(`Distributed.${operation}`, size), options)
+    return Primitives.join<A>(store, config, checkCount(operation, size), options)
   })
 }
 
@@ -156,7 +150,7 @@ export const poolBarrier = (
 export const barrier = (
   name: string,
   parties: number,
-  options?: Omit<Barrier.BaseOptions, "name">
+  options?: Omit<Barrier.BaseOptions, "name"> & JoinOptions
 ): Joined<Barrier.Barrier<StoreError>> =>
   Effect.map(join<Passage>("Barrier", name, parties, options), Barrier.fromHandle)
 
@@ -192,7 +186,7 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
  * The checkpoint fails if the claiming fiber fails before `use`, or forks the work and that is interrupted unstarted.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
-  Effect.flatMap(Effect.zip(client, parseToken(token)), (both) =>
+  Effect.flatMap(Effect.zip(storeClient, parseToken(token)), (both) =>
     Effect.map(Claims.claim(...both), Option.fromUndefinedOr)
   )
 
@@ -211,18 +205,85 @@ export interface Inspection {
   readonly pending: ReadonlyArray<Pending>
   /** The failures that stand, at most 100. */
   readonly failures: ReadonlyArray<Failure>
+  /** This and the rest are there for a batch. Its `size` is its jobs so far, and `pending` has the open ones. */
+  readonly progress?: Progress
+  readonly topic?: string | undefined
+  /** The attempts that are running, oldest first, at most 100. `process` is that process's `processName`. */
+  readonly running?: ReadonlyArray<{ readonly key: string; readonly process: string; readonly age: Duration.Duration }>
+  /** The latest error of each job that has failed and is to be tried again, newest first, at most 100. */
+  readonly errors?: ReadonlyArray<Failure>
+  /** `"none"` without a topic, and `"waiting"` until the batch ends. One that has failed is `"due"` again. */
+  readonly finishingStep?: "none" | "waiting" | "due" | "running" | "done"
 }
 
-/** Looks at a primitive without joining it or delaying its expiry. Fails with `Missing` if there is none. */
+const toInspection = (name: string, { batch, meta, pending, report }: Primitives.Inspected): Inspection => {
+  const { failures, tally } = report
+  const state = stateOf(tally, configure(rulesOf(meta.kind), meta))
+  const common = {
+    name,
+    kind: meta.kind,
+    state,
+    remaining: tally.count,
+    generation: tally.generation,
+    pending,
+    failures
+  }
+  if (batch === undefined) return { ...common, size: meta.size }
+  const [progress, { errors, running, step }] = batch
+  const attempts = running.map((attempt) => ({ ...attempt, age: Duration.millis(attempt.age) }))
+  return {
+    ...common,
+    size: progress.total,
+    progress,
+    topic: meta.batch!.topic,
+    running: attempts,
+    errors,
+    finishingStep: step
+  }
+}
+
+/** Looks at a primitive or a batch without joining it or delaying its expiry. Fails with `Missing` if there is none. */
 export const inspect = (name: string): Effect.Effect<Inspection, StoreError, Store> =>
-  Effect.flatMap(clientFor("inspect", name), (store) =>
-    Effect.map(Primitives.inspect(store, name), ([meta, { failures, tally }, pending]) => {
-      const { kind, size } = meta
-      const state = stateOf(tally, configure(rulesOf(kind), meta))
-      return { name, kind, size, state, remaining: tally.count, generation: tally.generation, pending, failures }
+  Effect.flatMap(clientFor("Distributed.inspect", name), (store) =>
+    Effect.map(Primitives.inspect(store, name), (found) => toInspection(name, found))
+  )
+
+/** Options of `list`. Each narrows it. */
+export interface ListOptions {
+  /** The name of a module, such as `"Batch"`. */
+  readonly kind?: string | undefined
+  readonly state?: State | undefined
+  /** Only what has not changed for this long. */
+  readonly idleFor?: Duration.Input | undefined
+}
+
+/**
+ * What `inspect` gives, for every name in the store, in no particular order. It reads them all, so it is for operators
+ * and not for a request's path. A name that this release cannot read is logged and left out.
+ */
+export const list = (options?: ListOptions): Stream.Stream<Inspection, StoreError, Store> =>
+  Stream.unwrap(
+    Effect.map(storeClient, (store) => {
+      const kind = checkChoice("kind", checkOptions(options)?.kind, undefined, batchRules.kind, ...Object.keys(kinds))
+      const state = checkChoice("state", options?.state, undefined, "waiting", "released", "failed", "cancelled")
+      const idleMillis = checkDuration("idleFor", options?.idleFor ?? 0)
+      const look = (name: string): Effect.Effect<Array<Inspection>, StoreError> =>
+        Effect.matchEffect(Primitives.inspect(store, name), {
+          onSuccess: (found) => Effect.succeed(found.idleMillis >= idleMillis ? [toInspection(name, found)] : []),
+          onFailure: (error) => {
+            if (error.reason._tag === "Missing") return Effect.succeed([])
+            const isUnreadable = error.reason._tag === "UnsupportedFormat" || error.reason._tag === "Corrupt"
+            return isUnreadable ? Effect.as(Effect.logWarning(error.message), []) : error
+          }
+        })
+      return Primitives.names(store).pipe(
+        Stream.mapEffect(look, { concurrency: 16 }),
+        Stream.flattenIterable,
+        Stream.filter((one) => one.kind === (kind ?? one.kind) && one.state === (state ?? one.state))
+      )
     })
   )
 
 /** Deletes a primitive and frees its name. Its waits and its work fail with `Missing`. `false` if there was none. */
 export const remove = (name: string): Effect.Effect<boolean, StoreError, Store> =>
-  Effect.flatMap(clientFor("remove", name), (store) => Primitives.remove(store, name))
+  Effect.flatMap(clientFor("Distributed.remove", name), (store) => Primitives.remove(store, name))

@@ -151,10 +151,10 @@ export class SaturatedCounter extends /* @__PURE__ */ Data.TaggedError("Saturate
   }
 }
 
-/** A `ShutdownBarrier` has completed or was cancelled, or a `done` has no hold left to give up. */
+/** A `ShutdownBarrier` has completed or was cancelled, a `done` has no hold left, or a `Batch` has finished. */
 export class AlreadyShutdown extends /* @__PURE__ */ Data.TaggedError("AlreadyShutdown")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "already shut down. Turn new work away, and call done once for each hold."))
+    super(say(fields, "already shut down or finished. Turn new work away, and give up each hold only once."))
   }
 }
 

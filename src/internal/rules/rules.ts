@@ -67,7 +67,8 @@ export interface Rules {
   /** For warnings: whether nothing is due although the state is `"waiting"`. */
   readonly isIdle?: (tally: Tally) => boolean
   /** For warnings: whether someone has gone who may have been needed while nobody else is at work, and what to say. */
-  readonly stall?: { readonly isLikely: (tally: Tally) => boolean; readonly explain: (report: Report) => string }
+  readonly stall?:
+    { readonly isLikely: (tally: Tally) => boolean; readonly explain: (report: Report) => string } | undefined
 }
 
 /** One constructor's options, with their defaults. */

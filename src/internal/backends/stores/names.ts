@@ -9,7 +9,7 @@ const tokenVersion = 1
 
 const nameLimit = 256
 
-const isName = (text: unknown): text is string =>
+export const isName = (text: unknown): text is string =>
   typeof text === "string" && text.length > 0 && text.length <= nameLimit && !/\p{Surrogate}/u.test(text)
 
 const excerpt = (text: unknown): string => (typeof text === "string" ? quote(cut(text, 40)) : typeof text)

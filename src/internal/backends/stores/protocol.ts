@@ -7,6 +7,7 @@ import type * as Scope from "effect/Scope"
 import type { Failure, Pending } from "../../../Checkpoint.ts"
 import type { ChangeName, Policy, Report, Verdict } from "../../rules/rules.ts"
 import type { Tally } from "../../rules/tally.ts"
+import type { BatchMeta, BatchOperations, Due } from "./batchProtocol.ts"
 
 /** How many takeovers one answer tells of. */
 export const takeoverLimit = 1000
@@ -20,12 +21,16 @@ export interface Meta extends Policy {
   readonly instance: string
   readonly kind: string
   readonly size: number
+  readonly batch?: BatchMeta | undefined
 }
 
 export interface StoreTally extends Tally {
   /** How often waiters have been let go. A waiter's outcome is that of the first ending after it came. */
   endings: number
-  /** How often a claim replaced another, and how often version 1.0.0 did so, which leaves the loser no note. */
+  /**
+   * How often a claim replaced another, or a batch's job was settled under a running attempt. Then how often version
+   * 1.0.0 replaced a claim, which leaves the loser no note.
+   */
   takeovers: number
   untoldTakeovers: number
 }
@@ -35,7 +40,7 @@ export type StoreReport = Report & { readonly isLost: boolean }
 export type Granted = { readonly epoch: number; readonly label?: string | undefined } | null
 
 /** A checkpoint has an `id`, and a `holder` that differs for each claim, so that only the latest can settle it. */
-export interface Operations {
+export interface Operations extends BatchOperations {
   /** Creates the primitive if the name is free. */
   join(wanted: Meta): Meta
   meta(): Meta
@@ -45,6 +50,8 @@ export interface Operations {
   read(watchMillis?: number): null
   report(since?: number): StoreReport
   pending(): ReadonlyArray<Pending>
+  /** The milliseconds since the last change. For state of version 1.0.0, that is told from its expiry. */
+  idle(retentionMillis: number): number
   change(name: ChangeName, amount: number, reason?: string): Verdict
   once(key: string): boolean
   remove(): boolean
@@ -83,10 +90,26 @@ export type ResultOf<N extends Name> = ReturnType<Operations[N]>
 
 /** These are safe to repeat. A request with any other is remembered. */
 export const isRead = ([name]: Operation): boolean => reads.has(name)
-const reads = new Set<Name>(["join", "meta", "instance", "read", "report", "pending", "enter", "outcome", "holds"])
+const reads = new Set<Name>([
+  "join",
+  "meta",
+  "instance",
+  "read",
+  "report",
+  "pending",
+  "enter",
+  "outcome",
+  "holds",
+  "idle",
+  "jobStates",
+  "progress",
+  "details"
+])
 
 export interface Request {
   readonly name: string
+  /** What the name must belong to. An operator takes either. */
+  readonly expects: "primitive" | "batch" | "either"
   /** A session has one request under way at a time, and numbers them. */
   readonly session: string
   readonly sequence: number
@@ -107,6 +130,20 @@ export interface Request {
   readonly operations: ReadonlyArray<Operation>
 }
 
+/** What a store asks itself, to act on the deadlines that have passed. */
+export const lookRequest = (name: string): Request => {
+  const nobody = { session: "", sequence: 1, instance: "", round: -1, lease: "", seen: [0, 0, 0] } as const
+  return {
+    name,
+    expects: "either",
+    ...nobody,
+    leaseMillis: 0,
+    retentionMillis: 0,
+    memoryMillis: 0,
+    operations: [["read"]]
+  }
+}
+
 export const idOf = ({ sequence, session }: Request): string => `${session}.${sequence}`
 
 export interface Results {
@@ -121,9 +158,9 @@ export interface Results {
   readonly results: ReadonlyArray<unknown> | "lost"
 }
 
-/** `"Stale"`: it was sent too long ago by the store's clock, whose time is the `detail`. */
+/** `"Stale"`: it was sent too long ago by the store's clock, whose time is the `detail`. `"Mismatch"`: that is the kind. */
 export interface Refusal {
-  readonly refusal: "Missing" | "Corrupt" | "UnsupportedFormat" | "LeaseLost" | "Stale"
+  readonly refusal: "Missing" | "Corrupt" | "UnsupportedFormat" | "LeaseLost" | "Stale" | "Mismatch"
   readonly detail?: string | undefined
 }
 
@@ -143,6 +180,12 @@ export interface Server {
   /** One attempt. `sentAt` is by the store's clock. */
   readonly send: (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
   readonly listen: (onHint: OnHint) => Effect.Effect<void, unknown, Scope.Scope>
+  /** Batches of the topic whose finishing step may be due. Its cost must not depend on how many others there are. */
+  readonly due: (topic: string) => Effect.Effect<Due, Undelivered>
+  /** A page of all names, and where the next begins. A name may come twice, or be gone by now. */
+  readonly names: (
+    from: string
+  ) => Effect.Effect<readonly [ReadonlyArray<string>, next: string | undefined], Undelivered>
   /** Only in a store inside the process, which answers at once and loses no hint. Says that a name is in use. */
   readonly use?: (name: string, change: 1 | -1) => void
 }

@@ -113,6 +113,7 @@ describeWithRedis("the script and the engine", () => {
         ? pick(sent.slice(-5))
         : {
             name,
+            expects: "primitive",
             session: session.id,
             sequence: ++session.sequence,
             instance: step === 0 ? "" : below(50) === 0 ? "other" : "one",

@@ -4,11 +4,13 @@ import * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
+import type { StoreError } from "../../../../Errors.ts"
 import { checkDuration, checkOptions, checkText } from "../../../input.ts"
 import { labelLimit } from "../../../remoteFailure.ts"
 import { systemClock } from "../../../shared/age.ts"
 import { cut } from "../../../text.ts"
-import type { OnHint, Server } from "../protocol.ts"
+import type { OnHint, Server, Undelivered } from "../protocol.ts"
+import { storeError } from "../storeErrors.ts"
 import { makeSend, type Send } from "./retry.ts"
 
 const resubscribeMillis = 1000
@@ -24,7 +26,7 @@ export const checkMillis = (option: string, duration: Duration.Input): number =>
 }
 
 /** A store keeps real time, whatever `Clock` the program has. */
-const onSystemClock = Effect.provideService(Clock.Clock, systemClock)
+export const onSystemClock = Effect.provideService(Clock.Clock, systemClock)
 
 export const promptly = <A, E>(answer: Effect.Effect<A, E>, otherwise: A): Effect.Effect<A, E> =>
   onSystemClock(Effect.timeoutOrElse(answer, { duration: patienceMillis, orElse: () => Effect.succeed(otherwise) }))
@@ -33,8 +35,8 @@ type Options = { readonly [Option in "lease" | "retention" | "outageLimit"]?: Du
   readonly processName?: string | undefined
 }
 
-/** A session, as its client sees it. */
-interface Active {
+/** A session or the consumer of a topic, as its client sees it. */
+export interface Active {
   readonly instance: string
   readonly id: string
   readonly isBusy: boolean
@@ -50,6 +52,7 @@ export class Client {
   readonly server: Server
   readonly send: Send
   readonly processName: string
+  readonly outageMillis: number
   readonly leaseMillis: number
   readonly retentionMillis: number
   /** How often a session that waits or holds something asks, whatever the hints say. */
@@ -60,7 +63,7 @@ export class Client {
 
   constructor(layer: string, server: Server, options: Options | undefined, context: Context.Context<never>) {
     const { lease, outageLimit, processName, retention } = checkOptions(options) ?? {}
-    const outageMillis = checkMillis(`${layer}: outageLimit`, outageLimit ?? 30_000)
+    const outageMillis = (this.outageMillis = checkMillis(`${layer}: outageLimit`, outageLimit ?? 30_000))
     this.server = server
     this.send = makeSend(server, context, outageMillis)
     this.processName = cut(checkText("processName", processName) ?? `process ${pid ?? "unknown"}`, labelLimit)
@@ -84,6 +87,18 @@ export class Client {
     const sessions = instance === undefined ? this.sessions : Array.from(this.#byInstance.get(instance) ?? [])
     for (const session of sessions) if (session.id !== by) session.hint()
   }
+}
+
+/** One try at a question that is about no single name. */
+export const ask = <A>(
+  client: Client,
+  what: string,
+  asking: Effect.Effect<A, Undelivered>
+): Effect.Effect<A, StoreError> => {
+  const unavailable = (cause?: unknown): StoreError =>
+    storeError("Unavailable", undefined, `the store did not ${what}`, cause)
+  const answer = Effect.mapError(asking, ({ cause }) => unavailable(cause))
+  return onSystemClock(Effect.timeoutOrElse(answer, { duration: client.outageMillis, orElse: () => unavailable() }))
 }
 
 /** Check-ins that nobody awaits get a moment to reach the store. What is still held then fails, and that gets another. */

@@ -1,37 +1,56 @@
-/** Joining a name, and looking at it or removing it without joining. */
+/** Joining a name, and looking at names or removing one without joining. */
 import * as Effect from "effect/Effect"
+import * as Option from "effect/Option"
 import type * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
 import type { Pending } from "../../../../Checkpoint.ts"
 import type { StoreError } from "../../../../Errors.ts"
-import { type AnyOptions, configure } from "../../../input.ts"
+import { type AnyOptions, checkChoice, configure } from "../../../input.ts"
 import type { Config } from "../../../rules/rules.ts"
 import { Handle } from "../../../shared/handle.ts"
 import { quote } from "../../../text.ts"
+import type { BatchMeta, Details, Progress } from "../batchProtocol.ts"
 import { randomId } from "../names.ts"
 import type { Meta, StoreReport } from "../protocol.ts"
 import { storeError } from "../storeErrors.ts"
-import type { Client } from "./client.ts"
+import { ask, type Client } from "./client.ts"
 import { Session } from "./session.ts"
 import { StoreBackend } from "./storeBackend.ts"
 
-/** `options` is what the caller spelled out. A policy that it left out is taken from the store. */
+const defaultIdleMillis = 24 * 60 * 60 * 1000
+
+export type JoinOptions = AnyOptions & { readonly create?: boolean | undefined }
+
+/** `options` and `batch` are what the caller spelled out. A policy that it left out is taken from the store. */
 export const join = Effect.fnUntraced(function* <A>(
   client: Client,
-  { name, onFailure, onInterrupt, onLeave, rules, title }: Config,
+  { name, rules, title, ...policy }: Config,
   size: number,
-  options: AnyOptions | undefined
+  options: JoinOptions | undefined,
+  batch?: Partial<BatchMeta>
 ): Effect.fn.Return<Handle<A, StoreError>, StoreError, Scope.Scope> {
-  const first = new Session(client, name!, title, "")
-  const meta = yield* first.ask([
-    "join",
-    { instance: randomId(), kind: rules.kind, size, onFailure, onInterrupt, onLeave }
-  ])
-  const wanted = { ...options, kind: rules.kind, size }
-  for (const field of ["kind", "size", "onFailure", "onInterrupt", "onLeave"] as const) {
-    if (wanted[field] === undefined || wanted[field] === meta[field]) continue
-    return yield* storeError("Mismatch", title, `the name is in use with ${field} ${meta[field]}, not ${wanted[field]}`)
+  const creates = checkChoice("create", options?.create, true, false)
+  const purpose = batch ? "batch" : "handle"
+  const settings = batch && {
+    ...batch,
+    idleMillis: batch.idleMillis ?? defaultIdleMillis,
+    retentionMillis: client.retentionMillis
   }
-  const session = new Session(client, name!, title, meta.instance)
+  const fresh: Meta = { instance: randomId(), kind: rules.kind, size, ...policy, batch: settings }
+  const first = new Session(client, name!, title, "", purpose)
+  const meta = yield* creates ? first.ask(["join", fresh]) : first.ask(["meta"])
+  const [has, wants] = [
+    { ...meta, ...meta.batch },
+    { ...options, kind: rules.kind, size, ...batch }
+  ] as Array<Record<string, unknown>>
+  for (const field of ["kind", "size", ...Object.keys(policy), ...Object.keys(batch ?? {})]) {
+    if (wants![field] === undefined || wants![field] === has![field]) continue
+    const [stored, wanted] = [has![field], wants![field]].map((value) =>
+      field === "topic" ? quote(value as string) : String(value)
+    )
+    return yield* storeError("Mismatch", title, `the name is in use with ${field} ${stored}, not ${wanted}`)
+  }
+  const session = new Session(client, name!, title, meta.instance, purpose)
   session.tally = first.tally
   yield* Effect.acquireRelease(
     Effect.sync(() => session.setOpen(true)),
@@ -46,14 +65,50 @@ export const sessionOf = ({ backend }: Handle<unknown, StoreError>): Session =>
 const asOperator = (client: Client, name: string, instance: string = ""): Session =>
   new Session(client, name, quote(name), instance, "operator")
 
-/** Submitted together, they are answered by one request. */
-export const inspect = (
+export interface Inspected {
+  readonly meta: Meta
+  readonly report: StoreReport
+  readonly pending: ReadonlyArray<Pending>
+  readonly idleMillis: number
+  readonly batch?: readonly [Progress, Details]
+}
+
+/** Operations that are submitted together are answered by one request. */
+export const inspect = Effect.fnUntraced(function* (
   client: Client,
   name: string
-): Effect.Effect<[Meta, StoreReport, ReadonlyArray<Pending>], StoreError> => {
-  const session = asOperator(client, name)
-  return Effect.all([session.submit(["meta"]), session.submit(["report", 0]), session.submit(["pending"])])
-}
+): Effect.fn.Return<Inspected, StoreError> {
+  const look = (session: Session): Effect.Effect<Inspected, StoreError> =>
+    Effect.all({
+      meta: session.submit(["meta"]),
+      report: session.submit(["report", 0]),
+      pending: session.submit(["pending"]),
+      idleMillis: session.submit(["idle", client.retentionMillis])
+    })
+  const first = yield* look(asOperator(client, name))
+  if (first.meta.batch === undefined) return first
+  // Again, so that all its parts are of one moment.
+  const session = asOperator(client, name, first.meta.instance)
+  const [inspected, ...batch] = yield* Effect.all([
+    look(session),
+    session.submit(["progress"]),
+    session.submit(["details"])
+  ])
+  return { ...inspected, batch }
+})
+
+/** Every name, each once. */
+export const names = (client: Client): Stream.Stream<string, StoreError> =>
+  Stream.suspend(() => {
+    const seen = new Set<string>()
+    return Stream.paginate("", (from) =>
+      Effect.map(
+        ask(client, "list its names", client.server.names(from)),
+        ([page, next]) =>
+          [page.filter((name) => seen.size < seen.add(name).size), Option.fromUndefinedOr(next)] as const
+      )
+    )
+  })
 
 const ifMissing =
   (answer: boolean) =>

@@ -9,6 +9,7 @@ import * as Effect from "effect/Effect"
 import type { StoreError } from "../../../../Errors.ts"
 import { makeTally } from "../../../rules/tally.ts"
 import { quote } from "../../../text.ts"
+import { addLimit } from "../batchProtocol.ts"
 import { randomId } from "../names.ts"
 import { idOf, isRead, type Name, type Operation, type Operations, type Refusal } from "../protocol.ts"
 import type { Reply, Request, ResultOf, StoreTally } from "../protocol.ts"
@@ -19,7 +20,7 @@ import type { Retrying } from "./retry.ts"
 
 const batchLimit = 256
 const strayLimit = 100
-const takeLease = new Set<Name>(["issue", "claim", "reclaim", "arrive", "activate"])
+const takeLease = new Set<Name>(["issue", "claim", "reclaim", "arrive", "activate", "start", "startStep"])
 
 type Asking<N extends Name> = readonly [N, ...Parameters<Operations[N]>]
 
@@ -42,8 +43,26 @@ export interface Owner {
   finished(error?: StoreError): void
 }
 
-/** `"operator"`: never delays expiry. `"claims"`: stays for a while, to check that the store has kept its changes. */
-type Purpose = "handle" | "operator" | "claims"
+/** `"operator"`: never delays expiry. `"claims"` and `"jobs"`: stay for a while, to check that their changes are kept. */
+export type Purpose = "handle" | "claims" | "batch" | "jobs" | "operator"
+
+const expected = {
+  handle: "primitive",
+  claims: "primitive",
+  batch: "batch",
+  jobs: "batch",
+  operator: "either"
+} as const
+
+/** How many of the calls fit into one request. */
+const fitting = (calls: ReadonlyArray<Call>): number => {
+  let [count, keys] = [0, 0]
+  for (; count < Math.min(calls.length, batchLimit); count++) {
+    const { operation } = calls[count]!
+    if (operation[0] === "add" && (keys += operation[1].length) > addLimit) break
+  }
+  return count
+}
 
 export class Session {
   readonly client: Client
@@ -100,7 +119,9 @@ export class Session {
 
   /** Joins the client's active sessions while there is anything to do, and leaves them otherwise. */
   review(): void {
-    const isChecking = this.#purpose === "claims" && performance.now() - this.#writtenAt < this.client.memoryMillis / 2
+    const isChecking =
+      (this.#purpose === "claims" || this.#purpose === "jobs") &&
+      performance.now() - this.#writtenAt < this.client.memoryMillis / 2
     const isActive = this.#isOpen || this.isBusy || this.#isInterested || isChecking
     if (isActive === this.#isActive) return
     this.client.setActive(this, (this.#isActive = isActive))
@@ -176,7 +197,7 @@ export class Session {
   #send(): void {
     const { client, lease } = this
     if (client.isClosed) return this.close()
-    const calls = [...this.#queue.splice(0, batchLimit), ...(this.owner?.polls() ?? [])]
+    const calls = [...this.#queue.splice(0, fitting(this.#queue)), ...(this.owner?.polls() ?? [])]
     if (this.#strays.length > 0)
       calls.unshift({ operation: ["abandon", ...this.#strays], receive: () => (this.#strays = []) })
     const inUse = this.#purpose !== "operator" && (calls.length > 0 || this.#isOpen || this.#isInterested)
@@ -185,6 +206,7 @@ export class Session {
     const needsLease = lease.size > 0 || operations.some(([name]) => takeLease.has(name))
     const request: Request = {
       name: this.#name,
+      expects: expected[this.#purpose],
       session: this.id,
       sequence: ++this.#sequence,
       instance: this.instance,
@@ -252,6 +274,7 @@ export class Session {
   #refusal({ detail, refusal }: Refusal): StoreError {
     if (refusal === "UnsupportedFormat")
       return storeError(refusal, this.#title, `the state has format version ${quote(detail)}`)
+    if (refusal === "Mismatch") return storeError(refusal, this.#title, `the name is in use with kind ${detail}`)
     if (refusal !== "Missing" && refusal !== "LeaseLost") return storeError("Corrupt", this.#title, detail!)
     this.#isOpen = false
     this.#writtenAt = -Infinity

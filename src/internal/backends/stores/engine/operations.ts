@@ -2,11 +2,14 @@
 import * as Duration from "effect/Duration"
 import type { Pending } from "../../../../Checkpoint.ts"
 import { listLimit, seenSince } from "../../../rules/tally.ts"
+import type { BatchOperations } from "../batchProtocol.ts"
 import { type Name, type Operations, type ResultOf, takeoverLimit } from "../protocol.ts"
 import type { Row, Steps, StoredCheckpoint } from "./storage.ts"
 import type { Transaction } from "./transaction.ts"
 
-type Implementation = { [N in Name]: (tx: Transaction, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>> }
+export type Implementation<Names extends Name, Tx> = {
+  [N in Names]: (tx: Tx, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>>
+}
 
 function* meta({ state }: Transaction): Steps<ResultOf<"meta">> {
   return state.meta
@@ -22,7 +25,7 @@ function* setAwaits({ storage }: Transaction, member: string | undefined, awaits
   if (row !== undefined) yield* storage.put("checkpoint", { ...row, value: { ...row.value, awaits } })
 }
 
-export const operations: Implementation = {
+export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Transaction> = {
   join: meta,
   meta,
   instance: meta,
@@ -45,6 +48,9 @@ export const operations: Implementation = {
       above = page.at(-1)!.order!
     }
     return pending.slice(0, listLimit)
+  },
+  *idle({ now, state }) {
+    return Math.max(0, now - state.changedAt)
   },
   change: (tx, name, amount, reason) => tx.apply(tx.config.rules.changes[name], amount, { reason }),
   *once(tx, key) {

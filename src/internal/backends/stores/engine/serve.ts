@@ -3,8 +3,10 @@ import * as Effect from "effect/Effect"
 import { configure } from "../../../input.ts"
 import { type Change, isWaiting, isWorthAnnouncing, type Rules } from "../../../rules/rules.ts"
 import { broken, cancelled, isSameTally, makeTally } from "../../../rules/tally.ts"
-import { isRead, type Meta, type Reply, type Request, type Results, type Undelivered } from "../protocol.ts"
+import { isRead, type Meta, type Name, type Reply, type Request, type Results, type Undelivered } from "../protocol.ts"
 import { lostMessage } from "../storeErrors.ts"
+import { batchOperations } from "./batchOperations.ts"
+import { BatchTransaction, createBatch } from "./batchTransaction.ts"
 import { operations } from "./operations.ts"
 import type { State, Steps, Storage } from "./storage.ts"
 import { failureOf, Transaction } from "./transaction.ts"
@@ -14,10 +16,18 @@ export type Served = { readonly reply: Reply } & Partial<
   Readonly<{ state: State; isChanged: boolean; isUrgent: boolean }>
 >
 
-const create = (meta: Meta): State => {
+const create = (meta: Meta, now: number): State => {
   const tally = { ...makeTally(meta.size), endings: 0, takeovers: 0, untoldTakeovers: 0 }
-  const marks = { badEnding: 0, forgotten: 0, checkAt: 0, expiresAt: 0, watchedUntil: 0, version: 0 }
-  return { meta, tally, ...marks, awaited: false, isLost: false, isExtended: false, rows: { failure: 0, ending: 0 } }
+  const marks = { badEnding: 0, forgotten: 0, checkAt: 0, expiresAt: 0, watchedUntil: 0, version: 0, changedAt: now }
+  const flags = { awaited: false, isLost: false, isExtended: false }
+  return {
+    meta,
+    tally,
+    ...marks,
+    ...flags,
+    rows: { failure: 0, ending: 0 },
+    ...(meta.batch && { batch: createBatch(now) })
+  }
 }
 
 /** Whatever the state says now, it may be wrong. */
@@ -25,6 +35,9 @@ const lose: Change = (tally) => {
   if (tally.halt !== cancelled) Object.assign(tally, { halt: broken, failed: tally.failed + 1 })
   return "ok"
 }
+
+type Perform = (tx: Transaction, ...args: Array<unknown>) => Steps<unknown>
+const forBatches: object = { ...operations, ...batchOperations }
 
 function* run(tx: Transaction, isBehind: boolean): Steps<Pick<Results, "lease" | "results">> {
   if (isBehind) {
@@ -34,22 +47,13 @@ function* run(tx: Transaction, isBehind: boolean): Steps<Pick<Results, "lease" |
     return { lease: "", results: "lost" }
   }
   yield* tx.renewLease()
+  const table = (tx.state.batch ? forBatches : operations) as Record<Name, Perform>
   const results: Array<unknown> = []
   for (const [name, ...args] of tx.request.operations) {
-    results.push(yield* (operations[name] as (tx: Transaction, ...args: Array<unknown>) => Steps<unknown>)(tx, ...args))
+    results.push(yield* table[name](tx, ...args))
   }
+  if (!tx.isRemoved) yield* tx.review()
   return { lease: tx.lease, results }
-}
-
-/** The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them. */
-const extendExpiry = ({ lastDeadline, lease, now, request, state }: Transaction): void => {
-  const { leaseMillis, retentionMillis } = request
-  const isLongLease = lease !== "" && state.tally.open > 0 && 2 * leaseMillis > retentionMillis
-  const outlives = Math.max(now, lastDeadline, isLongLease ? now + leaseMillis : 0)
-  const shrinks = state.isExtended && outlives === now && state.tally.open === 0
-  state.isExtended = outlives > now || (state.isExtended && !shrinks)
-  const expiry = outlives + retentionMillis
-  if (shrinks || expiry - state.expiresAt > Math.min(1000, retentionMillis / 10)) state.expiresAt = expiry
 }
 
 export const serve: (
@@ -61,9 +65,17 @@ export const serve: (
 ) => Effect.Effect<Served, Undelivered> = Effect.fnUntraced(function* (storage, rulesOf, request, sentAt, now) {
   const { memoryMillis, seen, sequence, session } = request
   const [first] = request.operations
-  const state = (yield* storage.get("state", ""))?.value ?? (first![0] === "join" ? create(first![1]) : undefined)
+  const state = (yield* storage.get("state", ""))?.value ?? (first![0] === "join" ? create(first![1], now) : undefined)
   if (!state || (request.instance !== "" && request.instance !== state.meta.instance))
     return { reply: { refusal: "Missing" } }
+  if (request.expects === (state.batch ? "primitive" : "batch")) {
+    return {
+      reply:
+        first![0] === "join" || first![0] === "meta"
+          ? { refusal: "Mismatch", detail: state.meta.kind }
+          : { refusal: "Missing" }
+    }
+  }
   if (request.round >= 0 && request.round !== state.tally.epoch) return { reply: { refusal: "LeaseLost" } }
 
   const last = (yield* storage.get("session", session))?.value
@@ -76,11 +88,14 @@ export const serve: (
   const isBehind = isNew && (state.version < seen[0] || ((last?.sequence ?? 0) < seen[1] && now < seen[2]))
 
   const config = configure(rulesOf(state.meta.kind), state.meta)
-  const tx = new Transaction({ storage, request, state, config, now })
+  const tx = new (state.batch ? BatchTransaction : Transaction)(storage, request, state, config, now)
   const before = { ...state.tally }
-  const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !["remove", "instance"].includes(first![0])
+  // Removing must write nothing on the way, since a store that is full would refuse that.
+  const isRemoval = first![0] === "remove" || first![0] === "instance"
+  const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
   const wasDue = isDue()
   if (wasDue) yield* tx.reap()
+  if (!isRemoval) yield* tx.review()
   // A duplicate that was delayed past its successor has no results. Nobody awaits them.
   const repeated = sequence === last?.sequence ? last : { lease: "", results: [] }
   const { lease, results } = isNew ? yield* run(tx, isBehind) : repeated
@@ -92,10 +107,9 @@ export const serve: (
     if (memoryMillis > 0 && (!last || wasDue)) yield* tx.setDeadline(`session:${session}`, keepUntil)
   }
 
-  // What has ended for good is no longer in use, unless work still runs under it.
   const { tally, version } = state
-  const hasEnded = config.rules.isFinal && !isWaiting(before, config) && tx.lease === "" && state.expiresAt > 0
-  if (request.retentionMillis > 0 && !hasEnded) extendExpiry(tx)
+  if (isBehind || hasWrites) state.changedAt = now
+  if (!isRemoval) tx.setExpiry(isWaiting(before, config))
   yield* tx.isRemoved ? storage.remove() : storage.put("state", { key: "", value: state })
 
   const isChanged = !isSameTally(before, tally)

@@ -25,8 +25,38 @@ export interface State {
   /** Until when every change is announced. */
   watchedUntil: number
   version: number
+  changedAt: number
+  readonly batch?: BatchState
   /** How many rows of history there are. */
   readonly rows: { failure: number; ending: number }
+}
+
+export interface BatchState {
+  /** Jobs. `running` have a live attempt, and `doomed` are open although their last attempt has failed. */
+  succeeded: number
+  failed: number
+  running: number
+  doomed: number
+  isSealed: boolean
+  /** Whether `idleLimit` ended it. */
+  isAbandoned: boolean
+  readonly createdAt: number
+  /** The last add, seal or end of an attempt. */
+  activeAt: number
+  lastOrder: number
+  /** When a consumer of its topic should look at it next. */
+  lookAt: number
+  stepFailures: number
+  /** When the finishing step may be tried. */
+  stepAt: number
+  isStepDone: boolean
+}
+
+export interface OpenJob {
+  /** How many attempts are alive. */
+  readonly live: number
+  readonly error?: Failure | undefined
+  readonly isDoomed?: boolean
 }
 
 /** It is under a lease, or else waits for a claim, perhaps until a deadline. `awaits` is a member's ending. */
@@ -55,6 +85,11 @@ export interface Values {
   /** A holder whose claim was taken over, grouped by lease. */
   takeover: null
   once: null
+  /** In the order added. */
+  openJob: OpenJob
+  settledJob: "succeeded" | "failed"
+  /** An open job that has an error, the latest first. */
+  failing: null
 }
 
 export interface Row<Value> {

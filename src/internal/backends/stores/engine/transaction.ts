@@ -17,18 +17,40 @@ export const failureOf = (label: string | undefined, message: string): Failure =
 type Why = { readonly reason?: string | undefined; readonly failure?: Failure | undefined }
 
 export class Transaction {
-  readonly storage!: Storage
-  readonly request!: Request
-  readonly state!: State
-  readonly config!: Config
-  readonly now!: number
+  readonly storage: Storage
+  readonly request: Request
+  readonly state: State
+  readonly config: Config
+  readonly now: number
   lease: string
-  /** The latest deadline that the state must outlive. */
-  lastDeadline = 0
   isRemoved = false
+  /** The latest deadline that the state must outlive. */
+  #lastDeadline = 0
 
-  constructor(parts: Pick<Transaction, "config" | "now" | "request" | "state" | "storage">) {
-    this.lease = Object.assign(this, parts).request.lease
+  constructor(storage: Storage, request: Request, state: State, config: Config, now: number) {
+    this.storage = storage
+    this.request = request
+    this.state = state
+    this.config = config
+    this.now = now
+    this.lease = request.lease
+  }
+
+  /** Runs before and after the operations, for what happens to a kind without anyone asking. */
+  *review(): Steps {}
+
+  /** The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them. */
+  setExpiry(wasWaiting: boolean): void {
+    const { config, lease, now, state } = this
+    const { leaseMillis, retentionMillis } = this.request
+    // What has ended for good is no longer in use, unless work still runs under it.
+    if (retentionMillis === 0 || (config.rules.isFinal && !wasWaiting && lease === "" && state.expiresAt > 0)) return
+    const isLongLease = lease !== "" && state.tally.open > 0 && 2 * leaseMillis > retentionMillis
+    const outlives = Math.max(now, this.#lastDeadline, isLongLease ? now + leaseMillis : 0)
+    const shrinks = state.isExtended && outlives === now && state.tally.open === 0
+    state.isExtended = outlives > now || (state.isExtended && !shrinks)
+    const expiry = outlives + retentionMillis
+    if (shrinks || expiry - state.expiresAt > Math.min(1000, retentionMillis / 10)) state.expiresAt = expiry
   }
 
   *apply(change: Change | undefined, amount: number, why: Why = {}): Steps<Verdict> {
@@ -104,7 +126,7 @@ export class Transaction {
   *hold(row: Row<StoredCheckpoint>, lease: string | undefined, claimBy?: number): Steps {
     if (row.value.hasDeadline) yield* this.storage.remove("deadline", `claim:${row.key}`)
     if (claimBy !== undefined) yield* this.setDeadline(`claim:${row.key}`, claimBy)
-    this.lastDeadline = Math.max(this.lastDeadline, claimBy ?? 0)
+    this.#lastDeadline = Math.max(this.#lastDeadline, claimBy ?? 0)
     yield* this.storage.put("checkpoint", {
       ...row,
       group: lease,

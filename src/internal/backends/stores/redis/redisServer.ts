@@ -1,28 +1,14 @@
 /** The store on Redis: each request is one call of a script, and hints go over one channel. */
 import * as Effect from "effect/Effect"
-import type { Redis, RedisError } from "effect/persistence/Redis"
+import type { Redis } from "effect/persistence/Redis"
 import * as Queue from "effect/Queue"
 import { show } from "../../../input.ts"
-import { toHex } from "../names.ts"
 import { idOf, type Reply, type Request, type Server, type Undelivered } from "../protocol.ts"
 import { keysOf, script } from "./lua/script.lua.ts"
+import { makeNameScan } from "./nameScan.ts"
+import { makeScript } from "./scripts.ts"
+import { type Look, makeTopicIndex } from "./topicIndex.ts"
 import { decodeReply, encodeRequest } from "./wireFormat.ts"
-
-const messageOf = ({ cause }: RedisError): string => (cause instanceof Error ? cause.message : "")
-
-const diagnose = (message: string): Undelivered["diagnosis"] => {
-  // Inside a script, these come before its first write or not at all.
-  if (
-    /\b(OOM|READONLY|NOREPLICAS|MISCONF)\b|^(NOSCRIPT|LOADING|BUSY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN)\b/.test(message)
-  ) {
-    return "refused for now"
-  }
-  if (/ACL failure in script|executing the script can't/.test(message)) {
-    return /'(time|hmget)'/i.test(message) ? "refused" : "stopped halfway"
-  }
-  if (/^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|ERR unknown command)\b/.test(message)) return "refused"
-  return /\bWRONGTYPE\b|^ERR.*user_script/.test(message) ? "corrupt" : "unanswered"
-}
 
 export const makeRedisServer = Effect.fnUntraced(function* (
   redis: Redis["Service"],
@@ -33,40 +19,45 @@ export const makeRedisServer = Effect.fnUntraced(function* (
     throw new RangeError(`Distributed.layerRedis: prefix must be text without braces, got ${show(prefix)}`)
   }
   const channel = `${prefix}:hints`
-  const sha = toHex(
-    new Uint8Array(yield* Effect.promise(() => crypto.subtle.digest("SHA-1", new TextEncoder().encode(script))))
-  )
+  const call = yield* makeScript(redis, script)
+  const topics = yield* makeTopicIndex(redis, prefix, channel)
   let hasPermissions = false
 
-  const miss = (diagnosis: Undelivered["diagnosis"], cause: unknown): Effect.Effect<never, Undelivered> => {
-    hasPermissions &&= diagnosis !== "refused" && diagnosis !== "stopped halfway"
-    return Effect.fail({ diagnosis, cause })
+  const miss = (missed: Undelivered): Effect.Effect<never, Undelivered> => {
+    hasPermissions &&= missed.diagnosis !== "refused" && missed.diagnosis !== "stopped halfway"
+    return Effect.fail(missed)
   }
 
-  const take = (request: Request, text: unknown): Effect.Effect<Reply, Undelivered> => {
-    try {
-      const json = JSON.parse(String(text)) as Record<string, unknown>
-      if (json.id !== idOf(request)) return miss("unanswered", new Error("The reply was to another request"))
-      if (json.refusal === "Denied") return miss("refused", new Error(`The user may not run ${String(json.detail)}`))
-      hasPermissions ||= json.refusal === undefined && request.retentionMillis > 0
-      return Effect.succeed(decodeReply(request, json))
-    } catch (cause) {
-      return miss("corrupt", cause)
+  const exchange = <A>(
+    request: Request,
+    sentAt: number,
+    take: (reply: Reply, look?: Look) => A
+  ): Effect.Effect<A, Undelivered> => {
+    const keys = keysOf(prefix, request.name, request.expects !== "primitive")
+    const onSuccess = (text: unknown): Effect.Effect<A, Undelivered> => {
+      try {
+        const json = JSON.parse(String(text)) as Record<string, unknown>
+        if (json.id !== idOf(request))
+          return miss({ diagnosis: "unanswered", cause: new Error("The reply was to another request") })
+        if (json.refusal === "Denied")
+          return miss({ diagnosis: "refused", cause: new Error(`The user may not run ${String(json.detail)}`) })
+        hasPermissions ||= json.refusal === undefined && request.retentionMillis > 0
+        return Effect.succeed(take(decodeReply(request, json), json.look as Look | undefined))
+      } catch (cause) {
+        return miss({ diagnosis: "corrupt", cause })
+      }
     }
+    const calling = call(keys, encodeRequest(request, channel), `${sentAt}`, hasPermissions ? "0" : "1")
+    return Effect.matchEffect(calling, { onSuccess, onFailure: miss })
   }
 
-  // `EVAL` also loads the script, and in a cluster it does so on the node that lacks it.
-  const send = (request: Request, sentAt: number, isLoaded: boolean = true): Effect.Effect<Reply, Undelivered> => {
-    const keys = keysOf(prefix, request.name)
-    const args = [`${keys.length}`, ...keys, encodeRequest(request, channel), `${sentAt}`, hasPermissions ? "0" : "1"]
-    return Effect.matchEffect(isLoaded ? redis.send("EVALSHA", sha, ...args) : redis.send("EVAL", script, ...args), {
-      onSuccess: (text) => take(request, text),
-      onFailure: (error) =>
-        isLoaded && messageOf(error).startsWith("NOSCRIPT")
-          ? send(request, sentAt, false)
-          : miss(diagnose(messageOf(error)), error.cause)
-    })
-  }
+  const send: Server["send"] = (request, sentAt) =>
+    request.expects === "primitive"
+      ? exchange(request, sentAt, (reply) => reply)
+      : topics.around(
+          request,
+          Effect.suspend(() => exchange(request, sentAt, (reply, look) => [reply, look] as const))
+        )
 
   const listen: Server["listen"] = Effect.fnUntraced(function* (onHint) {
     const messages = yield* redis.subscribe(channel)
@@ -76,5 +67,5 @@ export const makeRedisServer = Effect.fnUntraced(function* (
       for (const { message } of yield* Queue.takeAll(messages)) if (message !== "") onHint(...message.split(" ", 2))
     }
   })
-  return { send, listen }
+  return { send, listen, due: topics.due, names: yield* makeNameScan(redis, prefix) }
 })

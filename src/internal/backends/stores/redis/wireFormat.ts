@@ -30,7 +30,7 @@ const traits: Record<string, readonly [checkpoints: string, counting: string]> =
 const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
   switch (operation[0]) {
     case "join": {
-      const [checkpoints, counting] = traits[operation[1].kind]!
+      const [checkpoints, counting] = traits[operation[1].kind] ?? []
       return ["join", JSON.stringify({ ...operation[1], checkpoints, counting }), operation[1].size]
     }
     case "change":
@@ -42,6 +42,12 @@ const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
     case "settle":
     case "withdraw":
       return operation.map((part) => (typeof part === "object" ? JSON.stringify(encodeFailure(part)) : part))
+    case "finish":
+    case "failJob":
+      // The label is a key, which is never cut.
+      return operation.map((part) =>
+        typeof part === "object" ? JSON.stringify({ ...encodeFailure(part), label: part.label }) : part
+      )
     default:
       return operation
   }
@@ -54,7 +60,18 @@ export const encodeRequest = (request: Request, channel: string): string => {
     .map(encodeOperation)
     .map((parts) => (parts.at(-1) === undefined ? parts.slice(0, -1) : parts))
   const settings = [channel, leaseMillis, retentionMillis, memoryMillis]
-  return JSON.stringify([idOf(request), session, sequence, instance, round, lease, settings, operations, seen])
+  return JSON.stringify([
+    idOf(request),
+    session,
+    sequence,
+    instance,
+    round,
+    lease,
+    settings,
+    operations,
+    seen,
+    request.expects
+  ])
 }
 
 const isCount = (value: unknown): value is number => Number.isSafeInteger(value) && (value as number) >= 0
@@ -102,8 +119,9 @@ const report = (result: unknown): StoreReport => {
 const rawMeta = decoder(
   Schema.Struct({
     instance: Schema.String,
-    kind: Schema.Literals(Object.keys(traits)),
+    kind: Schema.Literals([...Object.keys(traits), "Batch"]),
     size: Count,
+    batch: Schema.optionalKey(Schema.Struct({ topic: Label, idleMillis: Count, retentionMillis: Count })),
     onFailure: Schema.Literals(["collect", "failFast", "ignore"]),
     onInterrupt: Schema.Literals(["withdraw", "break"]),
     onLeave: Schema.optionalKey(Schema.Literals(["continue", "break"]))
@@ -111,12 +129,14 @@ const rawMeta = decoder(
 )
 const meta = (result: unknown): ResultOf<"meta"> => ({ onLeave: "continue", ...rawMeta(result) })
 const granted = decoder(Schema.Struct({ epoch: Count, label: Label }))
+const rawDetails = decoder(Schema.Struct({ errors: Schema.Array(Failure) }))
 const rawPending = decoder(Schema.Array(Schema.Struct({ label: Label, age: Count })))
 
 /** The other results are words, numbers and booleans that the script itself makes. */
 const decodeResult = ([name]: Operation, result: unknown): unknown => {
   if (typeof result !== "object" || result === null) return result
   if (name === "pending") return rawPending(result).map(({ age, label }) => ({ label, age: Duration.millis(age) }))
+  if (name === "details") return { ...result, errors: rawDetails(result).errors.map(decodeFailure) }
   if (name === "claim" || name === "reclaim") return granted(result)
   return "tally" in result
     ? report(result)
@@ -127,7 +147,7 @@ const decodeResult = ([name]: Operation, result: unknown): unknown => {
 
 const refusal = decoder(
   Schema.Struct({
-    refusal: Schema.Literals(["Missing", "Corrupt", "UnsupportedFormat", "LeaseLost", "Stale"]),
+    refusal: Schema.Literals(["Missing", "Corrupt", "UnsupportedFormat", "LeaseLost", "Stale", "Mismatch"]),
     detail: Schema.optional(Schema.String)
   })
 )

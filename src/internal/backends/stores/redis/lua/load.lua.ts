@@ -2,6 +2,8 @@ import { storedFields as fields } from "../wireFormat.ts"
 
 /** A release that changes what is stored must still open version 1. */
 const formatVersion = 1
+/** A batch has a version of its own, which also keeps older releases away from it. */
+const batchFormatVersion = "batch 1"
 
 /** Each command of the script, with its least number of arguments. */
 const commands =
@@ -12,7 +14,7 @@ const commands =
 export const load: string = /* lua */ `
 local STATE, CHECKPOINTS, OPEN, HELD, DEADLINES, FAILURES, ENDINGS = unpack(KEYS)
 local call = redis.call
-local id, session, sequence, instance, round, lease, settings, operations, history = unpack(cjson.decode(ARGV[1]))
+local id, session, sequence, instance, round, lease, settings, operations, history, expects = unpack(cjson.decode(ARGV[1]))
 local channel, lease_ms, retention_ms, memory_ms = unpack(settings)
 local seen_version, written_sequence, remembered_until = unpack(history)
 local sent_at, checks_permissions = tonumber(ARGV[2]), ARGV[3] == '1'
@@ -51,8 +53,9 @@ if not format then
   new.count, new.initial = count, count
   stored_meta, stored_tally = new_meta, encode(new)
   call('UNLINK', unpack(KEYS))
-  call('HSET', STATE, 'format', '${formatVersion}', 'meta', stored_meta, 'tally', stored_tally)
-elseif format ~= '${formatVersion}' then
+  format = expects == 'batch' and '${batchFormatVersion}' or '${formatVersion}'
+  call('HSET', STATE, 'format', format, 'meta', stored_meta, 'tally', stored_tally)
+elseif format ~= '${formatVersion}' and format ~= '${batchFormatVersion}' then
   return refuse('UnsupportedFormat', format)
 end
 
@@ -61,12 +64,18 @@ if not (is_readable and type(meta) == 'table' and type(meta.instance) == 'string
   return refuse('Corrupt', 'the state cannot be read')
 end
 if instance ~= '' and instance ~= meta.instance then return refuse('Missing') end
+local is_batch = meta.kind == 'Batch'
+if expects == (is_batch and 'primitive' or 'batch') then
+  local is_join = operations[1][1] == 'join' or operations[1][1] == 'meta'
+  return is_join and refuse('Mismatch', meta.kind) or refuse('Missing')
+end
 if round >= 0 and round ~= t.epoch then return refuse('LeaseLost') end
 
 -- Version 1.0.0 rewrites the tally with its own fields only, so later ones have a field of their own. They note
 -- the epoch and the checkpoints issued, since that version changes those without telling them.
-local version, told, extra_epoch, extra_issued, kept, left, lost, extended =
-  unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0]'))
+local version, told, extra_epoch, extra_issued, kept, left, lost, extended, changed_at =
+  unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0,0]'))
+if t.expiresAt == 0 then changed_at = now end
 if extra_epoch ~= t.epoch then left, lost = 0, 0 end
 if extra_epoch ~= t.epoch or extra_issued ~= t.issued then kept = t.cleared end
 
@@ -75,6 +84,11 @@ local written = {}
 local function write(command, key, ...)
   written[key] = true
   return call(command, key, ...)
+end
+
+local function set_expiry(at)
+  t.expiresAt = at
+  for _, key in ipairs(KEYS) do written[key] = true end
 end
 
 local function set_deadline(member, at)

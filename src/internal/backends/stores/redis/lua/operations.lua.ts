@@ -23,6 +23,10 @@ export const otherOperations: string = /* lua */ `
 function reads.meta() return stored_meta end
 reads.join, reads.instance = reads.meta, reads.meta
 
+function reads.idle(retention)
+  return string.format('%d', math.max(0, now - (changed_at > 0 and changed_at or t.expiresAt - retention)))
+end
+
 function reads.report(since)
   local cleared = t.cleared
   t.cleared = math.min(cleared, math.max(kept, since or cleared))

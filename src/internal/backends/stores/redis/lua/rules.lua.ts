@@ -13,6 +13,7 @@ if left == 0 and kind == 'Barrier' and t.issued > t.open then left = 2 end
 
 local function state_of()
   if t.halt == CANCELLED then return 'cancelled' end
+  if kind == 'Batch' then return t.halt == NOT_HALTED and 'waiting' or t.failed > 0 and 'failed' or 'released' end
   if t.halt ~= NOT_HALTED or (fails_fast and t.failed > t.cleared) then return 'failed' end
   if t.count > 0 or kind == 'Barrier' then return 'waiting' end
   return t.failed > t.cleared and 'failed' or 'released'

@@ -4,6 +4,7 @@
  *
  * The engine's `serve` is its twin.
  */
+import { batch } from "./batch.lua.ts"
 import { recalling, recording } from "./history.lua.ts"
 import { leases } from "./leases.lua.ts"
 import { load } from "./load.lua.ts"
@@ -25,7 +26,7 @@ local is_behind = is_new and (version < seen_version or (last_sequence < written
 -- Removing must write nothing on the way, since a full Redis would refuse that.
 local is_removal = operations[1][1] == 'remove' or operations[1][1] == 'instance'
 local is_due = t.checkAt > 0 and t.checkAt <= now and not is_removal
-local is_common = not is_due and not is_behind and lease == ''
+local is_common = not is_due and not is_behind and not is_batch and lease == ''
 for _, operation in ipairs(operations) do
   local name, subject = operation[1], operation[2]
   is_common = is_common and (name == 'read' or (name == 'change' and changes[subject]))
@@ -44,6 +45,7 @@ if needs_all and not (may('HSET', STATE, '', '') and may('HDEL', STATE, '') and 
   return refuse('Denied', 'one of HSET, HDEL, ZADD and ZREM')
 end
 if is_due then reap() end
+if is_batch and not is_removal then review() end
 
 if is_behind then
   notice_loss()
@@ -54,18 +56,20 @@ elseif is_new then
   for index, operation in ipairs(operations) do
     results[index] = (writes[operation[1]] or reads[operation[1]])(unpack(operation, 2))
   end
+  if is_batch and not removed then review() end
   answer = '"lease":"' .. lease .. '","results":[' .. table.concat(results, ',') .. ']'
 end
 if is_behind or (is_new and has_writes and not removed) then
   if not last_call or is_due then set_deadline(session_field, now + memory_ms) end
-  this_call, version = string.format('%d %d ', sequence, now + memory_ms) .. answer, version + 1
+  this_call, version, changed_at = string.format('%d %d ', sequence, now + memory_ms) .. answer, version + 1, now
 end
 
 -- A latch or a shutdown barrier that has ended is no longer in use, unless work still runs under it.
 local waiting = state_of() == 'waiting'
 local was_extended = extended
 local in_use = retention_ms > 0 and (not is_final or was_waiting or lease ~= '' or t.expiresAt == 0)
-if in_use then
+local look = is_batch and not is_removal and save_batch(has_writes) or ''
+if in_use and not is_batch then
   -- The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them.
   if lease ~= '' and t.open > 0 and 2 * lease_ms > retention_ms then
     last_deadline = math.max(last_deadline, now + lease_ms)
@@ -73,10 +77,7 @@ if in_use then
   local expiry = math.max(now, last_deadline) + retention_ms
   if last_deadline > now then extended = 1 elseif t.open == 0 then extended = 0 end
   -- Extending only now and then saves seven commands on most calls.
-  if extended < was_extended or expiry - t.expiresAt > math.min(1000, retention_ms / 10) then
-    t.expiresAt = expiry
-    for _, key in ipairs(KEYS) do written[key] = true end
-  end
+  if extended < was_extended or expiry - t.expiresAt > math.min(1000, retention_ms / 10) then set_expiry(expiry) end
 end
 
 local tally = encode(t)
@@ -84,7 +85,8 @@ if removed then
   call('UNLINK', unpack(KEYS))
 else
   if this_call or tally ~= stored_tally or extended ~= was_extended then
-    local extra = string.format('[%d,%d,%d,%d,%d,%d,%d,%d]', version, told, t.epoch, t.issued, kept, left, lost, extended)
+    local extra = string.format('[%d,%d,%d,%d,%d,%d,%d,%d,%d]', version, told, t.epoch, t.issued, kept, left, lost, extended,
+      changed_at)
     if this_call then
       call('HSET', STATE, 'tally', tally, 'extra', extra, session_field, this_call)
     else
@@ -101,17 +103,20 @@ end
 
 local behind = t.checkAt > 0 and t.checkAt <= now and not is_removal
 return string.format('{"id":"%s","behind":%s,"more":[%d,%d,%d,%d,%d],"tally":', id, tostring(behind), now, version, kept,
-  math.min(left, 1), t.takeovers - told) .. tally .. ',' .. answer .. '}'
+  math.min(left, 1), t.takeovers - told) .. tally .. ',' .. look .. answer .. '}'
 `
 
 // Lua makes every function anew on each call. A bare change needs few of them, so the rest are made on demand.
 const onDemand = /* lua */ `
-local reap, renew_lease, notice_loss
+local reap, renew_lease, notice_loss, review, save_batch
 local function define_the_rest()
 ${otherRules}
 ${recalling}
 ${leases}
 ${otherOperations}
+if is_batch then
+${batch}
+end
 end
 `
 
@@ -120,10 +125,13 @@ export const script: string = [load, commonRules, recording, commonOperations, o
 /**
  * The keys of one primitive. The braces make them share a hash slot, and an encoded name has none of its own.
  *
- * The last is never written. While a slot migrates, Redis takes a key that the script has just emptied for one that has
+ * `absent` is never written. While a slot migrates, Redis takes a key that the script has just emptied for one that has
  * moved, and stops the script halfway. With one key always absent, it refuses to start it until the move is over.
  */
-export const keysOf = (prefix: string, name: string): ReadonlyArray<string> =>
-  ["state", "tickets", "open", "held", "deadlines", "failures", "endings", "absent"].map(
-    (key) => `${prefix}:{${encodeURIComponent(name)}}:${key}`
-  )
+export const keysOf = (prefix: string, name: string, mayBeBatch: boolean): ReadonlyArray<string> => {
+  const tag = `${prefix}:{${encodeURIComponent(name)}}:`
+  return (mayBeBatch ? batchParts : parts).map((part) => tag + part)
+}
+
+const parts = ["state", "tickets", "open", "held", "deadlines", "failures", "endings", "absent"]
+const batchParts = [...parts, "jobs", "queued", "failing"]
