@@ -133,7 +133,10 @@ export const waitGroup = (name: string, options?: Options): Joined<WaitGroup.Wai
   Effect.map(join("WaitGroup", name, 0, options), WaitGroup.fromHandle)
 
 /** Creates or joins a `ShutdownBarrier`. It has one creator's hold, however many join. */
-export const shutdownBarrier = (name: string, options?: Options): Joined<ShutdownBarrier.ShutdownBarrier<StoreError>> =>
+export const shutdownBarrier = (
+  name: string,
+  options?: Omit<ShutdownBarrier.Options, "name"> & JoinOptions
+): Joined<ShutdownBarrier.ShutdownBarrier<StoreError>> =>
   Effect.map(join("ShutdownBarrier", name, 1, options), ShutdownBarrier.fromHandle)
 
 /** Creates or joins a `PoolBarrier`. One round is open at a time, in one process. Its work travels as tokens. */

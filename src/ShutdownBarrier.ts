@@ -19,14 +19,17 @@ import { ways } from "./internal/members/work.ts"
 import * as Counter from "./internal/rules/counterRules.ts"
 import { type Change, isWaiting, type Rules } from "./internal/rules/rules.ts"
 import { cancelled } from "./internal/rules/tally.ts"
+import { after } from "./internal/shared/answer.ts"
 import { Handle } from "./internal/shared/handle.ts"
+import { Innermost, jobOf } from "./internal/shared/nesting.ts"
 import { warn } from "./internal/shared/warnings.ts"
 import { describePending } from "./internal/text.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
  * The count starts at 1, the creator's hold, which `drain` or the creator's `done` gives up. A checkpoint adds one
- * until it settles, and is refused once the barrier has an outcome. `E` is the back end's error.
+ * until it settles. It is refused once the barrier has an outcome, or earlier with `whileDraining: "refuse"`. `E` is
+ * the back end's error.
  */
 export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown, E> {
   /**
@@ -40,6 +43,7 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
   /**
    * Gives up the creator's hold, once, and waits for zero. Running work may still add more. After `grace` it cancels,
    * awaits the interrupted forks, logs the failures that no wait can now report, and yields what was still open.
+   * Only `fork` and `background` are interrupted. Work under `track`, `checkpoint` or `use` is listed and runs on.
    *
    * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
    * only: the hold stays given up and the work goes on.
@@ -49,10 +53,24 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
   readonly drain: (options: { readonly grace: Duration.Input }) => Effect.Effect<Drained, WaitError | Cancelled | E>
   /** Completes when a drain begins, or the barrier ends without one. Interrupting it changes nothing. */
   readonly draining: Effect.Effect<void, E>
-  /** Adds one, to be taken off by a `done`. */
+  /** Whether `draining` would complete at once. */
+  readonly isDraining: Effect.Effect<boolean, E>
+  /** Adds one, to be taken off by a `done`. It is refused when a checkpoint would be. */
   readonly spawn: Effect.Effect<void, AlreadyShutdown | E>
   /** Gives up a `spawn` or the creator's hold. Refused after completion, and when only checkpoints are left. */
   readonly done: Effect.Effect<Done, AlreadyShutdown | E>
+}
+
+/** Options of the constructors. */
+export interface Options extends CountingOptions {
+  /**
+   * What happens to work from outside once a drain has begun, on any handle. The barrier's own jobs, which is whatever
+   * runs under one of its open checkpoints, can add more either way.
+   *
+   * - `"accept"`, the default: it is taken until the count reaches zero.
+   * - `"refuse"`: it fails with `AlreadyShutdown`.
+   */
+  readonly whileDraining?: "accept" | "refuse" | undefined
 }
 
 /** The result of `done`. */
@@ -74,8 +92,10 @@ export interface DrainOptions {
   readonly grace?: Duration.Input | undefined
 }
 
-const add: Change = (tally, config, amount) =>
-  isWaiting(tally, config) ? Counter.raise(tally, config, amount) : "ended"
+const add: Change = (tally, config, amount, isFromJob) => {
+  if (tally.draining === 1 && config.whileDraining === "refuse" && !isFromJob) return "ended"
+  return isWaiting(tally, config) ? Counter.raise(tally, config, amount) : "ended"
+}
 
 /** Gives up a bare hold. It never takes the count of an open checkpoint. */
 const letGo: Change = (tally, config) => {
@@ -109,7 +129,7 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
   const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: handle.config.title })
   const shared = Members.counting(handle, refuse)
   const { fork } = ways(handle, refuse, (checkpoint, work) => Effect.forkDetach(checkpoint.run(work, true)))
-  const { drain, draining } = makeDrains(handle, shared)
+  const { drain, draining, isDraining } = makeDrains(handle, shared)
   return Members.withIdentity({
     ...shared,
     background: (effect, options) =>
@@ -117,7 +137,11 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
     drain: (options) =>
       Effect.withFiber((fiber) => drain(checkDuration("ShutdownBarrier.drain: grace", options?.grace), fiber)),
     draining,
-    spawn: Members.operation(handle, "spawn", "add", (verdict) => (verdict === "ok" ? Effect.void : refuse()))(1),
+    isDraining,
+    spawn: Effect.withFiber((fiber) => {
+      const answer = handle.backend.apply("add", 1, undefined, jobOf(handle.backend, fiber.getRef(Innermost)))
+      return after(answer, (verdict) => (verdict === "ok" ? Effect.void : refuse()))
+    }),
     done: Members.operation(handle, "done", "letGo", (verdict) =>
       verdict === "ended"
         ? refuse()
@@ -127,12 +151,11 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
 }
 
 /** `make` outside an Effect, for a module-level constant. */
-export const makeUnsafe = (options?: CountingOptions): ShutdownBarrier =>
+export const makeUnsafe = (options?: Options): ShutdownBarrier =>
   fromHandle(new Handle(new FiberBackend<void>(configure(rules, options), 1)))
 
 /** A barrier with a count of 1, the creator's hold. */
-export const make = (options?: CountingOptions): Effect.Effect<ShutdownBarrier> =>
-  Effect.sync(() => makeUnsafe(options))
+export const make = (options?: Options): Effect.Effect<ShutdownBarrier> => Effect.sync(() => makeUnsafe(options))
 
 /**
  * Drains the barrier when the scope closes, and logs what failed or was abandoned instead of failing. This is what
@@ -168,7 +191,7 @@ export const ShutdownBarrier: Context.Service<ShutdownBarrier, ShutdownBarrier> 
  * Provides a new barrier under the service key, and drains it when the layer closes. Provide the resources that the
  * work uses to this layer, so that they close after it.
  */
-export const layer = (options?: CountingOptions & DrainOptions): Layer.Layer<ShutdownBarrier> =>
+export const layer = (options?: Options & DrainOptions): Layer.Layer<ShutdownBarrier> =>
   Layer.effect(
     ShutdownBarrier,
     Effect.tap(make(options), (barrier) => drainOnClose(barrier, options))

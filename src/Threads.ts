@@ -89,7 +89,7 @@ export const waitGroup = (count: number = 0, options?: CountingOptions): Effect.
   Effect.map(maker("waitGroup", WaitGroup.rules, count, options), ({ make }) => WaitGroup.fromHandle(make()))
 
 /** A `ShutdownBarrier` in shared memory. */
-export const shutdownBarrier = (options?: CountingOptions): Effect.Effect<ShutdownBarrier.ShutdownBarrier> =>
+export const shutdownBarrier = (options?: ShutdownBarrier.Options): Effect.Effect<ShutdownBarrier.ShutdownBarrier> =>
   Effect.map(maker("shutdownBarrier", ShutdownBarrier.rules, 1, options), ({ make }) =>
     ShutdownBarrier.fromHandle(make())
   )

@@ -38,6 +38,15 @@ it.effect("a second primitive lives under the user's own key", () => {
   }).pipe(Effect.provide([Layer.effect(Uploads, WaitGroup.make(7)), WaitGroup.layer()]))
 })
 
+it.effect("a shutdown layer passes whileDraining on", () =>
+  Effect.gen(function* () {
+    const jobs = yield* ShutdownBarrier.ShutdownBarrier
+    yield* Effect.andThen(jobs.spawn, park(jobs, jobs.drain({ grace: "1 hour" })))
+    assert.strictEqual((yield* Effect.flip(jobs.spawn))._tag, "AlreadyShutdown")
+    yield* jobs.done
+  }).pipe(Effect.provide(ShutdownBarrier.layer({ whileDraining: "refuse" })))
+)
+
 const ticks = WaitGroup.makeUnsafe()
 
 it.effect("a module-level group reset to 750 fires while four workers tick 1,000 times", () =>

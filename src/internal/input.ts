@@ -78,7 +78,8 @@ export const configure = (rules: Rules, options: AnyOptions | undefined): Config
     title: name === undefined ? rules.kind : `${rules.kind} ${quote(name)}`,
     onFailure: checkChoice("onFailure", options?.onFailure, "collect", "failFast", "ignore"),
     onInterrupt: checkChoice("onInterrupt", options?.onInterrupt, "withdraw", "break"),
-    onLeave: checkChoice("onLeave", options?.onLeave, "continue", "break")
+    onLeave: checkChoice("onLeave", options?.onLeave, "continue", "break"),
+    whileDraining: checkChoice("whileDraining", options?.whileDraining, "accept", "refuse")
   }
 }
 

@@ -20,6 +20,7 @@ import { shutdownBarrier } from "./shutdownBarrier.ts"
 import { stops } from "./stops.ts"
 import { waitGroup } from "./waitGroup.ts"
 import { warnings } from "./warnings.ts"
+import { whileDraining } from "./whileDraining.ts"
 import { work } from "./work.ts"
 
 const suites = {
@@ -41,6 +42,7 @@ const suites = {
   printing,
   stops,
   warnings,
+  whileDraining,
   work
 }
 

@@ -133,6 +133,19 @@ export const shutdownBarrier = (backend, test) => {
     assert.deepStrictEqual(yield* barrier.drain(grace), drained)
   })
 
+  test("the end of the grace period lists tracked work and does not interrupt it", function* () {
+    const [barrier, work] = [yield* backend.shutdown(), heldWork()]
+    const tracked = yield* Effect.forkChild(barrier.track(Effect.as(work.run, "sent"), { label: "tracked" }))
+    yield* work.started
+    const { abandoned } = yield* barrier.drain({ grace: 0 })
+    assert.deepStrictEqual(
+      abandoned.map(({ label }) => label),
+      ["tracked"]
+    )
+    yield* Effect.andThen(assertBlocked(barrier, tracked), work.finish)
+    assert.strictEqual(yield* Fiber.join(tracked), "sent")
+  })
+
   test("a drain fails as wait would after a failure or someone else's cancel", function* () {
     const [failed, cancelled] = [yield* backend.shutdown(), yield* backend.shutdown()]
     yield* failed.background(Effect.fail("no"), { label: "job" })

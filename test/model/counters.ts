@@ -165,11 +165,30 @@ export class Group extends Counter {
 }
 
 export class Shutdown extends Counter {
+  hasDrainBegun = false
+  /** The label of the checkpoint that the present step runs under. */
+  caller: string | undefined
+  whileDraining: string
+
+  constructor(count: number, options) {
+    super(count, options)
+    this.whileDraining = options.whileDraining
+  }
+
+  beginDrain() {
+    if (!this.hasDrainBegun && this.count > this.open.length) this.lower(1)
+    this.hasDrainBegun = true
+  }
+  isDraining() {
+    return this.hasDrainBegun || this.outcome() !== undefined
+  }
   admit() {
     return this.spawn()
   }
   spawn() {
     if (this.outcome() !== undefined) return "AlreadyShutdown"
+    const isOutside = !this.open.some((label) => label === this.caller)
+    if (this.hasDrainBegun && this.whileDraining === "refuse" && isOutside) return "AlreadyShutdown"
     this.count++
   }
   done() {

@@ -22,12 +22,15 @@ export const runProgram = Effect.fnUntraced(function* (self, model, program) {
   let waiters: Array<any> = []
   let held: Array<any> = []
   let labels = 0
+  /** What a fiber inherits from each job that has run, open or not. */
+  const contexts = new Map<string, any>()
 
   const take = Effect.fnUntraced(function* (how) {
     const label = `c${labels++}`
     const end = Deferred.makeUnsafe<void, string>()
     const ready = Deferred.makeUnsafe<any>()
-    const work = (party?) => Effect.andThen(Deferred.succeed(ready, party), Deferred.await(end))
+    const note = Effect.map(Effect.context(), (context) => contexts.set(label, context))
+    const work = (party?) => Effect.all([note, Deferred.succeed(ready, party), Deferred.await(end)], { discard: true })
     const scope = yield* Scope.make()
     const taking = {
       reserve: () => self.reserve({ label }),
@@ -69,6 +72,18 @@ export const runProgram = Effect.fnUntraced(function* (self, model, program) {
     yield* eventually(self.snapshot, parked)
   })
 
+  const addUnder = Effect.fnUntraced(function* (jobs: Array<string>, index) {
+    const job = pick(
+      jobs.filter((label) => contexts.has(label)),
+      index
+    )
+    if (job === undefined) return
+    const how = pick(["spawn", "reserve", "fork", "track"], index + labels)
+    model.caller = job
+    yield* Effect.provideContext(how === "spawn" ? callMember(how, 1) : take(how), contexts.get(job))
+    model.caller = undefined
+  })
+
   const steps = {
     reserve: () => take("reserve"),
     checkpoint: () => take("checkpoint"),
@@ -87,6 +102,21 @@ export const runProgram = Effect.fnUntraced(function* (self, model, program) {
     tryWait: Effect.fnUntraced(function* () {
       const looked = Effect.map(self.tryWait, Result.match({ onSuccess: () => "ok", onFailure: (count) => count }))
       assert.strictEqual(yield* attempt(looked), model.tryWait())
+    }),
+    fromJob: (index) =>
+      addUnder(
+        held.map(({ label }) => label),
+        index
+      ),
+    fromEndedJob: (index) =>
+      addUnder(
+        [...contexts.keys()].filter((label) => !model.open.includes(label)),
+        index
+      ),
+    beginDrain: Effect.fnUntraced(function* () {
+      const drain = yield* Effect.forkChild(self.drain({ grace: "1 hour" }), { startImmediately: true })
+      yield* Effect.all([self.draining, self.count, Fiber.interrupt(drain)])
+      model.beginDrain()
     }),
     partyArrives: Effect.fnUntraced(function* (index) {
       const one = pick(held, index)

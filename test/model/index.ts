@@ -34,7 +34,7 @@ const subjects = (backend) => ({
     class extends Counters.Shutdown {
       override count = 1
     },
-    { ...counterSteps, spawn: 2, done: 2 }
+    { ...counterSteps, spawn: 2, done: 2, beginDrain: 2, isDraining: 1, fromJob: 6, fromEndedJob: 2 }
   ],
   PoolBarrier: [
     (size, options) => Effect.flatMap(backend.pool(size, options), (pool: any) => pool.activate),
@@ -56,7 +56,8 @@ const argument = fc.oneof({ weight: 20, arbitrary: fc.nat(4) }, fc.constant(Numb
 const options = fc.record({
   onFailure: fc.constantFrom("collect", "failFast", "ignore"),
   onInterrupt: fc.constantFrom("withdraw", "withdraw", "break"),
-  onLeave: fc.constantFrom("continue", "continue", "break")
+  onLeave: fc.constantFrom("continue", "continue", "break"),
+  whileDraining: fc.constantFrom("accept", "refuse")
 })
 
 export const models = (backend, runs: number) =>
@@ -67,8 +68,10 @@ export const models = (backend, runs: number) =>
 
       it(`${kind}`, async () => {
         await using runtime = ManagedRuntime.make(backend.layer)
-        const property = fc.asyncProperty(fc.nat(6), options, program, (size, { onFailure, ...ofBarrier }, steps) => {
-          const chosen = kind === "Barrier" ? ofBarrier : { onFailure }
+        const property = fc.asyncProperty(fc.nat(6), options, program, (size, policy, steps) => {
+          const { onFailure, whileDraining, ...ofBarrier } = policy
+          const chosen =
+            kind === "Barrier" ? ofBarrier : kind === "ShutdownBarrier" ? { onFailure, whileDraining } : { onFailure }
           return Effect.flatMap(make(size, chosen), (self) => runProgram(self, new Model(size, chosen), steps)).pipe(
             Effect.scoped,
             // A lost wake-up shows as a hang, which this turns into a failure that shrinks.

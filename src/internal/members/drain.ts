@@ -1,11 +1,11 @@
-/** A `ShutdownBarrier`'s `drain` and `draining`. */
+/** A `ShutdownBarrier`'s `drain`, `draining` and `isDraining`. */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Pending } from "../../Checkpoint.ts"
 import type { Counting } from "../../Primitive.ts"
 import { isWaiting } from "../rules/rules.ts"
-import { listLimit } from "../rules/tally.ts"
+import { listLimit, type Tally } from "../rules/tally.ts"
 import { after, type AnyFiber } from "../shared/answer.ts"
 import type { WaitFailure } from "../shared/backend.ts"
 import type { Handle } from "../shared/handle.ts"
@@ -22,6 +22,7 @@ const clean: Drained = { abandoned: [] }
 
 interface Drains<E> {
   readonly draining: Effect.Effect<void, E>
+  readonly isDraining: Effect.Effect<boolean, E>
   readonly drain: (graceMillis: number, fiber: AnyFiber) => Effect.Effect<Drained, WaitFailure | E>
 }
 
@@ -33,7 +34,8 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
   /** The result of the drain whose grace period ended, which later ones repeat. */
   let expired: Drained | undefined
 
-  const beginning = until(handle, (tally) => hasBegun || tally.draining > 0 || !isWaiting(tally, config))
+  const showsDrain = (tally: Tally): boolean => hasBegun || tally.draining > 0 || !isWaiting(tally, config)
+  const beginning = until(handle, showsDrain)
   const othersEnded = until(
     handle,
     (tally) => !isWaiting(tally, config) || tally.count <= blocked.size,
@@ -44,7 +46,7 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
     return report.tally.failed > report.tally.cleared ? failWith(backend, report) : Effect.void
   })
 
-  /** A store that does not answer must not keep local work running, or the drain from returning. */
+  /** A store that does not answer must not keep local forks running, or the drain from returning. */
   const orElse = <A>(asking: Effect.Effect<A, E>, answer: A): Effect.Effect<A> =>
     handle.promptly(
       Effect.orElseSucceed(asking, () => answer),
@@ -96,5 +98,9 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
       Effect.flatMap((result) => (expired ? Effect.succeed(expired) : Effect.fromResult(result)))
     )
   }
-  return { drain, draining: Effect.suspend(() => (hasBegun ? Effect.void : beginning)) }
+  return {
+    drain,
+    draining: Effect.suspend(() => (hasBegun ? Effect.void : beginning)),
+    isDraining: Effect.suspend(() => (hasBegun ? Effect.succeed(true) : Effect.map(backend.read(), showsDrain)))
+  }
 }

@@ -11,8 +11,16 @@ import { cancelled, type Tally } from "./tally.ts"
  */
 export type Verdict = "ok" | "zero" | "cancelled" | "late" | "ended" | "excess" | "saturated"
 
-/** Synchronous. It touches only the tally, and leaves that as it was when it refuses. A back end makes it atomic. */
-export type Change = (tally: Tally, config: Config, amount: number) => Verdict
+/**
+ * Synchronous. It touches only the tally, and leaves that as it was when it refuses. A back end makes it atomic.
+ * `isFromJob`: the caller runs under one of the primitive's open checkpoints. It is given only where a policy reads it.
+ */
+export type Change = (tally: Tally, config: Config, amount: number, isFromJob?: boolean) => Verdict
+
+export const fromJob =
+  (change: Change): Change =>
+  (tally, config, amount) =>
+    change(tally, config, amount, true)
 
 type CountChange = "add" | "subtract" | "letGo" | "restart" | "resetTo"
 export type ChangeName = CountChange | "cancel" | "beginDrain" | "seal" | "clearFailures"
@@ -76,6 +84,7 @@ export interface Policy {
   readonly onFailure: OnFailure
   readonly onInterrupt: "withdraw" | "break"
   readonly onLeave: "continue" | "break"
+  readonly whileDraining: "accept" | "refuse"
 }
 
 export interface Config extends Policy {

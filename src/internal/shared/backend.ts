@@ -55,9 +55,9 @@ export interface Backend<A, E> {
   listener: Listener<E>
   /** The listener's numbers, or the waiters, have changed. */
   interestChanged(): void
-  /** `reason` goes with `cancel`. */
-  apply(change: ChangeName, amount: number, reason?: string): Answer<Verdict, E>
-  issue(checkpoint: Counted): Answer<Verdict, E>
+  /** `reason` goes with `cancel`. `job` is the checkpoint that the caller runs under, from `jobOf`. */
+  apply(change: ChangeName, amount: number, reason?: string, job?: Counted): Answer<Verdict, E>
+  issue(checkpoint: Counted, job?: Counted): Answer<Verdict, E>
   /** `false` if it was settled elsewhere first. `onLate` is for a failure that no wait will report. */
   settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): Answer<boolean, E>
   /** `member` is the checkpoint that the waiter runs under. */

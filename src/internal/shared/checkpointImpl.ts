@@ -14,7 +14,7 @@ import { quote } from "../text.ts"
 import { stamp } from "./age.ts"
 import { after, type Answer, type AnyFiber, finishing, onFiber } from "./answer.ts"
 import type { Handle } from "./handle.ts"
-import { findUnder, firstOpen, nest, runUnder } from "./nesting.ts"
+import { findUnder, firstOpen, jobOf, nest, runUnder } from "./nesting.ts"
 import type { Nesting, OpenCheckpoint, Status } from "./openCheckpoints.ts"
 import { isNews, warn } from "./warnings.ts"
 
@@ -83,7 +83,8 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   }
 
   issue(): Answer<Verdict, E> {
-    const answer = this.handle.backend.issue(this)
+    const { backend } = this.handle
+    const answer = backend.issue(this, jobOf(backend, this.nesting?.outer))
     // Open before a store has answered, so that an interruption from here on settles it, after the issue.
     if (answer === "ok" || typeof answer === "object") this.open(this.epoch)
     if (typeof answer !== "object") return answer

@@ -50,3 +50,16 @@ export const findUnder = (
   }
   return nesting
 }
+
+const isUnsettled = ({ backend, checkpoint }: Nesting): boolean => backend.isSettled?.(checkpoint) !== true
+
+const isHeldHere = (nesting: Nesting): boolean => nesting.checkpoint.status !== "handedOff" && isUnsettled(nesting)
+
+/**
+ * The job that new work comes from, where the policy asks. Only a store knows whether a checkpoint that was handed off
+ * is still open, so one that is held here is preferred.
+ */
+export const jobOf = (backend: AnyBackend, from: Nesting | undefined): OpenCheckpoint | undefined =>
+  from === undefined || backend.config.whileDraining === "accept"
+    ? undefined
+    : (findUnder(backend, from, isHeldHere) ?? findUnder(backend, from, isUnsettled))?.checkpoint

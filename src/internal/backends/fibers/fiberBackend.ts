@@ -55,9 +55,9 @@ export class FiberBackend<A> implements Backend<A, never> {
     return countDown(this as FiberBackend<unknown>, this.tally)
   }
 
-  apply(name: ChangeName, amount: number, reason?: string): Verdict {
+  apply(name: ChangeName, amount: number, reason?: string, job?: Counted): Verdict {
     const { config, tally } = this
-    const verdict = config.rules.changes[name]!(tally, config, amount)
+    const verdict = config.rules.changes[name]!(tally, config, amount, job !== undefined)
     if (name === "cancel" && verdict === "ok") this.#reason = reason
     // There is no other handle for a reported failure to stand for.
     this.#failures?.forEach((_, number, failures) => number <= tally.cleared && failures.delete(number))
@@ -65,9 +65,9 @@ export class FiberBackend<A> implements Backend<A, never> {
     return verdict
   }
 
-  issue(checkpoint: Counted): Verdict {
+  issue(checkpoint: Counted, job?: Counted): Verdict {
     const { config, tally } = this
-    const verdict = config.rules.issue(tally, config, 1)
+    const verdict = config.rules.issue(tally, config, 1, job !== undefined)
     checkpoint.epoch = tally.epoch
     if (tally.watched || this.total.waiters > 0) this.listener.changed()
     return verdict

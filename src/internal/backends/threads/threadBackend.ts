@@ -4,7 +4,7 @@
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import type { ChangeName, Config, Report, Verdict } from "../../rules/rules.ts"
+import { type ChangeName, type Config, fromJob, type Report, type Verdict } from "../../rules/rules.ts"
 import { isSameTally, seenSince } from "../../rules/tally.ts"
 import type { AnyFiber } from "../../shared/answer.ts"
 import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../../shared/backend.ts"
@@ -92,13 +92,15 @@ export class ThreadBackend<A> implements Backend<A, never> {
     return verdict
   }
 
-  apply(name: ChangeName, amount: number, reason?: string): Verdict {
-    return this.change(this.config.rules.changes[name]!, amount, { reason })
+  apply(name: ChangeName, amount: number, reason?: string, job?: Counted): Verdict {
+    const change = this.config.rules.changes[name]!
+    return this.change(job ? fromJob(change) : change, amount, { reason })
   }
 
-  issue(checkpoint: Counted): Verdict {
+  issue(checkpoint: Counted, job?: Counted): Verdict {
+    const { issue } = this.config.rules
     this.#record?.addCheckpoint(checkpoint)
-    const verdict = this.#commit(this.config.rules.issue, 1)
+    const verdict = this.#commit(job ? fromJob(issue) : issue, 1)
     checkpoint.epoch = this.tally.epoch
     if (verdict !== "ok") this.#record?.removeCheckpoint(checkpoint)
     this.#changed()

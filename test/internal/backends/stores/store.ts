@@ -349,6 +349,52 @@ export const storeBehaviour = (connect) => {
     yield* storeFailure("Mismatch", there(Distributed.barrier(`${name} 2`, 2, { onLeave: "break" })))
   })
 
+  test("whileDraining is a policy that must match, and is adopted if left out", function* ({ name, there }) {
+    const barrier = yield* Distributed.shutdownBarrier(name, { whileDraining: "refuse" })
+    const joining = Distributed.shutdownBarrier(name, { whileDraining: "accept" })
+    assert.include((yield* storeFailure("Mismatch", there(joining))).message, "whileDraining refuse, not accept")
+    const other = yield* there(Distributed.shutdownBarrier(name))
+    yield* Effect.andThen(barrier.spawn, park(barrier, barrier.drain({ grace: "1 hour" })))
+    yield* failsWith("AlreadyShutdown", other.spawn)
+
+    yield* Distributed.shutdownBarrier(`${name} 2`)
+    yield* storeFailure("Mismatch", there(Distributed.shutdownBarrier(`${name} 2`, { whileDraining: "refuse" })))
+  })
+
+  test("a refusing drain takes work from a claimed token's job", function* ({ claim, name, there }) {
+    const barrier = yield* Distributed.shutdownBarrier(name, { whileDraining: "refuse" })
+    const other = yield* there(Distributed.shutdownBarrier(name))
+    const token = yield* Effect.flatMap(barrier.reserve(), Distributed.token)
+    const drain = yield* park(barrier, barrier.drain({ grace: "1 hour" }))
+    const claimed = yield* claim(token)
+    yield* failsWith("AlreadyShutdown", other.track(Effect.void))
+    yield* claimed.use(Effect.all([other.track(Effect.void), other.spawn, other.done]))
+    assert.deepStrictEqual(yield* Fiber.join(drain), { abandoned: [] })
+  })
+
+  test("a refusing drain takes work from a token's producer until the consumer has settled it", function* ({
+    claim,
+    name
+  }) {
+    const barrier = yield* Distributed.shutdownBarrier(name, { whileDraining: "refuse" })
+    const checkpoint = yield* barrier.reserve()
+    yield* Effect.andThen(barrier.spawn, park(barrier, barrier.drain({ grace: "1 hour" })))
+    const handOver = Effect.fnUntraced(function* (one) {
+      const token = yield* Distributed.token(one)
+      yield* Effect.all([barrier.track(Effect.void), barrier.spawn])
+      yield* (yield* claim(token)).checkIn
+    })
+    yield* checkpoint.use(
+      Effect.gen(function* () {
+        // The outer checkpoint still makes this a job.
+        const inner = yield* barrier.reserve()
+        yield* inner.use(Effect.andThen(handOver(inner), barrier.spawn))
+        yield* handOver(checkpoint)
+        for (const late of [barrier.track(Effect.void), barrier.spawn]) yield* failsWith("AlreadyShutdown", late)
+      })
+    )
+  })
+
   test("a barrier's pending leaves out a member that waits in another process", function* ({ name, there }) {
     const [barrier, other] = [yield* Distributed.barrier(name, 3), yield* there(Distributed.barrier(name, 3))]
     yield* other.fork(Effect.never, { label: "stuck" })

@@ -40,14 +40,17 @@ const comparable = (reply) =>
     })
   )
 
-const randomSessions = (kind, below) => {
+/** Few of the usual runs stay in a drain for long. */
+const duringDrain = "issue issue issue add add beginDrain settle handOff claim pending"
+
+const randomSessions = (kind, below, names) => {
   const pick = (list) => list[below(list.length)]
   const sessions = range(3).map((index) => ({ id: `s${index}`, sequence: 0, lease: "", seen: [0, 0, 0], ids: 0 }))
   const [checkpoints, waits, leases] = [[["none", "none"]], [[1, "none"]], ["none"]] as Array<Array<any>>
   const recent = (list) => pick(list.slice(-4))
   const failure = () => ({ label: pick([undefined, "a", 'é"\n']), cause: pick([Cause.fail("no"), Cause.interrupt()]) })
   const operation = (session) => {
-    const name = pick(steps[kind].split(" "))
+    const name = pick(names.split(" "))
     const fresh = `${session.id}.c${++session.ids}`
     const [[id, holder], [ending, lease]] = [recent(checkpoints), recent(waits)]
     if (name === "issue") checkpoints.push([fresh, fresh])
@@ -55,7 +58,8 @@ const randomSessions = (kind, below) => {
     const operations = {
       read: ["read", pick([undefined, 500])],
       report: ["report", pick([undefined, 0, 1])],
-      issue: ["issue", fresh, session.id, pick([undefined, "job"])],
+      issue: ["issue", fresh, session.id, pick([undefined, "job"]), pick([undefined, id])],
+      add: ["change", "add", pick([0, 1, 1, 2, 3]), undefined, pick([undefined, id])],
       settle: ["settle", id, holder, undefined],
       fail: ["settle", id, holder, failure()],
       handOff: ["handOff", id, holder, pick([0, 700, 50_000])],
@@ -85,9 +89,9 @@ const randomSessions = (kind, below) => {
 describeWithRedis("the script and the engine", () => {
   const server = useRedis()
 
-  const compare = Effect.fnUntraced(function* (kind, seed) {
+  const compare = Effect.fnUntraced(function* (kind, seed, names = steps[kind]) {
     const below = seeded(seed)
-    const { learn, operation, pick, sessions } = randomSessions(kind, below)
+    const { learn, operation, pick, sessions } = randomSessions(kind, below, names)
     // A day ahead, so that Redis expires no key by its own clock.
     let now = Date.now() + 86_400_000
     const send = (command, script, ...rest) => {
@@ -100,7 +104,8 @@ describeWithRedis("the script and the engine", () => {
     const policy = {
       onFailure: kind === "Barrier" ? "collect" : pick(["collect", "failFast", "ignore"]),
       onInterrupt: pick(["withdraw", "break"]),
-      onLeave: pick(["continue", "break"])
+      onLeave: pick(["continue", "break"]),
+      whileDraining: pick(["accept", "refuse", "refuse"])
     }
     const join = ["join", { instance: "one", kind, size: kind === "WaitGroup" ? 0 : 1 + below(9), ...policy }]
     const retentionMillis = pick([1500, 10 ** 9])
@@ -151,4 +156,9 @@ describeWithRedis("the script and the engine", () => {
       () => Effect.forEach(range(runs), (run) => compare(kind, firstSeed + run)) as any
     )
   }
+
+  it.live(
+    "answer alike for a ShutdownBarrier during a drain",
+    () => Effect.forEach(range(runs), (run) => compare("ShutdownBarrier", firstSeed + run, duringDrain)) as any
+  )
 })

@@ -49,11 +49,11 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
     return this.#waiters.size
   }
 
-  apply(change: ChangeName, amount: number, reason?: string): Answer<Verdict, StoreError> {
-    return this.session.submit(["change", change, amount, reason])
+  apply(change: ChangeName, amount: number, reason?: string, job?: Counted): Answer<Verdict, StoreError> {
+    return this.session.submit(["change", change, amount, reason, job && storedId(job)])
   }
 
-  readonly issue: Backend<A, StoreError>["issue"] = (checkpoint) => this.checkpoints.issue(checkpoint)
+  readonly issue: Backend<A, StoreError>["issue"] = (checkpoint, job) => this.checkpoints.issue(checkpoint, job)
   readonly settle: Backend<A, StoreError>["settle"] = (...args) => this.checkpoints.settle(...args)
 
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, StoreError> {

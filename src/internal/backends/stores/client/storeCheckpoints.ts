@@ -57,17 +57,20 @@ export class StoreCheckpoints {
     this.#claims.delete(record.holder)
   }
 
-  issue(checkpoint: Counted): Answer<Verdict, StoreError> {
+  issue(checkpoint: Counted, job?: Counted): Answer<Verdict, StoreError> {
     const session = this.#session
     const id = this.#nextId()
     const record = this.#track(checkpoint, id, id)
     checkpoint.epoch = session.tally.epoch
-    return session.submit(["issue", id, session.client.processName, checkpoint.label], (issued) => {
-      if (typeof issued === "string") return issued
-      checkpoint.epoch = issued
-      if (!record.isSettled) session.lease.add(record)
-      return "ok"
-    })
+    return session.submit(
+      ["issue", id, session.client.processName, checkpoint.label, job && storedId(job)],
+      (issued) => {
+        if (typeof issued === "string") return issued
+        checkpoint.epoch = issued
+        if (!record.isSettled) session.lease.add(record)
+        return "ok"
+      }
+    )
   }
 
   settle(

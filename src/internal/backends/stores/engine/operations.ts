@@ -1,6 +1,7 @@
 /** What each operation of the protocol does. */
 import * as Duration from "effect/Duration"
 import type { Pending } from "../../../../Checkpoint.ts"
+import { type Change, fromJob } from "../../../rules/rules.ts"
 import { listLimit, seenSince } from "../../../rules/tally.ts"
 import type { BatchOperations } from "../batchProtocol.ts"
 import { type Name, type Operations, type ResultOf, takeoverLimit } from "../protocol.ts"
@@ -23,6 +24,10 @@ function* heldBy({ storage }: Transaction, id: string, holder: string): Steps<Ro
 function* setAwaits({ storage }: Transaction, member: string | undefined, awaits: number): Steps {
   const row = member === undefined ? undefined : yield* storage.get("checkpoint", member)
   if (row !== undefined) yield* storage.put("checkpoint", { ...row, value: { ...row.value, awaits } })
+}
+
+function* askedBy({ storage }: Transaction, job: string | undefined, change?: Change): Steps<Change | undefined> {
+  return change && job !== undefined && (yield* storage.get("checkpoint", job)) ? fromJob(change) : change
 }
 
 export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Transaction> = {
@@ -52,7 +57,9 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Tr
   *idle({ now, state }) {
     return Math.max(0, now - state.changedAt)
   },
-  change: (tx, name, amount, reason) => tx.apply(tx.config.rules.changes[name], amount, { reason }),
+  *change(tx, name, amount, reason, job) {
+    return yield* tx.apply(yield* askedBy(tx, job, tx.config.rules.changes[name]), amount, { reason })
+  },
   *once(tx, key) {
     if (tx.state.tally.count === 0 || (yield* tx.storage.get("once", key))) return false
     yield* tx.storage.put("once", { key, value: null })
@@ -106,8 +113,8 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Tr
     return bad ? yield* tx.report(bad.value) : ending <= state.forgotten ? "forgotten" : "released"
   },
 
-  *issue(tx, key, process, label) {
-    const verdict = yield* tx.apply(tx.config.rules.issue, 1)
+  *issue(tx, key, process, label, job) {
+    const verdict = yield* tx.apply(yield* askedBy(tx, job, tx.config.rules.issue), 1)
     if (verdict !== "ok") return verdict
     const { epoch, issued } = tx.state.tally
     yield* tx.hold({ key, order: issued, value: { label, since: tx.now, holder: key, process } }, yield* tx.ownLease())

@@ -33,12 +33,18 @@ const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
       const [checkpoints, counting] = traits[operation[1].kind] ?? []
       return ["join", JSON.stringify({ ...operation[1], checkpoints, counting }), operation[1].size]
     }
-    case "change":
-      return operation[3] === undefined
-        ? operation
-        : [...operation.slice(0, 3), JSON.stringify(cut(operation[3], labelLimit))]
+    case "change": {
+      const [, name, amount, reason, job] = operation
+      return [
+        "change",
+        name,
+        amount,
+        job ?? false,
+        reason === undefined ? reason : JSON.stringify(cut(reason, labelLimit))
+      ]
+    }
     case "issue":
-      return ["issue", operation[1], operation[2], cutLabel(operation[3])]
+      return ["issue", operation[1], operation[2], operation[4] ?? false, cutLabel(operation[3])]
     case "settle":
     case "withdraw":
       return operation.map((part) => (typeof part === "object" ? JSON.stringify(encodeFailure(part)) : part))
@@ -124,10 +130,15 @@ const rawMeta = decoder(
     batch: Schema.optionalKey(Schema.Struct({ topic: Label, idleMillis: Count, retentionMillis: Count })),
     onFailure: Schema.Literals(["collect", "failFast", "ignore"]),
     onInterrupt: Schema.Literals(["withdraw", "break"]),
-    onLeave: Schema.optionalKey(Schema.Literals(["continue", "break"]))
+    onLeave: Schema.optionalKey(Schema.Literals(["continue", "break"])),
+    whileDraining: Schema.optionalKey(Schema.Literals(["accept", "refuse"]))
   })
 )
-const meta = (result: unknown): ResultOf<"meta"> => ({ onLeave: "continue", ...rawMeta(result) })
+const meta = (result: unknown): ResultOf<"meta"> => ({
+  onLeave: "continue",
+  whileDraining: "accept",
+  ...rawMeta(result)
+})
 const granted = decoder(Schema.Struct({ epoch: Count, label: Label }))
 const rawDetails = decoder(Schema.Struct({ errors: Schema.Array(Failure) }))
 const rawPending = decoder(Schema.Array(Schema.Struct({ label: Label, age: Count })))

@@ -235,6 +235,32 @@ describeWithRedis("in a rolling deploy", { concurrent: true }, () => {
     })
   }
 
+  testsOf(["released", "current"])(
+    "a shutdown barrier that the released version made accepts work during a drain",
+    function* ({ both, second }) {
+      const [released, current] = yield* both("shutdownBarrier")
+      yield* storeFailure("Mismatch", second.shutdownBarrier("test", { whileDraining: "refuse" }))
+      yield* Effect.andThen(released.spawn, park(released, released.drain({ grace: "1 hour" })))
+      assert.isTrue(yield* current.isDraining)
+      yield* current.track(Effect.void)
+    }
+  )
+
+  testsOf(["current", "released"])(
+    'with whileDraining "refuse", a released drain stops current work only, and waits for all',
+    function* ({ first, second }) {
+      const current = yield* first.shutdownBarrier("test", { whileDraining: "refuse" })
+      const released = yield* second.shutdownBarrier("test")
+      const job = yield* current.reserve()
+      const drain = yield* park(released, released.drain({ grace: "1 hour" }))
+      yield* failsWith("AlreadyShutdown", current.spawn)
+      // That version's script does not know the policy.
+      const late = yield* released.reserve()
+      yield* Effect.all([job.use(current.track(Effect.void)), assertBlocked(released, drain), late.checkIn])
+      assert.deepStrictEqual(yield* Fiber.join(drain), { abandoned: [] })
+    }
+  )
+
   describe('a barrier that the current version made with onLeave "break"', () => {
     const test = testsOf(["current", "released"])
     const open = ({ first, second }) =>

@@ -33,6 +33,8 @@ describeWithRedis("what Redis stores and does", () => {
     assert.strictEqual(yield* event.count, 7)
     assert.strictEqual((yield* failsWith("Cancelled", (yield* Distributed.waitGroup("group")).wait)).reason, "deploy")
     yield* (yield* Distributed.shutdownBarrier("shutdown")).draining
+    assert.isTrue(yield* (yield* Distributed.shutdownBarrier("shutdown", { whileDraining: "accept" })).isDraining)
+    yield* storeFailure("Mismatch", Distributed.shutdownBarrier("shutdown", { whileDraining: "refuse" }))
     yield* Effect.scoped((yield* Distributed.poolBarrier("pool", 2, { onFailure: "failFast" })).activate)
     const barrier = yield* Distributed.barrier("barrier", 2)
     yield* park(barrier)

@@ -11,7 +11,9 @@ local removed, last_deadline = false, 0
 
 local function quoted(verdict) return '"' .. verdict .. '"' end
 
-function writes.change(name, amount, why) return quoted(apply(changes[name], amount, why)) end
+local function is_open(job_id) return job_id and call('HEXISTS', CHECKPOINTS, job_id) == 1 end
+
+function writes.change(name, amount, job_id, why) return quoted(apply(changes[name], amount, why, is_open(job_id))) end
 
 function reads.read(watch_ms)
   if watch_ms then t.watchedUntil = math.max(t.watchedUntil, now + watch_ms) end
@@ -88,8 +90,8 @@ function writes.once(key)
   return 'true'
 end
 
-function writes.issue(checkpoint_id, process, label)
-  local verdict = apply(changes.issue)
+function writes.issue(checkpoint_id, process, job_id, label)
+  local verdict = apply(changes.issue, 1, nil, is_open(job_id))
   if verdict ~= 'ok' then return quoted(verdict) end
   write('ZADD', OPEN, t.issued, checkpoint_id)
   hold(checkpoint_id, { label = label, since = now, holder = checkpoint_id, process = process }, own_lease())
