@@ -1,13 +1,14 @@
 // An HTTP service that answers 202, sends the mail afterwards, and loses none of it on SIGTERM.
+// On that signal it turns unready, serves on for DELAY, stops accepting, drains for up to GRACE, and closes its outbox.
 //
 //   npm run example:service
 //   curl -X POST 'http://127.0.0.1:3000/mail/ops@example.com?delay=5000'    # then press Ctrl-C
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodeHttpServer from "@effect/platform-node/NodeHttpServer"
 import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import { Config, Context, Effect, Fiber, FileSystem, Layer, Queue, Schema } from "effect"
+import { Config, Context, Effect, Fiber, FileSystem, Layer, Queue, Ref, Schema, Semaphore } from "effect"
 import { ShutdownBarrier } from "effect-barriers"
-import { HttpRouter, HttpServerResponse } from "effect/http"
+import { HttpEffect, HttpRouter, HttpServerResponse } from "effect/http"
 import { createServer } from "node:http"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
@@ -33,20 +34,76 @@ const sendMail = Effect.fnUntraced(function* (to: string, delay: number) {
 
 const MailRequest = Schema.Struct({ to: Schema.String, delay: Schema.optional(Schema.FiniteFromString) })
 
-const Routes = HttpRouter.add(
+const status = (code: number) => HttpServerResponse.empty({ status: code })
+
+// One permit for each mail that has been accepted and has not ended.
+class Slots extends Context.Service<Slots, Semaphore.Semaphore>()("Slots") {
+  static readonly layer = Layer.effect(
+    Slots,
+    Effect.flatMap(Config.Int("MAX_JOBS").pipe(Config.withDefault(1000)), Semaphore.make)
+  )
+}
+
+const acceptMail = Effect.fnUntraced(function* (to: string, delay: number) {
+  const jobs = yield* ShutdownBarrier.ShutdownBarrier
+  const slots = yield* Slots
+  if (!(yield* slots.takeIfAvailable(1))) return HttpServerResponse.setHeader(status(429), "retry-after", "1")
+  const job = Effect.ensuring(sendMail(to, delay), slots.release(1))
+  // The job is counted before the answer is sent, so a 202 is a promise that the drain keeps.
+  yield* jobs.background(job, { label: `mail to ${to}` }).pipe(Effect.onError(() => slots.release(1)))
+  return status(202)
+}, Effect.uninterruptible) // A client that hangs up must not leave a slot without a job to free it.
+
+const MailRoute = HttpRouter.add(
   "POST",
   "/mail/:to",
-  Effect.gen(function* () {
-    const { delay = 100, to } = yield* HttpRouter.schemaParams(MailRequest)
-    const jobs = yield* ShutdownBarrier.ShutdownBarrier
-    // The job is counted before the answer is sent, so a 202 is a promise that the drain keeps.
-    yield* jobs.background(sendMail(to, delay), { label: `mail to ${to}` })
-    return HttpServerResponse.empty({ status: 202 })
-  }).pipe(
+  HttpRouter.schemaParams(MailRequest).pipe(
+    Effect.flatMap(({ delay = 100, to }) => acceptMail(to, delay)),
     Effect.catchTags({
-      AlreadyShutdown: () => Effect.succeed(HttpServerResponse.empty({ status: 503 })),
-      SchemaError: () => Effect.succeed(HttpServerResponse.empty({ status: 400 }))
+      AlreadyShutdown: () => Effect.succeed(status(503)),
+      SchemaError: () => Effect.succeed(status(400))
     })
+  )
+)
+
+// True from SIGTERM on, which is earlier than the drain.
+class Terminating extends Context.Service<Terminating, Ref.Ref<boolean>>()("Terminating") {
+  static readonly layer = Layer.effect(Terminating, Ref.make(false))
+}
+
+const ReadyRoute = HttpRouter.add(
+  "GET",
+  "/ready",
+  Effect.gen(function* () {
+    const jobs = yield* ShutdownBarrier.ShutdownBarrier
+    const isLeaving = (yield* Ref.get(yield* Terminating)) || (yield* jobs.isDraining)
+    return status(isLeaving ? 503 : 200)
+  })
+)
+
+const ServeOn = Layer.effectDiscard(
+  Effect.gen(function* () {
+    const terminating = yield* Terminating
+    const delay = yield* Config.Duration("DELAY").pipe(Config.withDefault("5 seconds" as const))
+    yield* Effect.addFinalizer(() =>
+      Ref.set(terminating, true).pipe(
+        Effect.andThen(Effect.log("Not ready, and still serving")),
+        Effect.andThen(Effect.sleep(delay))
+      )
+    )
+  })
+)
+
+// A busy keep-alive connection outlives the listening socket, and would bring requests until it was cut.
+const CloseConnections = HttpRouter.use((router) =>
+  Effect.flatMap(Terminating, (terminating) =>
+    router.addGlobalMiddleware((app) =>
+      HttpEffect.withPreResponseHandler(app, (_request, response) =>
+        Effect.map(Ref.get(terminating), (isTerminating) =>
+          isTerminating ? HttpServerResponse.setHeader(response, "connection", "close") : response
+        )
+      )
+    )
   )
 )
 
@@ -74,19 +131,25 @@ const Consumer = Layer.effectDiscard(
 const Jobs = Layer.unwrap(
   Config.Duration("GRACE").pipe(
     Config.withDefault("30 seconds" as const),
-    Effect.map((grace) => ShutdownBarrier.layer({ name: "jobs", grace }))
+    Effect.map((grace) => ShutdownBarrier.layer({ name: "jobs", grace, whileDraining: "refuse" }))
   )
 )
 
-const Server = NodeHttpServer.layerConfig(createServer, {
-  host: Config.succeed("127.0.0.1"),
-  port: Config.Int("PORT").pipe(Config.withDefault(3000))
-})
+const Server = HttpRouter.serve(Layer.mergeAll(MailRoute, ReadyRoute, CloseConnections), { disableLogger: true }).pipe(
+  Layer.provide(
+    NodeHttpServer.layerConfig(createServer, {
+      host: Config.String("HOST").pipe(Config.withDefault("127.0.0.1")),
+      port: Config.Int("PORT").pipe(Config.withDefault(3000)),
+      gracefulShutdownTimeout: Config.succeed("5 seconds" as const)
+    })
+  )
+)
 
-// Layers close from the top down: stop accepting, then drain the jobs, then close what they write to.
-Layer.mergeAll(HttpRouter.serve(Routes, { disableLogger: true }).pipe(Layer.provide(Server)), Consumer).pipe(
-  Layer.provide(Jobs),
-  Layer.provide(Outbox.layer),
+// Layers close from the top down.
+ServeOn.pipe(
+  Layer.provide([Server, Consumer]), // Stop accepting, and finish the open requests.
+  Layer.provide([Jobs, Slots.layer, Terminating.layer]), // Drain.
+  Layer.provide(Outbox.layer), // Close what the jobs write to.
   Layer.provide(NodeFileSystem.layer),
   Layer.launch,
   NodeRuntime.runMain
