@@ -4,10 +4,14 @@ import * as Distributed from "effect-barriers/Distributed"
 import { Redis } from "effect/persistence/Redis"
 import { fork } from "node:child_process"
 import { once } from "node:events"
+import { join } from "node:path"
+import { pathToFileURL } from "node:url"
 import { startRedis, uniqueName } from "../support/redis.ts"
-import { compare, line, quantile } from "./harness.ts"
+import { buildRelease } from "../support/release.ts"
+import { compare, line, quantile, ratio } from "./harness.ts"
 
-const connect = (url) => ManagedRuntime.make(Layer.provideMerge(Distributed.layerRedis(), NodeRedis.layer({ url })))
+const connect = (url, version = Distributed) =>
+  ManagedRuntime.make(Layer.provideMerge(version.layerRedis(), NodeRedis.layer({ url })))
 
 const withRedis = (benchmark) => async () => {
   const server = await startRedis()
@@ -104,27 +108,50 @@ const wakeUp = withRedis(async ({ run, send, server }) => {
 })
 
 const serverCost = withRedis(async ({ run, server }) => {
-  const count = 5000
-  const latch = await run(Distributed.countdownLatch("latch", 10 ** 15))
-  const barrier = await run(Distributed.barrier("barrier", 2))
+  const release = buildRelease()
+  const released = await import(pathToFileURL(join(release.dist, "Distributed.js")).href)
+  const releasedRuntime = connect(server.url, released)
+  const loadsOf = async (version, run) => {
+    const latch = await run(version.countdownLatch(uniqueName(), 10 ** 15))
+    const barrier = await run(version.barrier(uniqueName(), 2))
+    const track = latch.track(Effect.void, { label: "job" })
+    const load = (effect, count, inFlight) => ({ count, run: () => run(repeat(effect, count, inFlight)) })
+    return {
+      countDown: load(latch.countDown, 500, 1),
+      "countDown, 100 in flight": load(latch.countDown, 10_000, 100),
+      track: load(track, 300, 1),
+      "track, 100 in flight": load(track, 5000, 100),
+      "barrier arrival": load(barrier.wait, 500, 2),
+      poll: load(latch.count, 500, 1)
+    }
+  }
+  const sides = [
+    await loadsOf(Distributed, run),
+    await loadsOf(released, (effect) => releasedRuntime.runPromise(Effect.scoped(effect) as any))
+  ]
   const seconds = async () =>
     [...(await server.command("INFO", "cpu")).matchAll(/used_cpu_(?:sys|user):([\d.]+)/g)].reduce(
       (sum, [, used]) => sum + Number(used),
       0
     )
-  console.log("microseconds of Redis's CPU time for each")
-  for (const [name, [effect, inFlight]] of Object.entries<any>({
-    countDown: [latch.countDown, 1],
-    "countDown, 100 in flight": [latch.countDown, 100],
-    track: [latch.track(Effect.void, { label: "job" }), 1],
-    "track, 100 in flight": [latch.track(Effect.void, { label: "job" }), 100],
-    "barrier arrival": [barrier.wait, 2],
-    poll: [latch.count, 1]
-  })) {
-    const before = await seconds()
-    await run(repeat(effect, count, inFlight))
-    console.log(`  ${name.padEnd(36)}${((((await seconds()) - before) * 1e6) / count).toFixed(1).padStart(9)}`)
+  console.log("microseconds of Redis's CPU time for each, and that as a multiple of version 1.0.0's")
+  for (const name of Object.keys(sides[0])) {
+    const micros = [[], []] as Array<Array<number>>
+    for (let turn = 0; turn < 15; turn++) {
+      for (const side of turn % 2 === 0 ? [0, 1] : [1, 0]) {
+        const before = await seconds()
+        await sides[side][name].run()
+        micros[side].push((((await seconds()) - before) * 1e6) / sides[side][name].count)
+      }
+    }
+    console.log(
+      `  ${name.padEnd(36)}${quantile(micros[0], 0.5).toFixed(1).padStart(9)}      ${ratio(micros[0], micros[1])}`
+    )
   }
+  await releasedRuntime.dispose()
+  release.remove()
+
+  const latch = await run(Distributed.countdownLatch("latch", 10 ** 15))
   const memory = async () => Number(/used_memory:(\d+)/.exec(await server.command("INFO", "memory"))![1])
   const before = await memory()
   await run(repeat(latch.reserve({ label: "job" }), 20_000, 100))

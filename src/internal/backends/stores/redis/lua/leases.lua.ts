@@ -27,9 +27,8 @@ local function hold(checkpoint_id, checkpoint, new_lease, claim_by)
 end
 
 local function settle(checkpoint_id, checkpoint, failure)
-  let_go(checkpoint_id, checkpoint)
-  call('HDEL', CHECKPOINTS, checkpoint_id)
-  call('ZREM', OPEN, checkpoint_id)
+  if checkpoint.claimBy then let_go(checkpoint_id, checkpoint) end
+  remove_later(checkpoint_id, checkpoint.lease)
   if changes.withdraw and left == 0 then call('HSET', STATE, 'leaver', cjson.encode({ label = checkpoint.label })) end
   return apply(failure and changes.fail or changes.checkIn, 0, failure)
 end

@@ -93,13 +93,13 @@ end
 function writes.issue(checkpoint_id, process, job_id, label)
   local verdict = apply(changes.issue, 1, nil, is_open(job_id))
   if verdict ~= 'ok' then return quoted(verdict) end
-  write('ZADD', OPEN, t.issued, checkpoint_id)
-  hold(checkpoint_id, { label = label, since = now, holder = checkpoint_id, process = process }, own_lease())
-  return string.format('%d', t.epoch)
+  own_lease()
+  add_later(checkpoint_id, process, label)
+  return t.epoch == 0 and '0' or string.format('%d', t.epoch)
 end
 
 function writes.settle(checkpoint_id, holder, failure)
-  local checkpoint = load_checkpoint(checkpoint_id)
+  local checkpoint = load_to_settle(checkpoint_id)
   if not checkpoint or checkpoint.holder ~= holder then return 'false' end
   return settle(checkpoint_id, checkpoint, failure) == 'late' and '"late"' or 'true'
 end

@@ -5,6 +5,7 @@
  * The engine's `serve` is its twin.
  */
 import { batch } from "./batch.lua.ts"
+import { bulk } from "./bulk.lua.ts"
 import { recalling, recording } from "./history.lua.ts"
 import { leases } from "./leases.lua.ts"
 import { load } from "./load.lua.ts"
@@ -27,14 +28,14 @@ local is_behind = is_new and (version < seen_version or (last_sequence < written
 local is_removal = operations[1][1] == 'remove' or operations[1][1] == 'instance'
 local is_due = t.checkAt > 0 and t.checkAt <= now and not is_removal
 local is_common = not is_due and not is_behind and not is_batch and lease == ''
-for _, operation in ipairs(operations) do
-  local name, subject = operation[1], operation[2]
+for index = 1, is_common and #operations or 0 do
+  local name, subject = operations[index][1], operations[index][2]
   is_common = is_common and (name == 'read' or (name == 'change' and changes[subject]))
 end
 if not is_common then define_the_rest() end
 
 local has_writes = false
-for _, operation in ipairs(operations) do has_writes = has_writes or writes[operation[1]] ~= nil end
+for index = 1, #operations do has_writes = has_writes or writes[operations[index][1]] ~= nil end
 -- A client can deliver a request so late that its first delivery has been forgotten.
 if is_new and has_writes and math.abs(now - sent_at) > memory_ms / 5 then
   return refuse('Stale', string.format('%d', now))
@@ -53,7 +54,8 @@ if is_behind then
 elseif is_new then
   if lease ~= '' then lease = renew_lease() end
   local results = {}
-  for index, operation in ipairs(operations) do
+  for index = 1, #operations do
+    local operation = operations[index]
     results[index] = (writes[operation[1]] or reads[operation[1]])(unpack(operation, 2))
   end
   if is_batch and not removed then review() end
@@ -112,6 +114,7 @@ local reap, renew_lease, notice_loss, review, save_batch
 local function define_the_rest()
 ${otherRules}
 ${recalling}
+${bulk}
 ${leases}
 ${otherOperations}
 if is_batch then
