@@ -51,6 +51,11 @@ export interface CountingOptions extends Options {
 export interface ForkOptions extends Checkpoint.Options {
   /** Ties the fiber to this scope instead of to the caller. */
   readonly scope?: Scope.Scope | undefined
+  /**
+   * Runs the work until it first suspends, before `fork` returns. `false` by default. Such forks inside each other
+   * share a stack, so the 65th starts later, as a plain `fork` does.
+   */
+  readonly startImmediately?: boolean | undefined
 }
 
 /** What a party learns when a barrier lets it through. */

@@ -128,7 +128,7 @@ export const rules: Rules = {
 export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
   const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: handle.config.title })
   const shared = Members.counting(handle, refuse)
-  const { fork } = ways(handle, refuse, (checkpoint, work) => Effect.forkDetach(checkpoint.run(work, true)))
+  const { fork } = ways(handle, refuse, true)
   const { drain, draining, isDraining } = makeDrains(handle, shared)
   return Members.withIdentity({
     ...shared,

@@ -20,6 +20,12 @@ const work = Effect.sync(() => {
   sink.runs++
 })
 
+const yielding = Effect.andThen(Effect.yieldNow, work)
+const promised = Effect.andThen(
+  Effect.promise(() => Promise.resolve()),
+  work
+)
+
 const countDown = (latch, size) => timed(Effect.andThen(repeat(size, latch.countDown), latch.wait))
 
 const rounds = (barrier, parties, size) =>
@@ -84,6 +90,74 @@ const unsafeRow = (where, supply) => {
   }
 }
 
+const forks = (work, options?) => (size) => {
+  const group = WaitGroup.makeUnsafe()
+  return timed(
+    Effect.andThen(
+      times(size, () => group.fork(work, options)),
+      group.wait
+    )
+  )
+}
+
+const fiberSet = (work) => (size) =>
+  timed(
+    Effect.scoped(
+      Effect.flatMap(FiberSet.make(), (set) =>
+        Effect.andThen(
+          times(size, () => FiberSet.run(set, work)),
+          FiberSet.awaitEmpty(set)
+        )
+      )
+    )
+  )
+
+const forkRow = (kind, work) => ({
+  title: `fork 100,000${kind}, then wait`,
+  options: { retains: true },
+  size: 100_000,
+  ours: forks(work),
+  others: {
+    "forkChild and Fiber.joinAll": (size) =>
+      timed(
+        Effect.gen(function* () {
+          const fibers: Array<Fiber.Fiber<unknown>> = []
+          yield* times(
+            size,
+            () => Effect.forkChild(work),
+            (fiber) => void fibers.push(fiber)
+          )
+          yield* Fiber.joinAll(fibers)
+        })
+      ),
+    "Effect.forEach": (size) =>
+      timed(Effect.forEach(Array.from({ length: size }), () => work, { concurrency: "unbounded", discard: true }))
+  }
+})
+
+const forkImmediatelyRow = (kind, work) => ({
+  title: `fork 100,000${kind} with startImmediately, then wait`,
+  options: { retains: true },
+  size: 100_000,
+  ours: forks(work, { startImmediately: true }),
+  others: { FiberSet: fiberSet(work) }
+})
+
+const trackRow = (kind, work) => ({
+  title: `100,000 track${kind}`,
+  size: 100_000,
+  ours: (size) => {
+    const group = WaitGroup.makeUnsafe()
+    return timed(times(size, () => group.track(work)))
+  },
+  others: {
+    "acquireUseRelease on plain": (size) => {
+      const group = plainGroup()
+      return timed(times(size, () => group.track(work)))
+    }
+  }
+})
+
 const rows = {
   countDown: {
     title: "1,000,000 countDown",
@@ -99,61 +173,12 @@ const rows = {
     return () => latch
   }),
   countDownUnsafeFresh: unsafeRow("on a new latch each turn", (make) => make),
-  fork: {
-    title: "fork 100,000, then wait",
-    options: { retains: true },
-    size: 100_000,
-    ours: (size) => {
-      const group = WaitGroup.makeUnsafe()
-      return timed(
-        Effect.andThen(
-          times(size, () => group.fork(work)),
-          group.wait
-        )
-      )
-    },
-    others: {
-      "forkChild and Fiber.joinAll": (size) =>
-        timed(
-          Effect.gen(function* () {
-            const fibers: Array<Fiber.Fiber<void>> = []
-            yield* times(
-              size,
-              () => Effect.forkChild(work),
-              (fiber) => void fibers.push(fiber)
-            )
-            yield* Fiber.joinAll(fibers)
-          })
-        ),
-      FiberSet: (size) =>
-        timed(
-          Effect.scoped(
-            Effect.flatMap(FiberSet.make(), (set) =>
-              Effect.andThen(
-                times(size, () => FiberSet.run(set, work)),
-                FiberSet.awaitEmpty(set)
-              )
-            )
-          )
-        ),
-      "Effect.forEach": (size) =>
-        timed(Effect.forEach(Array.from({ length: size }), () => work, { concurrency: "unbounded", discard: true }))
-    }
-  },
-  track: {
-    title: "100,000 track",
-    size: 100_000,
-    ours: (size) => {
-      const group = WaitGroup.makeUnsafe()
-      return timed(times(size, () => group.track(work)))
-    },
-    others: {
-      "acquireUseRelease on plain": (size) => {
-        const group = plainGroup()
-        return timed(times(size, () => group.track(work)))
-      }
-    }
-  },
+  fork: forkRow("", work),
+  forkYielding: forkRow(" that yield", yielding),
+  forkImmediately: forkImmediatelyRow("", work),
+  forkImmediatelyYielding: forkImmediatelyRow(" that yield", yielding),
+  track: trackRow("", work),
+  trackPromise: trackRow(" of work that awaits a promise", promised),
   barrier2: barrierRow(2, 50_000),
   barrier100: barrierRow(100, 1000),
   interrupt: {

@@ -2,15 +2,15 @@
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
-import type * as Fiber from "effect/Fiber"
 import type { ForkOptions, Primitive } from "../../Primitive.ts"
-import { checkEffect, checkOptions, checkScope, checkText } from "../input.ts"
-import { stopsForks, type Verdict } from "../rules/rules.ts"
+import { checkChoice, checkEffect, checkOptions, checkScope, checkText } from "../input.ts"
+import type { Verdict } from "../rules/rules.ts"
 import { after, type AnyFiber, onFiber } from "../shared/answer.ts"
 import { bindToFiber, bindToScope } from "../shared/binding.ts"
 import { CheckpointImpl } from "../shared/checkpointImpl.ts"
 import type { Handle } from "../shared/handle.ts"
 import { Innermost } from "../shared/nesting.ts"
+import { startFork } from "./forking.ts"
 
 /** Turns a refusing verdict into the primitive's own error. */
 export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
@@ -37,19 +37,13 @@ class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E
   }
 }
 
-type Start = <A, E, E2, R>(
-  checkpoint: CheckpointImpl<E>,
-  effect: Effect.Effect<A, E2, R>,
-  options: Options
-) => Effect.Effect<Fiber.Fiber<A, E | E2>, never, R>
-
 type Ways<Refusal, E> = Pick<Primitive<unknown, Refusal, E>, "checkpoint" | "fork" | "reserve" | "track">
 
-/** `start` forks the work of `fork`. */
+/** `isDetached`: a fork outlives its caller. */
 export const ways = <Refusal, E>(
   handle: Handle<unknown, E>,
   refuse: Refuse<Refusal>,
-  start: Start = forkWhere
+  isDetached: boolean = false
 ): Ways<Refusal, E> => {
   const make = (fiber: AnyFiber, options: Options): CheckpointImpl<E> =>
     new CheckpointImpl(handle, checkText("label", checkOptions(options)?.label), fiber)
@@ -90,28 +84,11 @@ export const ways = <Refusal, E>(
       try {
         checkEffect("The work of a fork", effect)
         checkScope(options?.scope)
+        checkChoice("startImmediately", options?.startImmediately, false, true)
       } catch (defect) {
         return Effect.die(defect)
       }
-      return take(options, (checkpoint) =>
-        Effect.map(start(checkpoint, effect, options), (fiber) => adopt(checkpoint, fiber))
-      )
+      return take(options, (checkpoint, caller) => startFork(checkpoint, effect, caller, options, isDetached))
     }
   }
-}
-
-/** A fiber interrupted before its first step runs no finalizer, so the checkpoint settles from its exit. */
-const adopt = <Child extends AnyFiber>(checkpoint: CheckpointImpl<unknown>, fiber: Child): Child => {
-  const { backend, checkpoints, config } = checkpoint.handle
-  checkpoint.fiber = fiber
-  checkpoints.forks++
-  fiber.addObserver(checkpoint.settleFrom.bind(checkpoint))
-  backend.interestChanged()
-  if (checkpoint.fiber !== undefined && stopsForks(backend.tally, config)) checkpoints.stop([checkpoint])
-  return fiber
-}
-
-const forkWhere: Start = (checkpoint, effect, options) => {
-  const work = checkpoint.run(effect, true)
-  return options?.scope === undefined ? Effect.forkChild(work) : Effect.forkIn(work, options.scope)
 }
