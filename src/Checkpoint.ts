@@ -48,8 +48,8 @@ export interface Pending {
   readonly age: Duration.Duration
 }
 
-/** A checkpoint that failed. */
-export interface Failure {
+/** A checkpoint that failed. `E` is its work's error, which only a `TaskGroup` knows. */
+export interface Failure<out E = unknown> {
   readonly label: string | undefined
-  readonly cause: Cause.Cause<unknown>
+  readonly cause: Cause.Cause<E>
 }

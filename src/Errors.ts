@@ -25,13 +25,13 @@ const say = <Fields extends Source>(fields: Fields, text: string): Fields & { re
   message: cutToBytes(fields.primitive === undefined ? text : `${fields.primitive}: ${text}`, messageBytes)
 })
 
-/** The work did not finish. Handle each `reason` with `Effect.catchReason`. */
-export class WaitError
+/** The work did not finish. Handle each `reason` with `Effect.catchReason`. `E` is the work's error, if known. */
+export class WaitError<out E = unknown>
   extends /* @__PURE__ */ Data.TaggedError("WaitError")<
-    Source & { readonly reason: CheckpointFailed | InsufficientCheckpoints | Broken }
+    Source & { readonly reason: CheckpointFailed<E> | InsufficientCheckpoints | Broken }
   >
 {
-  constructor(fields: Source & { readonly reason: CheckpointFailed | InsufficientCheckpoints | Broken }) {
+  constructor(fields: Source & { readonly reason: CheckpointFailed<E> | InsufficientCheckpoints | Broken }) {
     const { reason } = fields
     super(say(fields, reason.message))
     if (reason._tag === "CheckpointFailed") noteOrigin(this, reason.failures[0])
@@ -40,14 +40,14 @@ export class WaitError
 }
 
 /** A `WaitError` reason: checkpoints failed. `failures` has the first 100, and `total` counts all. */
-export class CheckpointFailed
+export class CheckpointFailed<out E = unknown>
   extends /* @__PURE__ */ Data.TaggedError("CheckpointFailed")<{
-    readonly failures: ReadonlyArray<Failure>
+    readonly failures: ReadonlyArray<Failure<E>>
     readonly total: number
     readonly message: string
   }>
 {
-  constructor(fields: { readonly failures: ReadonlyArray<Failure>; readonly total: number }) {
+  constructor(fields: { readonly failures: ReadonlyArray<Failure<E>>; readonly total: number }) {
     const { failures, total } = fields
     const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
     const list = cutToBytes(describeFailures(failures), messageBytes - 4000) + unlisted
@@ -56,7 +56,7 @@ export class CheckpointFailed
   }
 }
 
-/** A `WaitError` reason: a round ran out of open checkpoints before all of them were issued. */
+/** A `WaitError` reason: a round ran out of open checkpoints before all were issued, or a quorum has too few tasks. */
 export class InsufficientCheckpoints
   extends /* @__PURE__ */ Data.TaggedError("InsufficientCheckpoints")<{
     readonly expected: number
@@ -64,10 +64,14 @@ export class InsufficientCheckpoints
     readonly message: string
   }>
 {
-  constructor(fields: { readonly expected: number; readonly issued: number }) {
+  constructor(
+    fields: { readonly expected: number; readonly issued: number },
+    /** @internal */
+    advice: string = "Fork or reserve all"
+  ) {
     super({
       ...fields,
-      message: `only ${fields.issued} of ${fields.expected} checkpoints were issued. Fork or reserve all before waiting.`
+      message: `only ${fields.issued} of ${fields.expected} checkpoints were issued. ${advice} before waiting.`
     })
   }
 }

@@ -15,6 +15,13 @@ export const checkCount = (operation: string, count: number): number => {
   throw new RangeError(`${operation}: expected a whole number from 0 to Number.MAX_SAFE_INTEGER, got ${show(count)}`)
 }
 
+/** No limit is `Infinity`, which is the default. */
+export const checkLimit = (option: string, limit: number | "unbounded" | undefined, least: number): number => {
+  if (limit === undefined || limit === "unbounded" || limit === Infinity) return Infinity
+  if (Number.isSafeInteger(limit) && limit >= least) return limit
+  throw new RangeError(`${option} must be a whole number from ${least}, or "unbounded", got ${show(limit)}`)
+}
+
 export const checkText = (option: string, text: string | undefined): string | undefined => {
   if (text === undefined || typeof text === "string") return text
   throw new TypeError(`${option} must be a string, got ${show(text)}`)

@@ -30,7 +30,8 @@ const bundle = async () => {
     "ShutdownBarrier",
     "Barrier",
     "PoolBarrier",
-    "Phaser"
+    "Phaser",
+    "TaskGroup"
   ]) {
     const use = `import { make } from "effect-barriers/${name}"; console.log(make)`
     const sizes = [await sizeOf(use, ["effect"]), (await sizeOf(program + use)) - (await sizeOf(program))]

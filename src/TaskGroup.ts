@@ -1,0 +1,129 @@
+/**
+ * Typed fork and join for work that is found as it goes, with a limit on how much runs at once. The group owns its
+ * tasks, and keeps their results and errors.
+ *
+ * Pick `Effect.forEach` when you have the whole list, and `WaitGroup` for a count that is used again or shared with
+ * other threads or machines.
+ *
+ * @module
+ */
+import type * as Duration from "effect/Duration"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type * as Checkpoint from "./Checkpoint.ts"
+import type { Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
+import { checkChoice, checkLimit, configure } from "./internal/input.ts"
+import * as Members from "./internal/members/members.ts"
+import { addCheckpoint, cancel, counterRules, raise } from "./internal/rules/counterRules.ts"
+import { type Change, hasFailedFast, type Rules } from "./internal/rules/rules.ts"
+import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
+import { onFiber } from "./internal/shared/answer.ts"
+import { TaskBackend } from "./internal/tasks/taskBackend.ts"
+import { closeWithScope } from "./internal/tasks/taskClosing.ts"
+import { taskWaits } from "./internal/tasks/taskWaits.ts"
+import type * as Primitive from "./Primitive.ts"
+
+/**
+ * Tasks that yield an `A` or fail with an `E`.
+ *
+ * The group is `"waiting"`, also at zero, until it finishes or is stopped. It finishes when a wait of any kind finds or
+ * sees zero, after its caller's forks have taken their first step. That is final, so finish adding from outside before
+ * you wait. `cancel` and a `"failFast"` failure stop it: running tasks are interrupted, and no other starts.
+ *
+ * Interrupting a wait leaves the tasks running. A wait from one of the group's own tasks is a defect.
+ */
+export interface TaskGroup<in out A, in out E = never> extends Primitive.Observable {
+  /**
+   * Counts the task, and starts it as soon as a slot is free, in the order added. It has a fiber and a scope of its
+   * own, and the caller's other services. It belongs to the group, so it outlives its caller.
+   *
+   * With `capacity` tasks waiting for a slot, it suspends a caller from outside, and interrupting that adds nothing. It
+   * never suspends one of the group's own tasks, or a fiber under one. On a group that was stopped it fails as `join`
+   * would, and on one that has finished it is a defect.
+   */
+  readonly add: <R>(
+    task: Effect.Effect<A, E | Cancelled, R>,
+    options?: Checkpoint.Options
+  ) => Effect.Effect<void, E | Cancelled, Exclude<R, Scope.Scope>>
+  /**
+   * The results in the order added, once every task has ended. If any failed, it fails with one `Cause` of the tasks'
+   * own errors, the earliest first. `catchTag` sees only that one, and none if a task died: `partition` has them all.
+   */
+  readonly join: Effect.Effect<Array<A>, E | Cancelled>
+  /** Every task's outcome, once all have ended. */
+  readonly partition: Effect.Effect<Partition<A, E>, Cancelled>
+  /**
+   * The first `count` results, in the order they came. The other tasks run on. Once the tasks added so far cannot
+   * reach `count`, it fails as `join` does, or with `InsufficientCheckpoints` if none failed.
+   */
+  readonly quorum: (count: number) => Effect.Effect<Array<A>, E | WaitError<E> | Cancelled>
+  /** Suspends until every task has ended. Its `WaitError` has the first 100 failures, with their labels. */
+  readonly wait: Effect.Effect<void, WaitError<E> | Cancelled>
+  /** `wait` with a time limit on Effect's `Clock`. A timeout leaves the tasks running and the group open. */
+  readonly waitFor: (duration: Duration.Input) => Effect.Effect<void, WaitError<E> | Cancelled | WaitTimeout>
+}
+
+/** Every task is in exactly one list, in the order added. One that was stopped is a failure with an interruption. */
+export interface Partition<out A, out E = never> {
+  readonly successes: Array<A>
+  readonly failures: Array<Checkpoint.Failure<E>>
+}
+
+/** Options of `make`. */
+export interface Options extends Primitive.Options {
+  /** How many tasks run at once, from 1. `"unbounded"` by default. */
+  readonly concurrency?: number | "unbounded" | undefined
+  /** How many tasks may wait for a slot before `add` suspends, from 0. `"unbounded"` by default. */
+  readonly capacity?: number | "unbounded" | undefined
+  /** `"collect"`, the default, lets the other tasks run on. `"failFast"` stops them. */
+  readonly onFailure?: "collect" | "failFast" | undefined
+}
+
+/** Zero alone decides nothing, since the first tasks can end before the last is added. */
+const finishAtZero: Change = (tally) => {
+  if (tally.count === 0 && tally.halt === notHalted) tally.halt = sealed
+  return "ok"
+}
+
+/** @internal */
+export const rules: Rules = {
+  // A wait outlasts every task, so no failure is too late for it.
+  ...counterRules("TaskGroup", () => true),
+  stateOf: (tally, config) => {
+    if (tally.halt === cancelled) return "cancelled"
+    if (tally.halt === sealed) return tally.failed > 0 ? "failed" : "released"
+    return hasFailedFast(tally, config) ? "failed" : "waiting"
+  },
+  changes: { cancel },
+  issue: addCheckpoint(raise),
+  whileAwaited: finishAtZero,
+  isIdle: (tally) => tally.count === 0,
+  // Every piece of work is a task, so none can have gone missing.
+  stall: undefined
+}
+
+const makeBackend = <A, E>(options: Options | undefined): TaskBackend<A, E> => {
+  checkChoice("onFailure", options?.onFailure, "collect", "failFast")
+  return new TaskBackend(
+    configure(rules, options),
+    checkLimit("TaskGroup.make: concurrency", options?.concurrency, 1),
+    checkLimit("TaskGroup.make: capacity", options?.capacity, 0)
+  )
+}
+
+const fromBackend = <A, E>(backend: TaskBackend<A, E>): TaskGroup<A, E> =>
+  Members.withIdentity<TaskGroup<A, E>>({
+    ...Members.observable(backend.handle),
+    ...taskWaits(backend),
+    add: (task, options) => onFiber((fiber) => backend.add(task, options, fiber))
+  })
+
+/**
+ * An empty group. Closing the scope cancels it and awaits its tasks. It then logs the failures that nobody saw, and
+ * the unfinished tasks if nobody waited.
+ */
+export const make = <A = unknown, E = never>(options?: Options): Effect.Effect<TaskGroup<A, E>, never, Scope.Scope> =>
+  Effect.suspend(() => {
+    const backend = makeBackend<A, E>(options)
+    return Effect.as(closeWithScope(backend), fromBackend(backend))
+  })

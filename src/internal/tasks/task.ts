@@ -1,0 +1,87 @@
+/** One task of a `TaskGroup`: a small record while it waits for a slot, and then a fiber with a scope of its own. */
+import type * as Cause from "effect/Cause"
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
+import { stamp } from "../shared/age.ts"
+import { type AnyFiber, onFiber } from "../shared/answer.ts"
+import type { Handle } from "../shared/handle.ts"
+import type { OpenCheckpoint, Status } from "../shared/openCheckpoints.ts"
+import type { Heritage } from "./lineage.ts"
+
+export type AnyWork = Effect.Effect<unknown, unknown, unknown>
+type AnyExit = Exit.Exit<unknown, unknown>
+
+export interface TaskOwner {
+  readonly handle: Handle<void, never>
+  /** The task's fiber has ended, finalizers and children included. */
+  ended(task: Task, exit: AnyExit): void
+}
+
+export class Task implements OpenCheckpoint {
+  previous: OpenCheckpoint | undefined
+  next: OpenCheckpoint | undefined
+  status: Status = "free"
+  epoch = 0
+  fiber: AnyFiber | undefined
+  nesting: undefined
+  readonly label: string | undefined
+  readonly since: number
+  /** How many tasks were added before it. */
+  readonly position: number
+  readonly #owner: TaskOwner
+  readonly #work: AnyWork
+  readonly #context: Context.Context<never>
+
+  constructor(owner: TaskOwner, work: AnyWork, label: string | undefined, position: number, from: Heritage) {
+    this.label = label
+    this.since = stamp(from.clock)
+    this.position = position
+    this.#owner = owner
+    this.#work = work
+    this.#context = from.context
+  }
+
+  start(): void {
+    // Not in fields: a task that waited is old, and what it points to would survive a minor collection.
+    const scope = Scope.makeUnsafe()
+    const context = Context.addUnsafe<never, unknown, Scope.Scope>(this.#context, Scope.Scope.key, scope)
+    this.#owner.handle.checkpoints.forks++
+    const fiber = (this.fiber = Effect.runForkWith(context)(onFiber(this.#begin.bind(this))))
+    const exit = fiber.pollUnsafe()
+    if (exit === undefined) fiber.addObserver(this.#closeScope.bind(this, scope, context))
+    else this.#closeScope(scope, context, exit)
+  }
+
+  #begin(fiber: AnyFiber): AnyWork {
+    // Its very first step can stop the group, which must then find the fiber.
+    this.fiber = fiber
+    return this.#work
+  }
+
+  /** Most scopes stay empty, so only one with finalizers pays for a fiber to run them. */
+  #closeScope(scope: Scope.Closeable, context: Context.Context<never>, exit: AnyExit): void {
+    if (scope.state._tag === "Open") {
+      const closing = Effect.onExit(exit, () => Scope.close(scope, exit))
+      const fiber = Effect.runForkWith(context)(closing, { uninterruptible: true })
+      this.fiber = fiber
+      fiber.addObserver((final) => this.#owner.ended(this, final))
+    } else {
+      void Scope.closeUnsafe(scope, exit)
+      this.#owner.ended(this, exit)
+    }
+  }
+
+  close(): void {
+    const { checkpoints } = this.#owner.handle
+    if (this.fiber !== undefined) checkpoints.forks--
+    this.status = "closed"
+    this.fiber = undefined
+    checkpoints.remove(this)
+  }
+
+  settle(cause: Cause.Cause<unknown> | undefined): void {
+    this.#owner.ended(this, cause === undefined ? Exit.void : Exit.failCause(cause))
+  }
+}
