@@ -16,3 +16,11 @@ it.each([
   // The smallest leak, one pointer for each step, would be at least 800 kB.
   assert.isBelow(Number.parseInt(stdout), 500_000)
 })
+
+it("a task group with a capacity keeps only the results of a million tasks", async () => {
+  const { code, stderr, stdout } = await startScript("test/heap/workload.ts", ["tasks with a capacity", "1000000"])
+    .exited
+  assert.strictEqual(code, 0, stderr)
+  // A result takes two pointers: its value and its position.
+  assert.isBelow(Number.parseInt(stdout) - 16 * 1_000_000, 500_000)
+})

@@ -1,7 +1,8 @@
 // Runs one workload, and prints how many bytes the heap grew after the first tenth of it.
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
-import { Barrier, CountdownLatch, ShutdownBarrier, WaitGroup } from "effect-barriers"
+import * as Scope from "effect/Scope"
+import { Barrier, CountdownLatch, ShutdownBarrier, TaskGroup, WaitGroup } from "effect-barriers"
 import * as Threads from "effect-barriers/Threads"
 import { alarmClock } from "../support/helpers.ts"
 
@@ -29,6 +30,10 @@ const workloads = {
   "tracked tasks": () => ShutdownBarrier.makeUnsafe().track(Effect.void, { label: "task" }),
   "tracked tasks that fail": () => Effect.flip(ShutdownBarrier.makeUnsafe().track(Effect.failSync(() => ({ no: [] })))),
   "forks that fail": () => Effect.flatMap(WaitGroup.makeUnsafe().fork(Effect.fail("no")), Fiber.await),
+  "tasks with a capacity": () => {
+    const making = TaskGroup.make({ concurrency: 16, capacity: 1000 })
+    return Effect.runSync(Scope.provide(making, Scope.makeUnsafe())).add(Effect.yieldNow, { label: "task" })
+  },
   "scoped checkpoints on one fiber": () => Effect.scoped(WaitGroup.makeUnsafe().checkpoint())
 }
 

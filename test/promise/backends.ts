@@ -6,6 +6,7 @@ import { fibers } from "../support/fibers.ts"
 import { uniqueName } from "../support/redis.ts"
 import { threads } from "../support/threads.ts"
 import type { Subject } from "./subjects.ts"
+import { taskHandles } from "./taskHandles.ts"
 
 export interface Connection {
   /** One handle, or two where there can be. */
@@ -30,7 +31,8 @@ export const onFibers: Backend = {
   isStore: false,
   patienceMillis: 0,
   connect: Effect.succeed({
-    make: (kind, size, options) => Effect.map(makeIn(fibers, kind, size, options), (made) => [made]),
+    make: (kind, size, options) =>
+      kind === "tasks" ? taskHandles(size, options) : Effect.map(makeIn(fibers, kind, size, options), (made) => [made]),
     send: Effect.succeed,
     receive: Effect.succeedSome
   })

@@ -6,7 +6,7 @@
 import { Effect } from "effect"
 import * as fc from "fast-check"
 import { describe, it } from "vitest"
-import type { Backend, Connection } from "./backends.ts"
+import { type Backend, type Connection, onFibers } from "./backends.ts"
 import { printFailure } from "./printing.ts"
 import { programs } from "./program.ts"
 import { runProgram } from "./run.ts"
@@ -51,7 +51,8 @@ const search = async (backend: Backend, connection: Connection, title: string, r
 /** `runs` is for each primitive. A `WaitGroup` gets several times as many. */
 export const promise = (backend: Backend, runs: number) =>
   describe(`keeps the promise on ${backend.name}`, () => {
-    for (const title of Object.keys(subjects)) {
+    for (const [title, { needsFibers }] of Object.entries(subjects)) {
+      if (needsFibers && backend !== onFibers) continue
       const test = Effect.flatMap(backend.connect, (connection) =>
         Effect.promise(() => search(backend, connection, title, Number(PROMISE_RUNS ?? runs)))
       )

@@ -35,6 +35,13 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
   const root = new Region()
   const deferreds = Array.from({ length: deferredCount }, () => Deferred.makeUnsafe<any, any>())
   const forked: Array<{ fiber: Fiber.Fiber<any, any>; region: Region }> = []
+  /** How to end the record of each task that waits for a slot. No code of its own runs if it is stopped. */
+  const unstarted = new Set<(exit: Exit.Exit<any, any>) => void>()
+  const dropUnstarted = () => {
+    if (unstarted.size === 0 || (Effect.runSync(handles[0].snapshot) as any).state === "waiting") return
+    for (const returned of unstarted) returned(Exit.interrupt())
+    unstarted.clear()
+  }
   const fault = () => new Fault(history.note(`fault(${history.events.length + 1}) is raised`))
 
   /** A fiber that ends by itself interrupts its children and its rivals. */
@@ -64,8 +71,9 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
       isDisturbed: false
     }
     history.works.push(work)
-    const isFork = via === "fork" || via === "forkInScope" || via === "background"
-    const staysWithCaller = via === "fork" || via === "track" || via === "checkpoint" || via === "use"
+    const isTask = subject.kind === "tasks"
+    const isFork = isTask || via === "fork" || via === "forkInScope" || via === "background"
+    const staysWithCaller = !isTask && ["fork", "track", "checkpoint", "use"].includes(via)
     const region = new Region(staysWithCaller ? outer : root, isFork ? work : undefined)
     work.forks = region.forks
 
@@ -92,6 +100,22 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
       returned(exit)
     }
 
+    if (isTask) {
+      const task = Effect.withFiber((fiber) => {
+        unstarted.delete(returned)
+        forked.push({ fiber, region })
+        fiber.addObserver(returned)
+        adopt(fiber)
+        // The last phases interrupt what is stuck, which frees slots for more.
+        return root.isCut ? Effect.interrupt : asFiber(region, effect)
+      })
+      return observed(primitive.add(task, { label }), (exit) => {
+        if (work.startedAt !== never || work.returnedAt !== never) return
+        if (Exit.isSuccess(exit)) return void (taken(), unstarted.add(returned))
+        unlessTaken(exit)
+        work.isRefused = !isBareInterruption(exit)
+      })
+    }
     if (isFork) {
       const start = via === "background" && primitive.background ? primitive.background : primitive.fork
       return observed(start(asFiber(region, effect), via === "fork" ? { label } : { label, scope }), (exit) => {
@@ -149,6 +173,8 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
   const runAction = (action: Action, region: Region): Run => {
     const handle = "handle" in action ? action.handle % handles.length : 0
     const primitive = handles[handle]
+    // A task's wait on its own group is a defect, which fails that task like any other.
+    if (subject.kind === "tasks" && region.forks.length > 0 && action.is.startsWith("wait")) return primitive.wait
     switch (action.is) {
       case "sleep":
         return pause(action.millis)
@@ -239,5 +265,5 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
       first ? runWrapper(first, (inner) => runStep({ action, around }, inner), region) : runAction(action, region)
     )
 
-  return { root, run: (step: Step) => Effect.exit(runStep(step, root)) }
+  return { root, dropUnstarted, run: (step: Step) => Effect.exit(runStep(step, root)) }
 }

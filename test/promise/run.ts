@@ -43,7 +43,7 @@ export const runProgram = async (backend: Backend, connection: Connection, subje
       Effect.flatMap(Queue.take(jobs), (job) => Effect.map(Effect.forkDetach(job, { uninterruptible: true }), adopt))
     )
   )
-  const { root, run } = interpreter({ ...trial, connection, handles, scope, jobs, adopt })
+  const { dropUnstarted, root, run } = interpreter({ ...trial, connection, handles, scope, jobs, adopt })
 
   /** Lets everything happen that needs no timer. On a store, a snapshot comes back after the requests before it. */
   const settle = async () => {
@@ -66,6 +66,7 @@ export const runProgram = async (backend: Backend, connection: Connection, subje
     for (let waited = 0; ; waited++) {
       prod()
       await runOutOfTimers()
+      dropUnstarted()
       const left = complaints()
       if (left.length === 0 || waited > 5 + backend.patienceMillis / 10) return left
       if (waited > 5) await setTimeout(10)

@@ -3,7 +3,7 @@ import type { Effect } from "effect"
 import type { Program } from "./program.ts"
 
 export interface Subject {
-  readonly kind: "group" | "latch" | "event" | "shutdown" | "pool" | "barrier"
+  readonly kind: "group" | "latch" | "event" | "shutdown" | "pool" | "barrier" | "tasks"
   readonly policies: ReadonlyArray<Program["onFailure"]>
   /** Multiplies the number of runs. */
   readonly share: number
@@ -11,6 +11,7 @@ export interface Subject {
   readonly covers: "soFar" | "all" | "quorum" | "arrivals"
   /** Gives up the creator's hold. */
   readonly letGo?: "decrement" | "drain"
+  readonly needsFibers?: boolean
   readonly open?: (made: any) => Effect.Effect<any, any, any>
 }
 
@@ -23,5 +24,6 @@ export const subjects: Record<string, Subject> = {
   CountdownEvent: { kind: "event", policies, share: 1, covers: "all", letGo: "decrement" },
   ShutdownBarrier: { kind: "shutdown", policies, share: 1, covers: "all", letGo: "drain" },
   PoolBarrier: { kind: "pool", policies, share: 1, covers: "all", open: (pool) => pool.activate },
-  Barrier: { kind: "barrier", policies: ["collect"], share: 1, covers: "arrivals" }
+  Barrier: { kind: "barrier", policies: ["collect"], share: 1, covers: "arrivals" },
+  TaskGroup: { kind: "tasks", policies: ["collect", "failFast"], share: 4, covers: "all", needsFibers: true }
 }

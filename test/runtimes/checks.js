@@ -1,6 +1,6 @@
 // What every runtime must do with the packed package. `startWorker(handle)` starts a worker that runs `party`.
 import { Effect, Option, Stream } from "effect"
-import { Monitor, Phaser, PoolBarrier, ShutdownBarrier } from "effect-barriers"
+import { Monitor, Phaser, PoolBarrier, ShutdownBarrier, TaskGroup } from "effect-barriers"
 import * as Distributed from "effect-barriers/Distributed"
 import * as Threads from "effect-barriers/Threads"
 
@@ -37,6 +37,13 @@ const onFibers = Effect.gen(function* () {
   yield* jobs.background(Effect.never, { label: "stuck" })
   expect((yield* jobs.drain({ grace: 1 })).abandoned[0].label, "stuck")
   expect(yield* (yield* (yield* Phaser.make()).register()).wait, { isLeader: true, generation: 0 })
+
+  const tasks = yield* TaskGroup.make({ concurrency: 2, capacity: 1 })
+  const descend = (left) => tasks.add(Effect.suspend(() => Effect.as(left > 0 ? descend(left - 1) : Effect.void, left)))
+  yield* descend(5000)
+  yield* tasks.add(Effect.andThen(Effect.sleep(1), Effect.fail("no")), { label: "bad" })
+  const { failures, successes } = yield* tasks.partition
+  expect([successes.length, successes[0], failures.map(({ label }) => label)], [5001, 5000, ["bad"]])
 })
 
 const inMemory = Effect.gen(function* () {

@@ -14,6 +14,7 @@ import {
 } from "effect-barriers"
 import assert from "node:assert/strict"
 import { range } from "../support/helpers.ts"
+import { largeTaskScenarios, smallTaskScenarios } from "./taskScenarios.ts"
 
 const now = Effect.runSync as (effect) => any
 
@@ -80,6 +81,8 @@ const interruptedWorker = (underCheckpoint) => (world) => {
 }
 
 export const small = {
+  ...smallTaskScenarios,
+
   "a latch with an interrupted waiter": (world) => {
     const latch = CountdownLatch.makeUnsafe(1)
     const work = countedWork()
@@ -280,6 +283,8 @@ export const small = {
 }
 
 export const large = {
+  ...largeTaskScenarios,
+
   "forty waiters on a group with nested forks": (world) => {
     const group = WaitGroup.makeUnsafe(1)
     const work = countedWork()

@@ -24,6 +24,7 @@ const Inside: Context.Reference<Link | undefined> = /* @__PURE__ */ Context.Refe
 export interface Heritage {
   readonly context: Context.Context<never>
   readonly clock: Clock.Clock
+  readonly isOutsider: boolean
 }
 
 let groups = 0
@@ -43,9 +44,10 @@ export class Lineage {
 
   heritageOf(caller: Context.Context<never>): Heritage {
     if (caller !== this.#latestCaller) {
-      const context = this.includes(caller) ? caller : this.#enter(caller)
+      const isOutsider = !this.includes(caller)
+      const context = isOutsider ? this.#enter(caller) : caller
       this.#latestCaller = caller
-      this.#latest = { context, clock: Context.get(caller, Clock.Clock) }
+      this.#latest = { context, clock: Context.get(caller, Clock.Clock), isOutsider }
     }
     return this.#latest!
   }

@@ -27,13 +27,13 @@ export class Slots {
     this.#concurrency = concurrency
   }
 
-  enqueue(task: Task, adder: AnyFiber): void {
+  enqueue(task: Task, adder: AnyFiber, isOutsider: boolean): void {
     this.#tasks.append(task)
     this.#firstWaiting ??= task
     if (this.#isStarting) return
     this.#adder = adder
-    // The caller has Effect's own budget, and would outrun this one.
-    this.#budget ||= 1
+    // A producer has Effect's own budget, and would outrun this one. A chain of tasks has none.
+    if (isOutsider) this.#budget ||= 1
   }
 
   /** Starts what can start. Groups inside groups share a limit on the stack. */

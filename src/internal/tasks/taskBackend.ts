@@ -59,8 +59,9 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
     if (tally.halt === sealed) {
       throw new Error(`${config.title}: ${quote(label)} was added after the group finished. Add all before you wait.`)
     }
-    const task = new Task(this, work, label, tally.issued, this.lineage.heritageOf(fiber.context))
-    this.#slots.enqueue(task, fiber)
+    const heritage = this.lineage.heritageOf(fiber.context)
+    const task = new Task(this, work, label, tally.issued, heritage)
+    this.#slots.enqueue(task, fiber, heritage.isOutsider)
     this.issue(task)
     this.#slots.fill()
     return Effect.void
