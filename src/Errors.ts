@@ -64,14 +64,10 @@ export class InsufficientCheckpoints
     readonly message: string
   }>
 {
-  constructor(
-    fields: { readonly expected: number; readonly issued: number },
-    /** @internal */
-    advice: string = "Fork or reserve all"
-  ) {
+  constructor(fields: { readonly expected: number; readonly issued: number }) {
     super({
       ...fields,
-      message: `only ${fields.issued} of ${fields.expected} checkpoints were issued. ${advice} before waiting.`
+      message: `only ${fields.issued} of ${fields.expected} checkpoints were issued. Fork or reserve all before waiting.`
     })
   }
 }

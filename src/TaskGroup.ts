@@ -12,15 +12,17 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
 import type { Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
-import { checkChoice, checkLimit, configure } from "./internal/input.ts"
+import { checkChoice, checkCount, checkLimit, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
+import { afterFirstSteps, waitable } from "./internal/members/waiting.ts"
 import { addCheckpoint, cancel, counterRules, raise } from "./internal/rules/counterRules.ts"
 import { type Change, hasFailedFast, type Rules } from "./internal/rules/rules.ts"
 import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
 import { onFiber } from "./internal/shared/answer.ts"
+import type { Handle } from "./internal/shared/handle.ts"
+import { failWith } from "./internal/shared/outcome.ts"
 import { TaskBackend } from "./internal/tasks/taskBackend.ts"
 import { closeWithScope } from "./internal/tasks/taskClosing.ts"
-import { taskWaits } from "./internal/tasks/taskWaits.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**
@@ -30,7 +32,7 @@ import type * as Primitive from "./Primitive.ts"
  * sees zero, after its caller's forks have taken their first step. That is final, so finish adding from outside before
  * you wait. `cancel` and a `"failFast"` failure stop it: running tasks are interrupted, and no other starts.
  *
- * Interrupting a wait leaves the tasks running. A wait from one of the group's own tasks is a defect.
+ * Interrupting a wait leaves the tasks running. A wait from a task, or a fiber that comes from one, is a defect.
  */
 export interface TaskGroup<in out A, in out E = never> extends Primitive.Observable {
   /**
@@ -87,8 +89,9 @@ const finishAtZero: Change = (tally) => {
 
 /** @internal */
 export const rules: Rules = {
+  ...counterRules("TaskGroup"),
   // A wait outlasts every task, so no failure is too late for it.
-  ...counterRules("TaskGroup", () => true),
+  takesFailures: () => true,
   stateOf: (tally, config) => {
     if (tally.halt === cancelled) return "cancelled"
     if (tally.halt === sealed) return tally.failed > 0 ? "failed" : "released"
@@ -111,12 +114,45 @@ const makeBackend = <A, E>(options: Options | undefined): TaskBackend<A, E> => {
   )
 }
 
-const fromBackend = <A, E>(backend: TaskBackend<A, E>): TaskGroup<A, E> =>
-  Members.withIdentity<TaskGroup<A, E>>({
-    ...Members.observable(backend.handle),
-    ...taskWaits(backend),
-    add: (task, options) => onFiber((fiber) => backend.add(task, options, fiber))
+const listedIn = (error: WaitError | Cancelled | WaitTimeout): number =>
+  error._tag !== "WaitError" ? error.failures.length : "failures" in error.reason ? error.reason.failures.length : 0
+
+/** Each wait notes the failures that it hands over. The rest are logged when the scope closes. */
+const fromBackend = <A, E>(backend: TaskBackend<A, E>): TaskGroup<A, E> => {
+  const { handle, results } = backend
+  const untilOver = afterFirstSteps(waitable(handle, (fiber) => backend.enter(fiber)))
+  // The gate carries no error.
+  const over = untilOver.wait as Effect.Effect<void>
+
+  let failure: Effect.Effect<never, WaitError | Cancelled> | undefined
+  const failing = Effect.flatMap(backend.report(), (report) => (failure ??= failWith(backend, report)))
+  const outcome = Effect.suspend(() => (results.isFailure ? failing : Effect.void)) as TaskGroup<A, E>["wait"]
+  const listing = <B, Failure extends WaitError | Cancelled | WaitTimeout>(
+    wait: Effect.Effect<B, Failure>
+  ): Effect.Effect<B, Failure> => Effect.tapError(wait, (error) => Effect.sync(() => results.markSeen(listedIn(error))))
+
+  return Members.withIdentity<TaskGroup<A, E>>({
+    ...Members.observable(handle),
+    add: (task, options) => onFiber((fiber) => backend.add(task, options, fiber)),
+    join: Effect.flatMap(over, () =>
+      results.isFailure ? Effect.failCause(results.reportAll()) : Effect.succeed(results.valuesInOrderAdded())
+    ),
+    partition: Effect.flatMap(over, () =>
+      backend.tally.halt === cancelled
+        ? listing(failing as Effect.Effect<never, Cancelled>)
+        : Effect.succeed({ successes: results.valuesInOrderAdded(), failures: results.reportUnsuccessful() })
+    ),
+    quorum: (count) =>
+      Effect.suspend(() => {
+        const size = checkCount("TaskGroup.quorum", count)
+        const reaching = waitable(handle as Handle<void, unknown>, (fiber) => backend.enterQuorum(size, fiber))
+        return afterFirstSteps(reaching).wait as ReturnType<TaskGroup<A, E>["quorum"]>
+      }),
+    wait: listing(Effect.andThen(over, outcome)),
+    waitFor: (duration) =>
+      listing(Effect.andThen(untilOver.waitFor(duration) as Effect.Effect<void, WaitTimeout>, outcome))
   })
+}
 
 /**
  * An empty group. Closing the scope cancels it and awaits its tasks. It then logs the failures that nobody saw, and

@@ -1,5 +1,5 @@
 // Compiled against the packed package, and never run. Each expected error is a misuse that must not compile.
-import { Context, Effect, type Fiber, Layer, type Result, type Scope, type Stream } from "effect"
+import { type Cause, Context, Effect, type Fiber, Layer, type Result, type Scope, type Stream } from "effect"
 import {
   type AlreadyActive,
   type AlreadySet,
@@ -7,6 +7,7 @@ import {
   Barrier,
   type Cancelled,
   type Checkpoint,
+  CheckpointFailed,
   CountdownEvent,
   CountdownLatch,
   Monitor,
@@ -16,9 +17,10 @@ import {
   type SaturatedCounter,
   ShutdownBarrier,
   type StoreError,
+  TaskGroup,
   type TooManyCheckpoints,
   type TooManySignals,
-  type WaitError,
+  WaitError,
   WaitGroup,
   type WaitTimeout
 } from "effect-barriers"
@@ -70,12 +72,74 @@ exactly<Effect.Effect<WaitGroup.WaitGroup>>()(attached)
 const handled = Effect.catchReason(latch.wait, "WaitError", "CheckpointFailed", ({ total }) => Effect.log(total))
 exactly<Effect.Effect<void, Failure>>()(handled)
 
+interface Page {
+  readonly url: string
+}
+interface NotFound {
+  readonly _tag: "NotFound"
+}
+interface RateLimited {
+  readonly _tag: "RateLimited"
+}
+type Refused = NotFound | RateLimited
+class Http extends Context.Service<Http, object>()("Http") {}
+declare const start: string
+declare const fetchAndFollow: <E, R>(
+  url: string,
+  visit: (url: string) => Effect.Effect<void, E, R>
+) => Effect.Effect<Page, NotFound | RateLimited | E, Http | Scope.Scope | R>
+
+const crawl = Effect.gen(function* () {
+  const group = yield* TaskGroup.make<Page, NotFound | RateLimited>({ concurrency: 8 })
+  const visit = (url: string): Effect.Effect<void, NotFound | RateLimited | Cancelled, Http> =>
+    group.add(fetchAndFollow(url, visit), { label: url })
+  yield* visit(start)
+  return yield* group.join
+}).pipe(Effect.scoped)
+exactly<Effect.Effect<Array<Page>, Refused | Cancelled, Http>>()(crawl)
+
+declare const tasks: TaskGroup.TaskGroup<Page, Refused>
+exactly<Effect.Effect<TaskGroup.TaskGroup<Page>, never, Scope.Scope>>()(TaskGroup.make<Page>({ capacity: "unbounded" }))
+exactly<Effect.Effect<void, Refused | Cancelled>>()(tasks.add(Effect.as(Effect.scope, { url: start })))
+exactly<Effect.Effect<TaskGroup.Partition<Page, Refused>, Cancelled>>()(tasks.partition)
+exactly<Effect.Effect<Array<Page>, Refused | WaitError<Refused> | Cancelled>>()(tasks.quorum(2))
+exactly<Effect.Effect<void, WaitError<Refused> | Cancelled | WaitTimeout>>()(tasks.waitFor(1))
+exactly<Stream.Stream<Primitive.Snapshot>>()(Monitor.changes(tasks))
+export const waitable: Primitive.Waitable<void> = tasks
+
+// The error parameter follows catchReason and instanceof, and is unknown wherever it is left out.
+export const typedReason = Effect.catchReason(tasks.wait, "WaitError", "CheckpointFailed", ({ failures }) =>
+  Effect.sync(() => exactly<Cause.Cause<Refused>>()(failures[0]!.cause))
+)
+export const untypedReason = Effect.catchReason(latch.wait, "WaitError", "CheckpointFailed", ({ failures }) =>
+  Effect.sync(() => exactly<Cause.Cause<unknown>>()(failures[0]!.cause))
+)
+export const narrow = (typed: WaitError<Refused> | Cancelled, untyped: Failure, caught: unknown): void => {
+  if (typed instanceof WaitError) exactly<WaitError<Refused>>()(typed)
+  else exactly<Cancelled>()(typed)
+  if (untyped instanceof WaitError) exactly<WaitError>()(untyped)
+  else exactly<Cancelled>()(untyped)
+  if (caught instanceof WaitError && caught.reason instanceof CheckpointFailed) exactly<number>()(caught.reason.total)
+}
+declare const failures: ReadonlyArray<Checkpoint.Failure>
+exactly<WaitError>()(new WaitError({ reason: new CheckpointFailed({ failures, total: 1 }) }))
+
 // Code written for a store takes a primitive on fibers too.
 export const anywhere: ReadonlyArray<CountdownLatch.CountdownLatch<StoreError>> = [latch, remote]
 export const provided = Layer.effect(WaitGroup.WaitGroup, Threads.waitGroup())
 export const supervised = Effect.flatMap(Threads.share(latch), (handle) => Threads.supervise(handle, new Worker("")))
 latch.countDownUnsafe()
 
+// @ts-expect-error a task with an error that its group does not have
+void tasks.add(Effect.fail("other"))
+// @ts-expect-error or with another result
+void tasks.add(Effect.succeed(1))
+// @ts-expect-error a task group without a scope
+void Effect.runPromise(TaskGroup.make())
+// @ts-expect-error a task group cannot drop failures
+void TaskGroup.make({ onFailure: "ignore" })
+// @ts-expect-error a task group is not in shared memory
+void Threads.share(tasks)
 // @ts-expect-error an unhandled refusal
 export const refusal: Effect.Effect<unknown> = event.increment
 // @ts-expect-error a checkpoint without a scope

@@ -15,7 +15,7 @@ const endOf = (fiber) => {
 }
 
 const endsAs = (fiber, ...allowed) =>
-  assert.ok(allowed.map(String).includes(String(endOf(fiber))), `a fiber ended as ${endOf(fiber)}`)
+  assert.ok(allowed.map(String).includes(String(endOf(fiber))), `a fiber ended as ${String(endOf(fiber))}`)
 
 /** Tasks that hold a resource in their scope. `covered` dies if a wait returns while one is held. */
 const holders = (limit) => {
@@ -106,7 +106,7 @@ export const largeTaskScenarios = {
     const group = openGroup({ concurrency: 2, capacity: 1, onFailure: "failFast" })
     const { covered, task } = holders(2)
     let added = 0
-    const add = (work) => Effect.map(group.add(task(work)), () => void added++)
+    const add = (work) => Effect.map(group.add(task(work)), () => added++)
     const producers = [
       world.spawn(Effect.forEach([Effect.yieldNow, Effect.fail("no"), Effect.never], add, { discard: true })),
       world.spawn(Effect.forEach(range(4), () => add(Effect.yieldNow), { discard: true }))

@@ -85,7 +85,7 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
 
   /** A success cannot stop the group, so it is news only to these. */
   get #isWatched(): boolean {
-    return this.isAwaited || this.tally.watched || this.#room.hasCallers
+    return this.waiters > 0 || this.tally.watched || this.#room.hasCallers
   }
 
   /** Every kind of wait begins here. */
@@ -131,7 +131,8 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
     if (results.successes.size >= size) return Effect.sync(() => results.successes.first(size))
     if (!results.isStopped && results.successes.size + tally.count >= size) return undefined
     if (results.isFailure) return Effect.failCauseSync(() => results.reportAll())
-    const reason = new InsufficientCheckpoints({ expected: size, issued: tally.issued }, "Add all the tasks")
+    const message = `a quorum of ${size} is out of reach with ${tally.issued} added. Add all the tasks before waiting.`
+    const reason = Object.assign(new InsufficientCheckpoints({ expected: size, issued: tally.issued }), { message })
     return Effect.fail(new WaitError<E>({ primitive: config.title, reason }))
   }
 
@@ -166,10 +167,10 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
     const { config, tally } = this
     if (stopsForks(tally, config) && !this.results.isStopped) this.#stop()
     this.#room.offer(tally.count)
-    if (this.isAwaited) {
+    if (this.waiters > 0) {
       this.#finishIfDone()
       if (this.#quorums.size > 0) this.#decideQuorums()
-      if (this.#isOver) this.endWaits(Effect.void)
+      if (this.#isOver) this.gate.open(Effect.void)
     }
     this.listener.changed()
   }
