@@ -24,7 +24,7 @@ import { Handle } from "./internal/shared/handle.ts"
 import { Innermost, jobOf } from "./internal/shared/nesting.ts"
 import { warn } from "./internal/shared/warnings.ts"
 import { describePending } from "./internal/text.ts"
-import type { Counting, CountingOptions } from "./Primitive.ts"
+import type { Counting, CountingOptions, ForkOptions } from "./Primitive.ts"
 
 /**
  * The count starts at 1, the creator's hold, which `drain` or the creator's `done` gives up. A checkpoint adds one
@@ -38,7 +38,7 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
    */
   readonly background: <A, E2, R>(
     effect: Effect.Effect<A, E2, R>,
-    options?: Checkpoint.Options
+    options?: Omit<ForkOptions, "scope">
   ) => Effect.Effect<Fiber.Fiber<A, E2 | E>, AlreadyShutdown | E, Exclude<R, Scope.Scope>>
   /**
    * Gives up the creator's hold, once, and waits for zero. Running work may still add more. After `grace` it cancels,

@@ -27,6 +27,11 @@ export const checkText = (option: string, text: string | undefined): string | un
   throw new TypeError(`${option} must be a string, got ${show(text)}`)
 }
 
+export const checkFlag = (option: string, flag: boolean | undefined): void => {
+  if (flag !== undefined && typeof flag !== "boolean")
+    throw new TypeError(`${option} must be true or false, got ${show(flag)}`)
+}
+
 const units = /^(weeks|days|hours|minutes|(milli|micro|nano)?seconds)$/
 
 /** Effect takes NaN and unknown units for zero, which would end a wait or a grace period at once. */

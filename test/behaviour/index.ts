@@ -17,6 +17,7 @@ import { monitor } from "./monitor.ts"
 import { poolBarrier } from "./poolBarrier.ts"
 import { printing } from "./printing.ts"
 import { shutdownBarrier } from "./shutdownBarrier.ts"
+import { startImmediately } from "./startImmediately.ts"
 import { stops } from "./stops.ts"
 import { waitGroup } from "./waitGroup.ts"
 import { warnings } from "./warnings.ts"
@@ -40,6 +41,7 @@ const suites = {
   members,
   messages,
   printing,
+  startImmediately,
   stops,
   warnings,
   whileDraining,

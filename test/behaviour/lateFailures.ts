@@ -28,7 +28,7 @@ export const lateFailures = (backend, test) => {
     "a barrier's reset": [() => backend.barrier(2), (barrier) => barrier.reset],
     "the barrier broke": [() => backend.barrier(2), (barrier) => failOne(barrier, "first")]
   }
-  const { fork: _, ...unforked } = ways
+  const unforked = Object.fromEntries(Object.entries(ways).filter(([name]) => !name.endsWith("fork")))
   const diesOnTheWayOut = Effect.ensuring(Effect.never, Effect.die(new Error("disk full")))
 
   for (const [ending, [make, end]] of Object.entries<any>(endings)) {

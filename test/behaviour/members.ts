@@ -94,11 +94,11 @@ export const members = (backend, test) => {
   })
 
   test('with onLeave "break", a crew that does the same number of rounds sees no error', function* ({ logs }) {
-    const barrier = yield* strict(4)
+    const barrier = yield* strict(Object.keys(ways).length)
     const rounds = Effect.replicateEffect(barrier.wait, 5)
     yield* Fiber.joinAll(yield* Effect.forEach(Object.values(ways), (way) => way(barrier, rounds)))
     yield* assertNoLogs(barrier, logs)
-    assert.deepInclude(yield* barrier.snapshot, { state: "waiting", remaining: 4, pending: [] })
+    assert.deepInclude(yield* barrier.snapshot, { state: "waiting", remaining: Object.keys(ways).length, pending: [] })
   })
 
   test('with onLeave "break", a wait that need not suspend still passes', function* () {

@@ -72,8 +72,8 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
     }
     history.works.push(work)
     const isTask = subject.kind === "tasks"
-    const isFork = isTask || via === "fork" || via === "forkInScope" || via === "background"
-    const staysWithCaller = !isTask && ["fork", "track", "checkpoint", "use"].includes(via)
+    const isFork = isTask || ["fork", "forkNow", "forkInScope", "background"].includes(via)
+    const staysWithCaller = !isTask && ["fork", "forkNow", "track", "checkpoint", "use"].includes(via)
     const region = new Region(staysWithCaller ? outer : root, isFork ? work : undefined)
     work.forks = region.forks
 
@@ -118,12 +118,13 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
     }
     if (isFork) {
       const start = via === "background" && primitive.background ? primitive.background : primitive.fork
-      return observed(start(asFiber(region, effect), via === "fork" ? { label } : { label, scope }), (exit) => {
+      const options = staysWithCaller ? { label, startImmediately: via === "forkNow" } : { label, scope }
+      return observed(start(asFiber(region, effect), options), (exit) => {
         if (Exit.isFailure(exit)) return unlessTaken(exit)
         taken()
         forked.push({ fiber: exit.value, region })
         exit.value.addObserver(returned)
-        if (via !== "fork") adopt(exit.value)
+        if (!staysWithCaller) adopt(exit.value)
       }).pipe(via === "fork" ? (run) => run : Effect.uninterruptible)
     }
     if (via === "track") return observed(primitive.track(effect, { label }), returned)

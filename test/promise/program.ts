@@ -2,7 +2,8 @@
 import * as fc from "fast-check"
 
 /** The consumer of a `hastyHandOff` forks the work and returns without awaiting it. */
-export type Via = "fork" | "forkInScope" | "background" | "track" | "checkpoint" | "use" | "handOff" | "hastyHandOff"
+export type Via =
+  "fork" | "forkNow" | "forkInScope" | "background" | "track" | "checkpoint" | "use" | "handOff" | "hastyHandOff"
 
 /** What people put around an effect. A step has a list of these, so that shrinking can take out any one. */
 export type Wrapper =
@@ -55,7 +56,7 @@ const deferred = fc.constantFrom(0, 0, 0, 1)
 const back = fc.nat(2)
 
 const work = (...vias: Array<Via>) => node<Wrapper>(["work"], { via: fc.constantFrom(...vias), handle })
-const started = work("fork", "fork", "fork", "fork", "forkInScope", "background", "handOff", "hastyHandOff")
+const started = work("fork", "fork", "fork", "forkNow", "forkInScope", "background", "handOff", "hastyHandOff")
 const inline = work("track", "track", "checkpoint", "use")
 const limited = node<Wrapper>(["timeout", "timeoutOption", "race"], { millis: limit })
 const recovered = node<Wrapper>(["retry", "ignore"])

@@ -117,6 +117,9 @@ export const small = {
     Effect.scoped(Effect.andThen(group.checkpoint(), work))
   ),
   "an interrupted fork": interruptedWorker((group, work) => Effect.flatMap(group.fork(work), Fiber.join)),
+  "an interrupted immediate fork": interruptedWorker((group, work) =>
+    Effect.flatMap(group.fork(work, { startImmediately: true }), Fiber.join)
+  ),
   "an interrupted use": interruptedWorker((group, work) =>
     Effect.scoped(Effect.flatMap(group.checkpoint(), ({ use }) => use(work)))
   ),

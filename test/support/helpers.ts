@@ -118,6 +118,7 @@ export const assertNoLogs = (primitive, lines: Array<string>) =>
 /** The ways to run work under a checkpoint. Each yields a fiber that ends once the checkpoint has settled. */
 export const ways = {
   fork: (self, work, label?) => self.fork(work, { label }),
+  "an immediate fork": (self, work, label?) => self.fork(work, { label, startImmediately: true }),
   track: (self, work, label?) => Effect.forkChild(self.track(work, { label })),
   use: (self, work, label?) => Effect.flatMap(self.reserve({ label }), (one: any) => Effect.forkChild(one.use(work))),
   "a scoped checkpoint": (self, work, label?) =>

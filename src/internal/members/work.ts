@@ -3,14 +3,14 @@ import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import type { ForkOptions, Primitive } from "../../Primitive.ts"
-import { checkChoice, checkEffect, checkOptions, checkScope, checkText } from "../input.ts"
+import { checkEffect, checkFlag, checkOptions, checkScope, checkText } from "../input.ts"
 import type { Verdict } from "../rules/rules.ts"
 import { after, type AnyFiber, onFiber } from "../shared/answer.ts"
 import { bindToFiber, bindToScope } from "../shared/binding.ts"
 import { CheckpointImpl } from "../shared/checkpointImpl.ts"
 import type { Handle } from "../shared/handle.ts"
 import { Innermost } from "../shared/nesting.ts"
-import { startFork } from "./forking.ts"
+import { forkLater, forkNow } from "./forking.ts"
 
 /** Turns a refusing verdict into the primitive's own error. */
 export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
@@ -51,7 +51,7 @@ export const ways = <Refusal, E>(
   /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which finds it an owner. */
   const take = <A, R>(
     options: Options,
-    keep: (checkpoint: CheckpointImpl<E>, fiber: AnyFiber) => Effect.Effect<A, never, R>
+    keep: (checkpoint: CheckpointImpl<E>, fiber: AnyFiber) => Effect.Effect<A, Refusal, R>
   ): Effect.Effect<A, Refusal | E, R> =>
     Effect.uninterruptible(
       onFiber((fiber) => {
@@ -84,11 +84,16 @@ export const ways = <Refusal, E>(
       try {
         checkEffect("The work of a fork", effect)
         checkScope(options?.scope)
-        checkChoice("startImmediately", options?.startImmediately, false, true)
+        checkFlag("startImmediately", options?.startImmediately)
       } catch (defect) {
         return Effect.die(defect)
       }
-      return take(options, (checkpoint, caller) => startFork(checkpoint, effect, caller, options, isDetached))
+      const owner = isDetached ? "nobody" : options?.scope
+      if (!options?.startImmediately)
+        return take(options, (checkpoint, caller) => forkLater(checkpoint, effect, owner, caller))
+      return handle.backend.remote
+        ? take(options, (checkpoint, caller) => forkNow(checkpoint, effect, owner, caller, refuse, "ok"))
+        : onFiber((caller) => forkNow(make(caller, options), effect, owner, caller, refuse))
     }
   }
 }

@@ -3,6 +3,20 @@ import { Effect, Exit, Fiber } from "effect"
 import { Barrier, CountdownLatch, WaitGroup } from "effect-barriers"
 import { assertInterrupted, eventually, range, turns } from "../../support/helpers.ts"
 
+it.effect("20,000 immediate forks inside each other keep within the stack", () =>
+  Effect.gen(function* () {
+    const [group, scope] = [WaitGroup.makeUnsafe(), yield* Effect.scope]
+    let levels = 0
+    const deeper = Effect.suspend(() =>
+      ++levels < 20_000 ? group.fork(deeper, { scope, startImmediately: true }) : Effect.void
+    )
+    yield* deeper
+    assert.equal(levels, 65)
+    yield* group.wait
+    assert.equal(levels, 20_000)
+  })
+)
+
 it.effect("100,000 latches finish when each waiter opens the next", () =>
   Effect.gen(function* () {
     const latches = range(100_001).map(() => CountdownLatch.makeUnsafe(1))
