@@ -6,7 +6,7 @@
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
+import * as Exit from "effect/Exit"
 import * as Result from "effect/Result"
 import type { StoreError } from "../../../../Errors.ts"
 import { notHalted } from "../../../rules/tally.ts"
@@ -20,23 +20,54 @@ import { Loss, runUnless } from "./stoppable.ts"
 
 export type Skipped = Exclude<JobState, "open" | "missing">
 
+export interface Job {
+  readonly batch: string
+  readonly key: string
+}
+
 export const batchTitle = (name: string): string => `Batch ${quote(name)}`
 
 export const missingJob = (name: string, key: string): StoreError =>
   storeError("Missing", batchTitle(name), `it has no job ${quote(key)}. Add a key before its job is queued`)
 
-/** Why an attempt was stopped: its job's state, or that the batch is gone. */
-class Stop {
-  readonly why: JobState | StoreError
+/** Why an attempt does not run or is stopped: its job's state, or that the batch is gone. */
+type Why = JobState | StoreError
 
-  constructor(why: Stop["why"]) {
-    this.why = why
-  }
-}
-
-interface Attempt extends Leased {
+class Attempt implements Leased {
+  readonly id: string
   readonly key: string
-  readonly loss: Loss<Stop>
+  readonly loss = new Loss<Why>()
+  readonly #all: Attempts
+  #isOver = false
+
+  constructor(all: Attempts, key: string) {
+    this.#all = all
+    this.id = all.nextId()
+    this.key = key
+  }
+
+  lose(): void {}
+
+  /** This and `finish` tell the store now. The effect only awaits the job's state. */
+  start(): Effect.Effect<JobState, StoreError> {
+    const { running, session } = this.#all
+    return session.submit(["start", this.id, this.key, session.client.processName], (state) => {
+      if (state === "open" && !this.#isOver) for (const set of [running, session.lease]) set.add(this)
+      return state
+    })
+  }
+
+  finish(end: AttemptEnd, cause?: Cause.Cause<unknown>): Effect.Effect<JobState, StoreError> {
+    const { running, session } = this.#all
+    this.#isOver = true
+    for (const set of [running, session.lease]) set.delete(this)
+    return session.submit(["finish", this.id, this.key, end, cause && { label: this.key, cause }])
+  }
+
+  /** Ends it without settling anything. If the store does not hear of that, the lease expires. */
+  leave(cause?: Cause.Cause<unknown>): Effect.Effect<void> {
+    return promptly(Effect.ignore(this.finish("interrupted", cause)), undefined)
+  }
 }
 
 class Attempts implements Owner {
@@ -83,116 +114,103 @@ class Attempts implements Owner {
   }
 
   finished(error?: StoreError): void {
-    for (const [{ loss }, state] of this.#stops.splice(0)) loss.happen(new Stop(state))
-    if (error?.reason._tag === "Missing") for (const { loss } of Array.from(this.running)) loss.happen(new Stop(error))
+    for (const [{ loss }, state] of this.#stops.splice(0)) loss.happen(state)
+    if (error?.reason._tag === "Missing") for (const { loss } of Array.from(this.running)) loss.happen(error)
   }
 }
 
+/** For each client, the batches that it has lately worked on, by name. */
 const byClient = new WeakMap<Client, Map<string, Attempts>>()
 
-/** `known` has those of the batches that this process has lately worked on, by name. */
-const attemptsOn = (client: Client, known: Map<string, Attempts>, name: string): Effect.Effect<Attempts, StoreError> =>
-  Effect.map(new Session(client, name, batchTitle(name), "", "jobs").ask(["instance"]), ({ instance }) => {
-    if (known.get(name)?.session.instance === instance) return known.get(name)!
-    const attempts = new Attempts(new Session(client, name, batchTitle(name), instance, "jobs"))
-    attempts.session.onRetire = () => known.get(name) === attempts && known.delete(name)
-    return known.set(name, attempts).get(name)!
-  })
+type Restore = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, R>
+
+/** Yields the attempt if the job is open, and otherwise the job's state. */
+const begin = (
+  client: Client,
+  { batch, key }: Job,
+  restore: Restore
+): Effect.Effect<Attempt | JobState, StoreError> => {
+  const known = byClient.get(client) ?? new Map<string, Attempts>()
+  byClient.set(client, known)
+  const sessionFor = (instance: string): Session => new Session(client, batch, batchTitle(batch), instance, "jobs")
+
+  const startAmong = (attempts: Attempts): Effect.Effect<Attempt | JobState, StoreError> => {
+    const attempt = new Attempt(attempts, key)
+    const starting = Effect.onInterrupt(restore(attempt.start()), () => attempt.leave())
+    return Effect.map(starting, (state) => (state === "open" ? attempt : state))
+  }
+  const startAfresh = (): Effect.Effect<Attempt | JobState, StoreError> =>
+    Effect.flatMap(restore(sessionFor("").ask(["instance"])), ({ instance }) => {
+      if (known.get(batch)?.session.instance === instance) return startAmong(known.get(batch)!)
+      const attempts = new Attempts(sessionFor(instance))
+      attempts.session.onRetire = () => known.get(batch) === attempts && known.delete(batch)
+      known.set(batch, attempts)
+      return startAmong(attempts)
+    })
+
+  const earlier = known.get(batch)
+  if (earlier === undefined) return startAfresh()
+  // The name may have a new batch since this process last worked on it.
+  return Effect.catchIf(startAmong(earlier), ({ reason }) => reason._tag === "Missing", startAfresh)
+}
 
 type Attempted<A, E, R> = Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R>
 
-export interface Job {
-  readonly batch: string
-  readonly key: string
+const skip = ({ batch, key }: Job, why: Why): Attempted<never, never, never> => {
+  if (typeof why !== "string") return why
+  return why === "missing" ? missingJob(batch, key) : Effect.succeed(Result.fail(why as Skipped))
 }
 
-const skip = ({ batch, key }: Job, why: JobState | StoreError): Attempted<never, never, never> =>
-  typeof why !== "string"
-    ? why
-    : why === "missing"
-      ? missingJob(batch, key)
-      : Effect.succeed(Result.fail(why as Skipped))
+/**
+ * An interruption beside an error or a defect is the caller's, with a finalizer that failed, or else that of a fiber
+ * inside the work. A queue counts the latter as a failed attempt.
+ */
+const isInterruption = (cause: Cause.Cause<unknown>): Effect.Effect<boolean> =>
+  Cause.hasInterrupts(cause) && !Cause.hasInterruptsOnly(cause)
+    ? Effect.map(Effect.exit(Effect.interruptible(Effect.void)), Exit.isFailure)
+    : Effect.succeed(Cause.hasInterrupts(cause))
 
-const attempt = <A, E, R>(
-  attempts: Attempts,
+const attemptJob = Effect.fnUntraced(function* <A, E, R>(
+  client: Client,
   job: Job,
   work: Effect.Effect<A, E, R>,
   isLast: boolean,
-  onStart: () => void
-): Attempted<A, E, R> => {
-  const { running, session } = attempts
-  const { key } = job
-  const id = attempts.nextId()
-  const self: Attempt = { key, loss: new Loss(), lose() {} }
-  /** Whether the store may have this attempt. */
-  let isOpen = true
-  let own: Exit.Exit<A, E> | undefined
+  restore: Restore
+): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R> {
+  const attempt = yield* begin(client, job, restore)
+  if (typeof attempt === "string") return yield* skip(job, attempt)
 
-  const finish = (end: AttemptEnd, cause?: Cause.Cause<unknown>): Effect.Effect<JobState, StoreError> => {
-    isOpen = false
-    running.delete(self)
-    session.lease.delete(self)
-    return session.submit(["finish", id, key, end, cause && { label: key, cause }])
-  }
-  const starting = Effect.suspend(() =>
-    session.submit(["start", id, key, session.client.processName], (state) => {
-      isOpen &&= state === "open"
-      if (isOpen) for (const set of [running, session.lease]) set.add(self)
-      return state
-    })
-  )
-  const run = Effect.flatMap(starting, (state): Effect.Effect<Result.Result<A, Skipped>, E | Stop | StoreError, R> => {
-    onStart()
-    if (state !== "open") return skip(job, state)
-    const watched = Effect.onExitPrimitive(work, (exit) => void (own = exit))
-    return Effect.flatMap(runUnless(self.loss, watched, false), (value) =>
-      Effect.flatMap(finish("succeeded"), (before): Attempted<A, never, never> =>
-        before === "open" ? Effect.succeed(Result.succeed(value)) : skip(job, before)
-      )
-    )
+  // The work's own cause, since `runUnless` puts the reason for a stop in the place of its errors.
+  let cause: Cause.Cause<E> = Cause.empty
+  const watched = Effect.onExitPrimitive(work, (own): undefined => {
+    if (Exit.isFailure(own)) cause = own.cause
   })
-
-  /** The queue gets the work's error whatever the store says, so a store that fails here is only logged. */
-  const fail = (cause: Cause.Cause<unknown>): Effect.Effect<unknown> => {
-    if (own === undefined || self.loss.error !== undefined || Cause.hasInterrupts(cause)) {
-      const defects = own !== undefined && Cause.hasDies(cause) ? cause : undefined
-      const ending = Effect.ignore(finish("interrupted", defects))
-      return own === undefined && !Cause.hasInterrupts(cause) ? Effect.void : promptly(ending, undefined)
-    }
-    return Effect.catch(finish(isLast ? "failed" : "retry", cause), (error) => Effect.logWarning(error.message))
+  const exit = yield* Effect.exit(restore(runUnless(attempt.loss, watched, false)))
+  if (Exit.isSuccess(exit)) {
+    const before = yield* restore(attempt.finish("succeeded"))
+    return before === "open" ? Result.succeed(exit.value) : yield* skip(job, before)
   }
-  return Effect.catchCause(
-    Effect.onError(run, (cause) => (isOpen ? fail(cause) : Effect.void)),
-    (cause): Attempted<A, E, never> => {
-      const stop = self.loss.error
-      if (stop === undefined || Cause.squash(cause) !== stop)
-        return Effect.failCause(cause as Cause.Cause<E | StoreError>)
-      return own?._tag === "Failure" && !Cause.hasInterruptsOnly(own.cause)
-        ? Effect.failCause(Cause.fromReasons(own.cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))))
-        : skip(job, stop.why)
-    }
-  )
-}
+
+  const why = attempt.loss.error
+  if (why !== undefined) {
+    yield* attempt.leave()
+    const reasons = cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
+    return yield* reasons.length > 0 ? Effect.failCause(Cause.fromReasons(reasons)) : skip(job, why)
+  }
+
+  if (yield* isInterruption(exit.cause)) {
+    yield* attempt.leave(Cause.hasInterruptsOnly(exit.cause) ? undefined : exit.cause)
+  } else {
+    // The queue gets the work's error whatever the store says, so a store that fails here is only logged.
+    const finishing = attempt.finish(isLast ? "failed" : "retry", exit.cause)
+    yield* Effect.catch(finishing, (error) => Effect.logWarning(error.message))
+  }
+  return yield* Effect.failCause(exit.cause as Cause.Cause<E>)
+})
 
 export const runAttempt = <A, E, R>(
   client: Client,
   job: Job,
   work: Effect.Effect<A, E, R>,
   isLast: boolean
-): Attempted<A, E, R> => {
-  const known = byClient.get(client) ?? new Map<string, Attempts>()
-  byClient.set(client, known)
-  const afresh = Effect.flatMap(
-    Effect.suspend(() => attemptsOn(client, known, job.batch)),
-    (attempts) => attempt(attempts, job, work, isLast, () => {})
-  )
-  const earlier = known.get(job.batch)
-  if (earlier === undefined) return afresh
-  // The name may have a new batch since this process last worked on it.
-  let hasStarted = false
-  return Effect.catchIf(
-    attempt(earlier, job, work, isLast, () => (hasStarted = true)),
-    (error) => !hasStarted && (error as StoreError).reason._tag === "Missing",
-    () => afresh
-  )
-}
+): Attempted<A, E, R> => Effect.uninterruptibleMask((restore) => attemptJob(client, job, work, isLast, restore))

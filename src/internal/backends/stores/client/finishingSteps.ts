@@ -4,6 +4,8 @@
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
+import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../../../Errors.ts"
@@ -13,6 +15,7 @@ import { randomId } from "../names.ts"
 import type { StoreReport } from "../protocol.ts"
 import { batchTitle } from "./attempts.ts"
 import { type Active, ask, type Client, promptly } from "./client.ts"
+import type { Lease } from "./lease.ts"
 import { Session } from "./session.ts"
 
 /** How many steps one consumer runs at once. */
@@ -20,55 +23,62 @@ const concurrency = 32
 
 type Step<R> = (name: string, progress: Progress, report: StoreReport) => Effect.Effect<unknown, unknown, R>
 
-const tryStep = <R>(
-  client: Client,
-  topic: string,
-  name: string,
-  step: Step<R>
-): Effect.Effect<unknown, StoreError, R> =>
-  Effect.uninterruptibleMask((restore) => {
-    const title = batchTitle(name)
-    const session = new Session(client, name, title, "", "batch")
-    let held: string | undefined
-    let isOver = false
-    const finish = (end: "succeeded" | "retry" | "interrupted"): Effect.Effect<unknown, StoreError> => {
-      session.lease.clear()
-      return held === undefined ? Effect.void : session.submit(["finishStep", held, end])
-    }
-    const starting = session.submit(["startStep", topic], (isDue) => {
-      if (isDue !== true) return undefined
-      held = session.lease.name
-      if (isOver) return void finish("interrupted")
-      // A step whose lease has expired runs on, since its success still counts.
-      session.lease.add({ lose() {} })
-      return Effect.all([session.submit(["progress"]), session.submit(["report"])])
-    })
-    let hasRun = false
-    const running = Effect.flatMap(starting, (summary) =>
-      summary === undefined
-        ? Effect.void
-        : Effect.flatMap(summary, ([progress, report]) => ((hasRun = true), step(name, progress, report)))
-    )
-    return Effect.matchCauseEffect(restore(running), {
-      onSuccess: () => finish("succeeded"),
-      onFailure: (cause) => {
-        isOver = true
-        if (!hasRun)
-          return Effect.andThen(
-            promptly(Effect.ignore(finish("interrupted")), undefined),
-            Effect.failCause(cause as Cause.Cause<StoreError>)
-          )
-        // It backs off also after an interruption of its own making, which would otherwise repeat at once.
-        const retrying = promptly(Effect.ignore(finish("retry")), undefined)
-        if (Cause.hasInterruptsOnly(cause)) return retrying
-        const failure = describeFailure({ label: topic, cause })
-        return Effect.andThen(
-          Effect.logError(`${title}: the finishing step failed, and will be tried again:${failure}`),
-          retrying
-        )
+/** A step that this process has started. Its session is for that batch alone, and never for the name's next one. */
+class Started {
+  readonly session: Session
+  readonly #held: string
+
+  constructor(client: Client, name: string, instance: string, { name: held, renewedAt }: Lease) {
+    this.session = new Session(client, name, batchTitle(name), instance, "batch")
+    this.session.lease.name = this.#held = held
+    this.session.lease.renewedAt = renewedAt
+    // A step whose lease has expired runs on, since its success still counts.
+    this.session.lease.add({ lose() {} })
+  }
+
+  finish(end: "succeeded" | "retry" | "interrupted"): Effect.Effect<unknown, StoreError> {
+    this.session.lease.clear()
+    return this.session.submit(["finishStep", this.#held, end])
+  }
+
+  /** If the store does not hear of it, the lease expires. */
+  giveBack(end: "retry" | "interrupted"): Effect.Effect<void> {
+    return promptly(Effect.ignore(this.finish(end)), undefined)
+  }
+}
+
+/** Starts the step if it is due. Both operations go in one request, so the instance is the step's. */
+const startStep = (client: Client, topic: string, name: string): Effect.Effect<Started | undefined, StoreError> => {
+  const asking = new Session(client, name, batchTitle(name), "", "batch")
+  return Effect.map(
+    Effect.all([asking.submit(["startStep", topic]), asking.submit(["instance"])]),
+    ([isDue, { instance }]) => (isDue === true ? new Started(client, name, instance, asking.lease) : undefined)
+  )
+}
+
+const tryStep = <R>(client: Client, topic: string, name: string, step: Step<R>): Effect.Effect<void, StoreError, R> =>
+  Effect.uninterruptibleMask(
+    Effect.fnUntraced(function* (restore) {
+      // On a fiber of its own, so that a step which the store grants after an interruption is given back.
+      const starting = yield* Effect.forkDetach(startStep(client, topic, name), { startImmediately: true })
+      const giveBack = Effect.flatMap(Fiber.join(starting), (late) => late?.giveBack("interrupted") ?? Effect.void)
+      const started = yield* Effect.onInterrupt(restore(Fiber.join(starting)), () =>
+        Effect.forkDetach(Effect.ignore(giveBack))
+      )
+      if (started === undefined) return
+      const summary = Effect.all([started.session.submit(["progress"]), started.session.submit(["report"])])
+      const [progress, report] = yield* Effect.onError(restore(summary), () => started.giveBack("interrupted"))
+
+      const exit = yield* Effect.exit(restore(Effect.suspend(() => step(name, progress, report))))
+      if (Exit.isSuccess(exit)) return yield* Effect.asVoid(started.finish("succeeded"))
+      if (!Cause.hasInterruptsOnly(exit.cause)) {
+        const failure = describeFailure({ label: topic, cause: exit.cause })
+        yield* Effect.logError(`${batchTitle(name)}: the finishing step failed, and will be tried again:${failure}`)
       }
+      // It backs off also after an interruption of its own making, which would otherwise repeat at once.
+      yield* started.giveBack("retry")
     })
-  })
+  )
 
 export const consume = Effect.fnUntraced(function* <R>(
   client: Client,
@@ -100,8 +110,10 @@ export const consume = Effect.fnUntraced(function* <R>(
   const start = (name: string): Effect.Effect<unknown, never, R> => {
     running.add(name)
     const trying = Effect.catch(tryStep(client, topic, name, step), (error) => {
+      // It was removed, and the name's next batch must get its turn.
+      if (error.reason._tag === "Missing") return Effect.void
       troubled.add(name)
-      return error.reason._tag === "Missing" ? Effect.void : Effect.logWarning(error.message)
+      return Effect.logWarning(error.message)
     })
     const done = Effect.sync(() => running.delete(name) && hasBacklog && wanted.openUnsafe())
     return Effect.forkIn(Effect.ensuring(trying, done), scope)

@@ -108,7 +108,9 @@ export const serve: (
   }
 
   const { tally, version } = state
-  if (isBehind || hasWrites) state.changedAt = now
+  // A consumer's look at a step that is not due leaves the batch idle.
+  const isLook = first![0] === "startStep" && results[0] !== true
+  if (isBehind || (hasWrites && !isLook)) state.changedAt = now
   if (!isRemoval) tx.setExpiry(isWaiting(before, config))
   yield* tx.isRemoved ? storage.remove() : storage.put("state", { key: "", value: state })
 

@@ -35,10 +35,11 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
     names.delete(name)
   }
 
-  /** A handle keeps a primitive, but not a batch that has ended. */
+  /** A handle keeps a primitive, but not a batch that has ended. No renewal puts off the expiry of a running job's. */
   const forgetExpired = (asked: string, now: number): void => {
     const state = names.get(asked)?.state
-    if (state?.batch !== undefined && state.expiresAt <= now) forget(asked)
+    const isRunning = state?.tally.halt === notHalted && state.tally.open > 0
+    if (state?.batch !== undefined && state.expiresAt <= now && !isRunning) forget(asked)
     for (const [name, since] of idleSince) {
       if (now - since < defaultRetentionMillis) return
       if ((names.get(name)?.state.expiresAt ?? 0) <= now && idleSince.delete(name)) forget(name)

@@ -43,7 +43,7 @@ export const makeNameScan = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Server["names"]> {
   const script = yield* makeScript(redis, lua)
   const pattern = `${prefix.replace(/[*?[\]\\]/g, "\\$&")}:{*}:state`
-  const tags = redis.send<ReadonlyArray<SlotRange>>("CLUSTER", "SLOTS").pipe(
+  const tags = Effect.suspend(() => redis.send<ReadonlyArray<SlotRange>>("CLUSTER", "SLOTS")).pipe(
     Effect.map((ranges) => new Map(ranges.map((range) => [`${String(range[2][0])} ${String(range[2][1])}`, range]))),
     Effect.map((primaries) => Array.from(primaries.values(), ([first, last]) => tagWithin(first, last))),
     // A single server refuses the command, and so may its permissions.

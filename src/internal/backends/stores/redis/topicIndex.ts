@@ -30,10 +30,14 @@ if action == 'due' then
 end
 local score = redis.call('ZSCORE', KEYS[1], name) or ''
 if action == 'score' then return score end
-if action == 'expect' then return redis.call('ZADD', KEYS[1], now + ${graceMillis}, name) end
+if action == 'expect' then
+  redis.call('ZADD', KEYS[1], now + ${graceMillis}, name)
+  return redis.call('ZSCORE', KEYS[1], name)
+end
 if action == 'lower' then
-  -- It always changes, so that a consumer that looked before this does not undo it.
-  redis.call('ZADD', KEYS[1], math.min(tonumber(at), (tonumber(score) or ${never}) - 1), name)
+  -- It always changes, so that a consumer that looked before this does not undo it. What is due goes in as of now,
+  -- so that steps start in order, and a name's next batch does not get the score of the one before.
+  redis.call('ZADD', KEYS[1], math.min(math.max(tonumber(at), now), (tonumber(score) or ${never}) - 1), name)
   if tonumber(at) <= now and (tonumber(score) or ${never}) > now then redis.pcall('PUBLISH', channel, hint) end
 elseif score ~= seen or score == '' then
   return 0
@@ -68,12 +72,19 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
     script([`${prefix}:{${topicHint(topic)}}:due`], action, name, at, seen, channel, topicHint(topic))
   let looks = Math.floor(Math.random() * 2 ** 30)
 
+  /** The entry may be the name's next batch's by the time it is read. Repeating the request shows that it is not. */
+  const dropAfterStep = Effect.fnUntraced(function* (topic: string, name: string, sending: Sending) {
+    const seen = String(yield* act(topic, "score", name))
+    const [, look] = yield* sending
+    if (look?.[1] === never) yield* act(topic, "raise", name, `${never}`, seen)
+  })
+
   const around = Effect.fnUntraced(function* ({ expects, name, operations }: Request, sending: Sending) {
     const [first] = operations
     const created = first![0] === "join" ? first![1].batch?.topic : undefined
-    if (created !== undefined) yield* act(created, "expect", name)
     const consumed = first![0] === "startStep" ? first![1] : undefined
-    const seen = consumed && String(yield* act(consumed, "score", name))
+    const known = created ?? consumed
+    const seen = known && String(yield* act(known, created ? "expect" : "score", name))
     const [reply, look] = yield* sending
 
     const update = Effect.suspend((): Effect.Effect<unknown, Undelivered> => {
@@ -85,11 +96,8 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
       if (look === undefined || expects !== "batch") return Effect.void
       const [topic, at, isSooner] = look
       const isStepOver = operations.some(([operation]) => operation === "finishStep")
-      if (at === never) {
-        const drop = (score: unknown): Effect.Effect<unknown, Undelivered> =>
-          act(topic, "raise", name, `${at}`, String(score))
-        return isStepOver || created ? Effect.flatMap(act(topic, "score", name), drop) : Effect.void
-      }
+      if (at === never && created) return act(topic, "raise", name, `${at}`, seen)
+      if (at === never) return isStepOver ? dropAfterStep(topic, name, sending) : Effect.void
       return isSooner || isStepOver || created ? act(topic, "lower", name, `${at}`) : Effect.void
     })
     // The batch has changed by now, so whatever goes wrong here, the request must be repeated.

@@ -48,6 +48,7 @@ end
 if is_due then reap() end
 if is_batch and not is_removal then review() end
 
+local is_look = false
 if is_behind then
   notice_loss()
   version, answer = math.max(version, seen_version), '"lease":"","results":"lost"'
@@ -59,11 +60,14 @@ elseif is_new then
     results[index] = (writes[operation[1]] or reads[operation[1]])(unpack(operation, 2))
   end
   if is_batch and not removed then review() end
+  -- A consumer's look at a step that is not due leaves the batch idle.
+  is_look = operations[1][1] == 'startStep' and results[1] ~= 'true'
   answer = '"lease":"' .. lease .. '","results":[' .. table.concat(results, ',') .. ']'
 end
 if is_behind or (is_new and has_writes and not removed) then
   if not last_call or is_due then set_deadline(session_field, now + memory_ms) end
-  this_call, version, changed_at = string.format('%d %d ', sequence, now + memory_ms) .. answer, version + 1, now
+  this_call, version = string.format('%d %d ', sequence, now + memory_ms) .. answer, version + 1
+  if not is_look then changed_at = now end
 end
 
 -- A latch or a shutdown barrier that has ended is no longer in use, unless work still runs under it.
