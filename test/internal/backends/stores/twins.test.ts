@@ -3,17 +3,19 @@ import { assert, it } from "@effect/vitest"
 import { Cause, Duration, Effect } from "effect"
 import * as Barriers from "effect-barriers"
 import { RedisError } from "effect/persistence/Redis"
+import { never } from "../../../../src/internal/backends/stores/batchProtocol.ts"
 import { serve } from "../../../../src/internal/backends/stores/engine/serve.ts"
 import { MemoryStorage } from "../../../../src/internal/backends/stores/memory/memoryStorage.ts"
 import { makeRedisServer } from "../../../../src/internal/backends/stores/redis/redisServer.ts"
 import { encodeFailure } from "../../../../src/internal/remoteFailure.ts"
+import { batchRules } from "../../../../src/internal/rules/batchRules.ts"
 import { range, seeded } from "../../../support/helpers.ts"
 import { uniqueName } from "../../../support/redis.ts"
 import { describeWithRedis, useRedis } from "../../../support/redisSuite.ts"
 
 const firstSeed = Number(process.env.TWINS_SEED ?? 1)
 const runs = Number(process.env.TWINS_RUNS ?? 25)
-const rulesOf = (kind) => ({ ...Barriers })[kind].rules
+const rulesOf = (kind) => (kind === "Batch" ? batchRules : { ...Barriers }[kind].rules)
 const [leaseMillis, memoryMillis] = [1000, 10_000]
 
 const everywhere =
@@ -25,7 +27,10 @@ const steps = {
   WaitGroup: `${counters} add subtract resetTo clearFailures`,
   ShutdownBarrier: `${counters} add letGo beginDrain`,
   PoolBarrier: `${counters} seal activate activate deactivate`,
-  Barrier: `${everywhere} arrive arrive arrive withdraw withdraw withdraw outcome outcome restart`
+  Barrier: `${everywhere} arrive arrive arrive withdraw withdraw withdraw outcome outcome restart`,
+  Batch:
+    "read report pending meta idle abandon enter outcome progress details details jobStates addKeys addKeys addKeys " +
+    "start start start start start start finish finish finish finish startStep startStep finishStep finishStep end"
 }
 
 /** Redis keeps a cause as text, and has no use for a report's `kept`. */
@@ -49,9 +54,32 @@ const randomSessions = (kind, below, names) => {
   const [checkpoints, waits, leases] = [[["none", "none"]], [[1, "none"]], ["none"]] as Array<Array<any>>
   const recent = (list) => pick(list.slice(-4))
   const failure = () => ({ label: pick([undefined, "a", 'é"\n']), cause: pick([Cause.fail("no"), Cause.interrupt()]) })
+  const anyKey = () => pick(["a", "b", "c", "d", "s", 'é"\0'])
+  const attempts = [["none", "a"]]
+  const batchOperation = (name, session, fresh) => {
+    const [[id, attempted], key] = [recent(attempts), anyKey()]
+    const end = pick(["succeeded", "failed", "failed", "retry", "interrupted"])
+    if (name === "start") attempts.push([fresh, key])
+    return {
+      idle: ["idle", 1000],
+      addKeys: ["add", Array.from(new Set(range(below(5)).map(anyKey)))],
+      start: ["start", fresh, key, session.id],
+      finish: ["finish", id, attempted, end, /failed|retry/.test(end) ? { ...failure(), label: attempted } : undefined],
+      jobStates: ["jobStates", range(below(4)).map(anyKey)],
+      startStep: ["startStep", pick(["topic", "topic", "topic", "other"])],
+      finishStep: [
+        "finishStep",
+        recent(leases),
+        pick(["retry", "retry", "interrupted", below(3) ? "retry" : "succeeded"])
+      ],
+      end: pick([["seal"], ["seal"], ["failJob", key, { ...failure(), label: key }], ["change", "cancel", 0, "why"]])
+    }[name]
+  }
   const operation = (session) => {
     const name = pick(names.split(" "))
     const fresh = `${session.id}.c${++session.ids}`
+    const ofBatch = kind === "Batch" && batchOperation(name, session, fresh)
+    if (ofBatch) return ofBatch
     const [[id, holder], [ending, lease]] = [recent(checkpoints), recent(waits)]
     if (name === "issue") checkpoints.push([fresh, fresh])
     if (name === "claim") checkpoints.push([id, fresh])
@@ -94,10 +122,16 @@ describeWithRedis("the script and the engine", () => {
     const { learn, operation, pick, sessions } = randomSessions(kind, below, names)
     // A day ahead, so that Redis expires no key by its own clock.
     let now = Date.now() + 86_400_000
+    let lookAt = never
     const send = (command, script, ...rest) => {
       if (command === "EVALSHA") return Effect.fail(new RedisError({ cause: new Error("NOSCRIPT") }))
+      // The engine has no twin of the topic's index. It gives the time to look at a batch, which is compared.
+      if (rest[1].endsWith(":due")) return Effect.succeed("")
       const timed = script.replace("redis.pcall('TIME')", "{ 0, ARGV[4] * 1000 }")
-      return Effect.promise(() => server.command(command, timed, ...rest, now))
+      return Effect.tap(
+        Effect.promise(() => server.command(command, timed, ...rest, now)),
+        (text) => Effect.sync(() => (lookAt = JSON.parse(text).look?.[1] ?? never))
+      )
     }
     const redis = yield* makeRedisServer({ send } as any, "twins")
     const [storage, name] = [new MemoryStorage(), uniqueName()]
@@ -107,8 +141,13 @@ describeWithRedis("the script and the engine", () => {
       onLeave: pick(["continue", "break"]),
       whileDraining: pick(["accept", "refuse", "refuse"])
     }
-    const join = ["join", { instance: "one", kind, size: kind === "WaitGroup" ? 0 : 1 + below(9), ...policy }]
+    const meta: any = { instance: "one", kind, size: /WaitGroup|Batch/.test(kind) ? 0 : 1 + below(9), ...policy }
+    const join = ["join", meta]
     const retentionMillis = pick([1500, 10 ** 9])
+    if (kind === "Batch") {
+      meta.onFailure = pick(["collect", "collect", "failFast"])
+      meta.batch = { topic: pick([undefined, "topic", "topic"]), idleMillis: pick([1200, 10 ** 6]), retentionMillis }
+    }
     const sent: Array<any> = []
 
     for (const step of range(60)) {
@@ -118,7 +157,7 @@ describeWithRedis("the script and the engine", () => {
         ? pick(sent.slice(-5))
         : {
             name,
-            expects: "primitive",
+            expects: kind === "Batch" ? "batch" : "primitive",
             session: session.id,
             sequence: ++session.sequence,
             instance: step === 0 ? "" : below(50) === 0 ? "other" : "one",
@@ -144,6 +183,7 @@ describeWithRedis("the script and the engine", () => {
           server.command("HGET", `twins:{${encodeURIComponent(name)}}:state`, "tally")
         )
         assert.strictEqual(state.expiresAt, JSON.parse(stored)[17], story)
+        assert.strictEqual(state.batch?.lookAt ?? never, lookAt, story)
       }
       if (!isRepeat) learn(session, reply)
       now += pick([0, 0, 0, 1, 20, 20, 300, 300, 1100, below(10) === 0 ? 11_000 : 0])
@@ -153,7 +193,7 @@ describeWithRedis("the script and the engine", () => {
   for (const kind of Object.keys(steps)) {
     it.live(
       `answer alike for a ${kind}`,
-      () => Effect.forEach(range(runs), (run) => compare(kind, firstSeed + run)) as any
+      () => Effect.forEach(range(kind === "Batch" ? 2 * runs : runs), (run) => compare(kind, firstSeed + run)) as any
     )
   }
 

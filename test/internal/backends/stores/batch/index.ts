@@ -5,6 +5,7 @@ import { steps } from "./steps.ts"
 import { type Connect, testsOn } from "./tools.ts"
 
 export { batchLeases } from "./leases.ts"
+export { batchModel } from "./model.ts"
 
 /** What `Batch`, `create: false` and `list` do on every store. */
 export const batchBehaviour = (connect: Connect, { concurrent = true } = {}) => {

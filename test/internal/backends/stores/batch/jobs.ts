@@ -170,6 +170,7 @@ export const jobs = (test) => {
     const untidy = Effect.ensuring(work.run, Effect.die("a finalizer's bug"))
     const fiber = yield* Effect.forkChild(Batch.run(jobOf(batch, "a"), untidy, last))
     yield* Effect.andThen(work.started, Fiber.interrupt(fiber))
+    assert.isTrue(Exit.hasDies(yield* Fiber.await(fiber)))
     yield* until(batch.progress, ({ running }) => running === 0)
     yield* Effect.all([assertProgress(batch, { failed: 0, queued: 1 }), succeed(batch, "a"), batch.wait])
   })

@@ -30,7 +30,7 @@ const topic = "imports"
 const isGone = (name) => until(Effect.isFailure(Distributed.inspect(name)), Boolean)
 
 export const batchLeases = (connect: Connect, startPeer: StartPeer) => {
-  const test = testsOn(connect, { lease: 1000 })
+  const test = testsOn(connect, { lease: 600 })
 
   /** Another process, once its work or its step is under way. */
   const holdingPeer = Effect.fnUntraced(function* (settings, role, subject) {

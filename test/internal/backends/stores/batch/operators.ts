@@ -111,8 +111,14 @@ export const operators = (test) => {
     yield* hold(batch, "running")
     const { errors, failures, pending, running, ...rest } = yield* there(Distributed.inspect("batch"))
     assert.deepStrictEqual(rest, {
-      ...{ name: "batch", kind: "Batch", size: 4, state: "waiting", remaining: 2, generation: 0 },
-      ...{ topic: "topic", finishingStep: "waiting" },
+      name: "batch",
+      kind: "Batch",
+      size: 4,
+      state: "waiting",
+      remaining: 2,
+      generation: 0,
+      topic: "topic",
+      finishingStep: "waiting",
       progress: { total: 4, succeeded: 1, failed: 1, running: 1, queued: 1, sealed: true }
     })
     assert.deepStrictEqual([errors, failures, pending].map(labelsOf), [["retrying"], ["bad"], ["running", "retrying"]])

@@ -1,6 +1,8 @@
 import { assert, it } from "@effect/vitest"
 import { Cause, Context, Effect, Fiber, Layer, Option } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
+import { Redis } from "effect/persistence/Redis"
+import { readFileSync } from "node:fs"
 import { beforeAll, describe } from "vitest"
 import { layerCluster } from "../../../../../docs/examples/cluster.ts"
 import { failedLabels, park, range } from "../../../../support/helpers.ts"
@@ -13,6 +15,8 @@ import {
   using,
   wrappedStore
 } from "../../../../support/redisSuite.ts"
+import { listed } from "../batch/operators.ts"
+import { consumer, failAttempt, last, sealed, stepIs, succeed } from "../batch/tools.ts"
 
 describeWithRedis("on a three-node Redis Cluster", () => {
   const nodes = range(3).map(() => useRedis(["--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1"]))
@@ -57,6 +61,46 @@ describeWithRedis("on a three-node Redis Cluster", () => {
       assert.deepStrictEqual([keys.flat().length, keys.every((some) => some.length > 0)], [2 * names.length, true])
     })
   )
+
+  const clusterStore = (options) =>
+    using(Layer.provide(Distributed.layerRedis(options), layerCluster(nodes.map(({ url }) => url))))
+  const assertOnEveryNode = (pattern) =>
+    Effect.map(onEach("KEYS", pattern), (keys) =>
+      assert.isTrue(
+        keys.every((some) => some.length > 0),
+        pattern
+      )
+    )
+
+  liveTest("batches and their topics work from every node", function* () {
+    const [here, there] = yield* Effect.replicateEffect(clusterStore({ prefix: "batches" }), 2)
+    const names = ["{", "}", "{}", "a{b}c", "名前", ...range(10).map(String)]
+    const batches = yield* here(
+      Effect.forEach(names, (name, index) => sealed(["a", "b"], { topic: `{${index % 8}` }, name))
+    )
+    yield* Effect.all([assertOnEveryNode("batches:*:queued"), assertOnEveryNode("batches:*:due")])
+    const consumers = yield* there(Effect.forEach(range(8), (index) => consumer(`{${index}`)))
+    for (const batch of batches) yield* Effect.all([here(succeed(batch, "a")), there(failAttempt(batch, "b", last))])
+    for (const name of names) yield* here(stepIs(name, "done"))
+    assert.sameMembers(
+      consumers.flatMap(({ all }) => all.map(({ name }) => name)),
+      names
+    )
+    yield* soon(onEach("KEYS", "batches:*:due"), (keys) => keys.flat().length === 0)
+  })
+
+  liveTest("list finds the names on every node, also those that version 1.0.0 wrote", function* () {
+    const { commands } = JSON.parse(readFileSync(new URL("format-1.json", import.meta.url), "utf8"))
+    const redis = Context.get(yield* Layer.build(layerCluster(nodes.map(({ url }) => url))), Redis)
+    for (const [command, key, ...rest] of commands) {
+      yield* redis.send("EVAL", "return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))", "1", key, command, ...rest)
+    }
+    const on = yield* clusterStore({ prefix: "v1" })
+    const names = range(12).map(String)
+    yield* Effect.andThen(on(Effect.forEach(names, (name) => sealed([], {}, name))), assertOnEveryNode("v1:*:state"))
+    const old = ["latch: {é}", "event", "group", "shutdown", "pool", "barrier"]
+    assert.deepStrictEqual(yield* on(listed()), [...names, ...old].sort())
+  })
 
   describe("while a slot moves to another node", { concurrent: true }, () => {
     const [source, , target] = nodes
@@ -177,6 +221,13 @@ describeWithRedis("on a three-node Redis Cluster", () => {
       yield* (yield* other(Distributed.countdownLatch(name, 3))).countDown
       const latch: any = yield* duringMove(worker(Distributed.countdownLatch(name, 3)))
       assert.strictEqual(yield* latch.count, 2)
+    })
+
+    liveTest("a batch's last job counts once, and its step runs", function* () {
+      const { duringMove, name, other, worker } = yield* setUp
+      const batch = yield* other(sealed(["a"], { topic: name }, name))
+      yield* duringMove(worker(succeed(batch, "a")), 1)
+      assert.deepInclude(yield* (yield* other(consumer(name))).next, { state: "released", succeeded: 1 })
     })
 
     liveTest("a barrier trips once", function* () {

@@ -20,6 +20,8 @@ import { scopedProxy } from "../../../../support/proxy.ts"
 import { clientAt } from "../../../../support/redis.ts"
 import { describeWithRedis, liveTest, soon, useRedis, using } from "../../../../support/redisSuite.ts"
 import { buildRelease } from "../../../../support/release.ts"
+import { listed } from "../batch/operators.ts"
+import { sealed, succeed } from "../batch/tools.ts"
 
 describeWithRedis("in a rolling deploy", { concurrent: true }, () => {
   const server = useRedis()
@@ -50,6 +52,25 @@ describeWithRedis("in a rolling deploy", { concurrent: true }, () => {
       const both = (kind, ...args) => Effect.forEach([first, second], (side) => side[kind]("test", ...args))
       yield* body({ first, second, both })
     })
+
+  liveTest("the released version refuses a batch's name, and leaves the batch as it is", function* () {
+    const options = { prefix: randomUUID() }
+    const old = yield* startProcess("released", options)
+    const current = yield* using(Layer.provide(Current.layerRedis(options), clientAt(server.url)))
+    const batch = yield* current(sealed(["a"]))
+    for (const use of [
+      old.waitGroup("batch"),
+      old.countdownLatch("batch", 1),
+      old.inspect("batch"),
+      old.remove("batch")
+    ]) {
+      yield* storeFailure("UnsupportedFormat", use)
+    }
+    yield* Effect.all([current(succeed(batch, "a")), batch.wait, old.waitGroup("group")])
+    yield* storeFailure("Mismatch", current(sealed([], {}, "group")))
+    assert.deepStrictEqual(yield* current(listed({ kind: "WaitGroup" })), ["group"])
+    assert.deepStrictEqual(yield* current(listed({ idleFor: "1 hour" })), [])
+  })
 
   for (const order of [
     ["released", "current"],
