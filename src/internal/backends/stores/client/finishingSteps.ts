@@ -10,6 +10,7 @@ import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../../../Errors.ts"
 import { describeFailure } from "../../../failureText.ts"
+import { quote } from "../../../text.ts"
 import { type Due, type Progress, topicHint } from "../batchProtocol.ts"
 import { randomId } from "../names.ts"
 import type { StoreReport } from "../protocol.ts"
@@ -119,13 +120,24 @@ export const consume = Effect.fnUntraced(function* <R>(
     return Effect.forkIn(Effect.ensuring(trying, done), scope)
   }
 
+  // An outage is for the next poll to get past, and is logged when it begins.
+  let isCutOff = false
+  const askWhatIsDue = Effect.matchEffect(
+    Effect.suspend(() => ask(client, `say what is due on topic ${quote(topic)}`, client.server.due(topic))),
+    {
+      onSuccess: (due) => Effect.sync(() => ((isCutOff = false), due)),
+      onFailure: (error) => {
+        const warning = isCutOff ? Effect.void : Effect.logWarning(`Batch.onFinish: ${error.message}`)
+        isCutOff = true
+        return Effect.as<Due>({ names: [] })(warning)
+      }
+    }
+  )
+
   const look = Effect.gen(function* () {
     wanted.closeUnsafe()
     lookedAt = performance.now()
-    // An outage is for the next poll to get past.
-    const due = yield* Effect.orElseSucceed(ask(client, "say what is due", client.server.due(topic)), (): Due => ({
-      names: []
-    }))
+    const due = yield* askWhatIsDue
     const names = due.names.filter((name) => !running.has(name) && !troubled.has(name))
     // Without polls, the consumer plans its next look after each step.
     hasBacklog = names.length > concurrency - running.size || due.waitMillis !== undefined

@@ -75,6 +75,7 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
   /** The entry may be the name's next batch's by the time it is read. Repeating the request shows that it is not. */
   const dropAfterStep = Effect.fnUntraced(function* (topic: string, name: string, sending: Sending) {
     const seen = String(yield* act(topic, "score", name))
+    if (seen === "") return
     const [, look] = yield* sending
     if (look?.[1] === never) yield* act(topic, "raise", name, `${never}`, seen)
   })

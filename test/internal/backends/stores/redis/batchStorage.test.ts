@@ -174,13 +174,24 @@ describeWithRedis("a batch on Redis", () => {
         const next = yield* using(storeAt(server.url, settings))
         yield* next(Effect.forEach(["batch", "open 1", "open 2"], (name) => filled(["a"], { topic }, name)))
         let isDead = false
-        const dying = yield* intercepted(settings, (send, call) =>
-          (isDead ||= actionOf(call) !== undefined) ? dead : send
-        )
+        const dying = yield* intercepted(settings, (send, call) => {
+          isDead ||= actionOf(call) !== undefined
+          return isDead ? dead : send
+        })
         yield* storeFailure("OutcomeUnknown", (yield* dying(Batch.open("batch", { create: false }))).cancel())
         assert.deepInclude(yield* (yield* next(consumer(topic))).next, { name: "batch", state: "cancelled" })
       }
     )
+
+    liveTest("a consumer that cannot ask what is due warns once, and carries on when it can", function* () {
+      let refusals = 0
+      const on = yield* intercepted({ prefix: newPrefix(), lease: 400 }, (send, call) =>
+        actionOf(call) === "due" && refusals++ < 3 ? dead : send
+      )
+      const logs = yield* logsOf(on(Effect.all([sealed([], { topic }), consumer(topic), stepIs("batch", "done")])))
+      assert.lengthOf(logs, 1)
+      assert.match(logs[0], /^Warn: .*"imports".*NOAUTH/)
+    })
 
     liveTest("a step that is granted after its consumer has closed is given back", function* () {
       const settings = { prefix: newPrefix(), lease: "1 hour" } as const
