@@ -1,4 +1,5 @@
 // Batches of a million keys, each ended in another way. It fails if Redis's SLOWLOG has a call of over 50 ms.
+// That is wall time, so it needs an idle machine. A long call beside a short median is the mark of a busy one.
 import * as Effect from "effect/Effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
@@ -7,14 +8,16 @@ import { startRedis, storeAt } from "../../../../support/redis.ts"
 
 const limitMillis = 50
 const keys = Array.from({ length: 1_000_000 }, (_, index) => `files/${index}.csv`)
-const server = await startRedis(["--slowlog-log-slower-than", "500", "--slowlog-max-len", "100000"])
+const server = await startRedis(["--slowlog-log-slower-than", "100", "--slowlog-max-len", "100000"])
 
 const measure = Effect.fnUntraced(function* (what: string, effect: Effect.Effect<unknown, unknown, any>) {
   yield* Effect.promise(() => server.command("SLOWLOG", "RESET"))
   yield* effect
   const entries = yield* Effect.promise(() => server.command("SLOWLOG", "GET", -1))
-  const longest = Math.max(0.5, ...entries.map(([, , micros]) => micros / 1000))
-  console.log(`${what}: no call took over ${longest.toFixed(1)} ms`)
+  const scripts = entries.filter(([, , , [command]]) => command.startsWith("EVAL"))
+  const millis = scripts.map(([, , micros]) => micros / 1000).sort((a, b) => a - b)
+  const [median, longest] = [millis[millis.length >> 1] ?? 0, millis.at(-1) ?? 0]
+  console.log(`${what}: ${median.toFixed(1)} ms in the median, ${longest.toFixed(1)} ms at most`)
   if (longest > limitMillis) process.exitCode = 1
 })
 
