@@ -2,39 +2,42 @@
 // With REDIS_URL set, the workers are processes. Without it, everything runs in this one.
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import { Console, Effect, FileSystem, Layer } from "effect"
-import * as Distributed from "effect-barriers/Distributed"
+import { Console, Effect, FileSystem, Latch } from "effect"
+import * as Batch from "effect-barriers/Batch"
 import { fork } from "node:child_process"
 import { join, resolve } from "node:path"
-import { enqueue, inMemory, onRedis, work } from "./jobs.ts"
+import { isShared, openQueue, Services, where } from "./services.ts"
+import { startWorker } from "./worker.ts"
 
-const url = process.env.REDIS_URL
-const batch = crypto.randomUUID()
+// A service would have one queue and one topic for all its batches. Here each run has its own.
+const name = `hashes-${crypto.randomUUID()}`
 const [argument] = process.argv.slice(2)
 const folder =
   argument === undefined ? join(import.meta.dirname, "../../../src") : resolve(process.env.INIT_CWD ?? "", argument)
 
 const workerProcess = Effect.acquireRelease(
-  Effect.sync(() => fork(join(import.meta.dirname, "worker.ts"), [batch])),
+  Effect.sync(() => fork(join(import.meta.dirname, "worker.ts"), [name])),
   (child) => Effect.sync(() => child.kill())
 )
 
-const coordinate = Effect.gen(function* () {
+const program = Effect.gen(function* () {
   const entries = yield* (yield* FileSystem.FileSystem).readDirectoryEntries(folder)
-  const files = entries.filter(({ type }) => type !== "Directory").map(({ name }) => join(folder, name))
+  const files = entries.filter(({ type }) => type !== "Directory").map((entry) => join(folder, entry.name))
 
-  const round = yield* (yield* Distributed.poolBarrier(`hashes ${batch}`, files.length)).activate
-  for (const file of files) {
-    // A lease covers a job from its claim. A plain list loses one whose worker dies just before that.
-    const token = yield* Distributed.token(yield* round.reserve({ label: file }), { claimWithin: "10 minutes" })
-    yield* enqueue({ file, token })
-  }
-  for (let i = 0; i < 3; i++) yield* url ? workerProcess : Effect.forkChild(work)
+  const queue = yield* openQueue(name)
+  const batch = yield* Batch.open(name, { topic: name, idleLimit: "10 minutes" })
+  yield* queue.submit(batch, files)
+  yield* batch.seal
 
-  yield* round.wait
-  yield* Console.log(`Hashed ${files.length} files ${url ? "on Redis" : "in memory"}`)
+  for (let i = 0; i < 3; i++) yield* isShared ? workerProcess : startWorker(name)
+
+  const reported = yield* Latch.make()
+  yield* Batch.onFinish(name, ({ succeeded, total }) =>
+    Effect.andThen(Console.log(`Hashed ${succeeded} of ${total} files ${where}`), reported.open)
+  )
+  yield* reported.await
+  // Fails with the name and the error of each file that could not be hashed.
+  yield* batch.wait
 })
 
-const Services = Layer.merge(url ? onRedis(url, batch) : inMemory, NodeFileSystem.layer)
-
-coordinate.pipe(Effect.scoped, Effect.provide(Services), NodeRuntime.runMain)
+program.pipe(Effect.scoped, Effect.provide([Services, NodeFileSystem.layer]), NodeRuntime.runMain)
