@@ -13,7 +13,7 @@ import { compare, line, quantile, ratio } from "./harness.ts"
 const connect = (url, version = Distributed) =>
   ManagedRuntime.make(Layer.provideMerge(version.layerRedis(), NodeRedis.layer({ url })))
 
-const withRedis = (benchmark) => async () => {
+export const withRedis = (benchmark) => async () => {
   const server = await startRedis()
   const runtime = connect(server.url)
   const run = (effect) => runtime.runPromise(Effect.scoped(effect) as any) as Promise<any>
@@ -107,6 +107,14 @@ const wakeUp = withRedis(async ({ run, send, server }) => {
   line("effect-barriers", wakes, `${times(0.5)}x (${times(0.25)} to ${times(0.75)})`)
 })
 
+export const cpuSeconds = async (server) =>
+  [...(await server.command("INFO", "cpu")).matchAll(/used_cpu_(?:sys|user):([\d.]+)/g)].reduce(
+    (sum, [, used]) => sum + Number(used),
+    0
+  )
+
+export const usedMemory = async (server) => Number(/used_memory:(\d+)/.exec(await server.command("INFO", "memory"))![1])
+
 const serverCost = withRedis(async ({ run, server }) => {
   const release = buildRelease()
   const released = await import(pathToFileURL(join(release.dist, "Distributed.js")).href)
@@ -129,19 +137,14 @@ const serverCost = withRedis(async ({ run, server }) => {
     await loadsOf(Distributed, run),
     await loadsOf(released, (effect) => releasedRuntime.runPromise(Effect.scoped(effect) as any))
   ]
-  const seconds = async () =>
-    [...(await server.command("INFO", "cpu")).matchAll(/used_cpu_(?:sys|user):([\d.]+)/g)].reduce(
-      (sum, [, used]) => sum + Number(used),
-      0
-    )
   console.log("microseconds of Redis's CPU time for each, and that as a multiple of version 1.0.0's")
   for (const name of Object.keys(sides[0])) {
     const micros = [[], []] as Array<Array<number>>
     for (let turn = 0; turn < 15; turn++) {
       for (const side of turn % 2 === 0 ? [0, 1] : [1, 0]) {
-        const before = await seconds()
+        const before = await cpuSeconds(server)
         await sides[side][name].run()
-        micros[side].push((((await seconds()) - before) * 1e6) / sides[side][name].count)
+        micros[side].push((((await cpuSeconds(server)) - before) * 1e6) / sides[side][name].count)
       }
     }
     console.log(
@@ -152,11 +155,10 @@ const serverCost = withRedis(async ({ run, server }) => {
   release.remove()
 
   const latch = await run(Distributed.countdownLatch("latch", 10 ** 15))
-  const memory = async () => Number(/used_memory:(\d+)/.exec(await server.command("INFO", "memory"))![1])
-  const before = await memory()
+  const before = await usedMemory(server)
   await run(repeat(latch.reserve({ label: "job" }), 20_000, 100))
   console.log(
-    `  bytes of Redis's memory for each open checkpoint: ${(((await memory()) - before) / 20_000).toFixed(0)}`
+    `  bytes of Redis's memory for each open checkpoint: ${(((await usedMemory(server)) - before) / 20_000).toFixed(0)}`
   )
 })
 

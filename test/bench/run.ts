@@ -3,7 +3,7 @@
 import { execFileSync } from "node:child_process"
 import { availableParallelism, cpus } from "node:os"
 
-const suites = ["fibers", "taskGroup", "threads", "redis", "size"]
+const suites = ["fibers", "taskGroup", "threads", "redis", "batch", "size"]
 const load = async (suite) => (await import(`./${suite}.ts`)).benchmarks
 const wanted = process.argv.slice(2)
 
