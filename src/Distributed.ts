@@ -80,7 +80,7 @@ export type Joined<A> = Effect.Effect<A, StoreError, Store | Scope.Scope>
 
 /** What every constructor takes. */
 export interface JoinOptions {
-  /** With `false` it only joins, and fails with `Missing` if the name is free. */
+  /** With `false` it only joins, and fails with `Missing` if the name is free, as when it is mistyped or has expired. */
   readonly create?: boolean | undefined
 }
 
@@ -167,6 +167,9 @@ export interface TokenOptions {
  * A string for a job's payload. The checkpoint then stays open without this process or its scope, until a consumer
  * claims and settles it. Until a claim the producer can still fail it, so a `use` around making the token and queueing
  * the job fails the checkpoint if either fails, and leaves it open otherwise.
+ *
+ * It suits only a queue that does not retry, since a job's first failure or interruption settles the checkpoint. For a
+ * queue that retries, use `Batch`.
  */
 export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions): Effect.Effect<string, StoreError> =>
   Effect.suspend(() => {
@@ -187,6 +190,9 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
  * The token's checkpoint, under this process's lease, or none if it is already settled. A later claim takes over from
  * an earlier one, whose `use` then fails with `LeaseLost`. As with `reserve`, whoever gets it must settle it.
  * The checkpoint fails if the claiming fiber fails before `use`, or forks the work and that is interrupted unstarted.
+ *
+ * It suits only a queue that does not retry: after a failed or interrupted attempt, a retry gets none and its work is
+ * skipped. For a queue that retries, use `Batch`.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
   Effect.flatMap(Effect.zip(storeClient, parseToken(token)), (both) =>
@@ -263,6 +269,9 @@ export interface ListOptions {
 /**
  * What `inspect` gives, for every name in the store, in no particular order. It reads them all, so it is for operators
  * and not for a request's path. A name that this release cannot read is logged and left out.
+ *
+ * On Redis it scans every primary, also in a cluster, and finds the names that version 1.0.0 wrote too. It needs
+ * permission for `SCAN` and `CLUSTER SLOTS`.
  */
 export const list = (options?: ListOptions): Stream.Stream<Inspection, StoreError, Store> =>
   Stream.unwrap(

@@ -1,5 +1,5 @@
 // Compiled against the packed package, and never run. Each expected error is a misuse that must not compile.
-import { type Cause, Context, Effect, type Fiber, Layer, type Result, type Scope, type Stream } from "effect"
+import { Cause, Context, Effect, type Fiber, Layer, type Result, type Scope, type Stream } from "effect"
 import {
   type AlreadyActive,
   type AlreadySet,
@@ -24,6 +24,7 @@ import {
   WaitGroup,
   type WaitTimeout
 } from "effect-barriers"
+import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import * as Threads from "effect-barriers/Threads"
 import { Worker } from "node:worker_threads"
@@ -124,6 +125,33 @@ export const narrow = (typed: WaitError<Refused> | Cancelled, untyped: Failure, 
 declare const failures: ReadonlyArray<Checkpoint.Failure>
 exactly<WaitError>()(new WaitError({ reason: new CheckpointFailed({ failures, total: 1 }) }))
 
+declare const batch: Batch.Batch
+declare const job: Batch.Job
+type InStore = Distributed.Store | Scope.Scope
+
+exactly<Effect.Effect<Batch.Batch, StoreError, InStore>>()(Batch.open("import", { idleLimit: "1 hour", create: false }))
+exactly<Effect.Effect<Array<string>, AlreadyShutdown | Failure | StoreError>>()(batch.add(["a"] as const))
+exactly<Effect.Effect<void, StoreError>>()(batch.seal)
+exactly<Effect.Effect<boolean, StoreError>>()(batch.fail("a", Cause.fail("no")))
+exactly<Effect.Effect<Batch.Progress, StoreError>>()(batch.progress)
+exactly<Effect.Effect<void, Failure | StoreError>>()(batch.wait)
+exactly<Stream.Stream<Primitive.Snapshot, StoreError>>()(Monitor.changes(batch))
+exactly<
+  Effect.Effect<
+    Result.Result<number, "succeeded" | "failed" | "cancelled">,
+    "no" | StoreError,
+    Database | Distributed.Store
+  >
+>()(Batch.run(job, work, { lastAttempt: true }))
+exactly<Effect.Effect<void, StoreError, Database | InStore>>()(
+  Batch.onFinish("imports", ({ state }) => {
+    exactly<"released" | "failed" | "cancelled">()(state)
+    return work
+  })
+)
+exactly<Stream.Stream<Distributed.Inspection, StoreError, Distributed.Store>>()(Distributed.list({ kind: "Batch" }))
+export const joined = Distributed.barrier("steps", 2, { create: false })
+
 // Code written for a store takes a primitive on fibers too.
 export const anywhere: ReadonlyArray<CountdownLatch.CountdownLatch<StoreError>> = [latch, remote]
 export const provided = Layer.effect(WaitGroup.WaitGroup, Threads.waitGroup())
@@ -158,3 +186,17 @@ void Threads.share(round)
 void Threads.share(remote)
 // @ts-expect-error an action needs fibers
 void Threads.barrier(2, { action: Effect.void })
+// @ts-expect-error an attempt must say whether it is the last
+void Batch.run(job, work, {})
+// @ts-expect-error a job names its batch, and does not hold it
+void Batch.run({ batch, key: "a" }, work, { lastAttempt: true })
+// @ts-expect-error one key is no list of keys
+void batch.add("a")
+// @ts-expect-error an error is no Cause
+void batch.fail("a", new Error("no"))
+// @ts-expect-error a batch cannot ignore failures
+void Batch.open("import", { onFailure: "ignore" })
+// @ts-expect-error a finishing step is an Effect
+void Batch.onFinish("imports", async () => {})
+// @ts-expect-error a batch needs a store
+void Effect.runPromise(Effect.scoped(Batch.open("import")))

@@ -51,7 +51,8 @@ describe("the packed package", () => {
   })
 
   it("has the public API that api.txt lists", async () => {
-    const declarations = ["index", ...modules, "internal/backends/threads/workers"].map((name) => {
+    const reexported = ["internal/backends/threads/workers", "internal/backends/stores/client/storeService"]
+    const declarations = ["index", ...modules, ...reexported].map((name) => {
       const text = readFileSync(join(folder, `node_modules/effect-barriers/dist/${name}.d.ts`), "utf8")
       // Comments, imports, and the base classes that Effect generates for errors.
       const noise = /^\s*\/\*\*.*?\*\/\n|^import [^\n]*\n|^\/\/# [^\n]*|^declare const \w+_base:.*?Readonly<A>;\n/gms

@@ -1,6 +1,7 @@
 // What every runtime must do with the packed package. `startWorker(handle)` starts a worker that runs `party`.
-import { Effect, Option, Stream } from "effect"
+import { Deferred, Effect, Option, Stream } from "effect"
 import { Monitor, Phaser, PoolBarrier, ShutdownBarrier, TaskGroup } from "effect-barriers"
+import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import * as Threads from "effect-barriers/Threads"
 
@@ -52,6 +53,23 @@ const inMemory = Effect.gen(function* () {
   yield* latch.wait
 }).pipe(Effect.provide(Distributed.layerMemory))
 
+const batchInMemory = Effect.gen(function* () {
+  const batch = yield* Batch.open("batch", { topic: "topic" })
+  const run = (key, work, lastAttempt) => Batch.run({ batch: batch.name, key }, work, { lastAttempt })
+  expect(yield* batch.add(["flaky", "bad"]), ["flaky", "bad"])
+  yield* batch.seal
+  expect(yield* Effect.flip(run("flaky", Effect.fail("not yet"), false)), "not yet")
+  expect((yield* run("flaky", Effect.succeed(1), false)).success, 1)
+  expect((yield* run("flaky", Effect.succeed(2), false)).failure, "succeeded")
+  yield* Effect.flip(run("bad", Effect.fail("no"), true))
+
+  const finished = yield* Deferred.make()
+  yield* Batch.onFinish("topic", (summary) => Deferred.succeed(finished, summary))
+  const { failures, state, succeeded } = yield* Deferred.await(finished)
+  expect([state, succeeded, failures.map(({ label }) => label)], ["failed", 1, ["bad"]])
+  expect((yield* Stream.runCollect(Distributed.list({ kind: "Batch" })))[0].name, "batch")
+}).pipe(Effect.scoped, Effect.provide(Distributed.layerMemory))
+
 const onThreads = Effect.fnUntraced(function* (startWorker) {
   const barrier = yield* Threads.barrier(3)
   for (const crashes of [false, true]) {
@@ -67,4 +85,4 @@ const onThreads = Effect.fnUntraced(function* (startWorker) {
 })
 
 export const check = (startWorker) =>
-  Effect.runPromise(Effect.scoped(Effect.all([onFibers, inMemory, onThreads(startWorker)])))
+  Effect.runPromise(Effect.scoped(Effect.all([onFibers, inMemory, batchInMemory, onThreads(startWorker)])))
