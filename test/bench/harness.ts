@@ -2,6 +2,7 @@
  * A contender prepares a share of its work untimed, and returns the function to time. Contenders take turns in a
  * rotating order, and a ratio is taken within each turn so that drift in the machine cancels out.
  */
+import { appendFileSync } from "node:fs"
 import { Bench } from "tinybench"
 
 const turns = Number(process.env.BENCH_TURNS ?? 15)
@@ -38,10 +39,14 @@ export const race = async (
 export const quantile = (values: Array<number>, share: number) =>
   values.toSorted((a, b) => a - b)[Math.round((values.length - 1) * share)]
 
+const quartiles = (above: Array<number>, below: Array<number>) => {
+  const ratios = above.map((value, turn) => value / below[turn])
+  return [0.25, 0.5, 0.75].map((share) => quantile(ratios, share))
+}
+
 /** The median of the ratios, with their quartiles. */
 export const ratio = (above: Array<number>, below: Array<number>) => {
-  const ratios = above.map((value, turn) => value / below[turn])
-  const [low, median, high] = [0.25, 0.5, 0.75].map((share) => quantile(ratios, share).toFixed(2))
+  const [low, median, high] = quartiles(above, below).map((value) => value.toFixed(2))
   return `${median}x (${low} to ${high})`
 }
 
@@ -54,4 +59,8 @@ export const compare = async (title: string, contenders: Record<string, (share: 
   console.log(title)
   const [[, first]] = samples
   for (const [name, millis] of samples) line(name, millis, millis === first ? "" : ratio(millis, first))
+  const { BENCH_NAME, BENCH_RATIOS } = process.env
+  for (const [rival, millis] of BENCH_RATIOS ? samples.slice(1) : []) {
+    appendFileSync(BENCH_RATIOS!, `${JSON.stringify([BENCH_NAME, rival, quartiles(millis, first)])}\n`)
+  }
 }
