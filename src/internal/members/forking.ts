@@ -92,8 +92,8 @@ export const forkNow = <A, E, E2, R, Refusal>(
     callerWentOn = true
     height = depth
     if (child === undefined && forked._tag === "Success") verdict = begin(checkpoint, (child = forked.value), verdict)
-    if (verdict === "ok") return void observe(checkpoint, child!, caller)
-    return forked._tag === "Success" ? refuse(verdict!) : undefined
+    if (verdict === "ok") observe(checkpoint, child!, caller)
+    return verdict !== "ok" && forked._tag === "Success" ? refuse(verdict!) : undefined
   }
   return Effect.onExitPrimitive(forkFor(owner, work, depth < stacked.length ? immediately : undefined), goOn)
 }

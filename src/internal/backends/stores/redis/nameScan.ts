@@ -46,9 +46,9 @@ export const makeNameScan = Effect.fnUntraced(function* (
   const tags = Effect.suspend(() => redis.send<ReadonlyArray<SlotRange>>("CLUSTER", "SLOTS")).pipe(
     Effect.map((ranges) => new Map(ranges.map((range) => [`${String(range[2][0])} ${String(range[2][1])}`, range]))),
     Effect.map((primaries) => Array.from(primaries.values(), ([first, last]) => tagWithin(first, last))),
-    // A single server refuses the command, and so may its permissions.
+    // A single server refuses the command. Without permission to ask, a cluster would pass for one.
     Effect.catch((error) =>
-      /^(ERR|NOPERM)\b/.test((error.cause as Error).message) ? Effect.succeed(["0"]) : Effect.fail(undelivered(error))
+      /^ERR\b/.test((error.cause as Error).message) ? Effect.succeed(["0"]) : Effect.fail(undelivered(error))
     )
   )
 

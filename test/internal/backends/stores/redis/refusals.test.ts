@@ -1,5 +1,5 @@
 import { assert } from "@effect/vitest"
-import { Cause, Effect, Fiber, Option, Result } from "effect"
+import { Cause, Effect, Fiber, Option, Result, Stream } from "effect"
 import { RedisError } from "effect/persistence/Redis"
 import * as Distributed from "effect-barriers/Distributed"
 import { randomUUID } from "node:crypto"
@@ -127,6 +127,18 @@ describeWithRedis("when an ACL denies something", { concurrent: true }, () => {
       }
     )
   }
+
+  test("list fails without CLUSTER, since it could miss other nodes", options, function* (tools) {
+    const denied = Effect.fail(redisError("NOPERM this user has no permissions to run the 'cluster|slots' command"))
+    const store = wrappedStore(
+      server.url,
+      tools.settings,
+      (send) =>
+        (...command) =>
+          command[0] === "CLUSTER" ? denied : send(...command)
+    )
+    yield* storeFailure("Unavailable", (yield* using(store))(Stream.runCollect(Distributed.list())))
+  })
 
   test("Valkey's refusal of TIME is Unavailable, and is quoted", options, function* ({ name, settings }) {
     let isDenied = false
