@@ -18,7 +18,7 @@ import { afterFirstSteps, waitable } from "./internal/members/waiting.ts"
 import { addCheckpoint, cancel, counterRules, raise } from "./internal/rules/counterRules.ts"
 import { type Change, hasFailedFast, type Rules } from "./internal/rules/rules.ts"
 import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
-import { onFiber } from "./internal/shared/answer.ts"
+import { type AnyFiber, onFiber } from "./internal/shared/answer.ts"
 import type { Handle } from "./internal/shared/handle.ts"
 import { failWith } from "./internal/shared/outcome.ts"
 import { TaskBackend } from "./internal/tasks/taskBackend.ts"
@@ -28,9 +28,9 @@ import type * as Primitive from "./Primitive.ts"
 /**
  * Tasks that yield an `A` or fail with an `E`.
  *
- * The group is `"waiting"`, also at zero, until it finishes or is stopped. It finishes when a wait of any kind finds or
- * sees zero, after its caller's forks have taken their first step. That is final, so finish adding from outside before
- * you wait. `cancel` and a `"failFast"` failure stop it: running tasks are interrupted, and no other starts.
+ * The group is `"waiting"`, also at zero, until it finishes or is stopped. It finishes at the first moment when
+ * someone waits and no task is left. A wait first lets its caller's forks take their first step. Finishing is final, so
+ * add from outside before you wait. `cancel` and a `"failFast"` failure stop it: running tasks are interrupted, and no other starts.
  *
  * Interrupting a wait leaves the tasks running. A wait from a task, or a fiber that comes from one, is a defect.
  */
@@ -52,7 +52,7 @@ export interface TaskGroup<in out A, in out E = never> extends Primitive.Observa
    * own errors, the earliest first. `catchTag` sees only that one, and none if a task died: `partition` has them all.
    */
   readonly join: Effect.Effect<Array<A>, E | Cancelled>
-  /** Every task's outcome, once all have ended. */
+  /** Every task's outcome, once all have ended. It fails only after `cancel`. */
   readonly partition: Effect.Effect<Partition<A, E>, Cancelled>
   /**
    * The first `count` results, in the order they came. The other tasks run on. Once the tasks added so far cannot
@@ -105,12 +105,13 @@ export const rules: Rules = {
   stall: undefined
 }
 
-const makeBackend = <A, E>(options: Options | undefined): TaskBackend<A, E> => {
+const makeBackend = <A, E>(options: Options | undefined, maker: AnyFiber): TaskBackend<A, E> => {
   checkChoice("onFailure", options?.onFailure, "collect", "failFast")
   return new TaskBackend(
     configure(rules, options),
     checkLimit("TaskGroup.make: concurrency", options?.concurrency, 1),
-    checkLimit("TaskGroup.make: capacity", options?.capacity, 0)
+    checkLimit("TaskGroup.make: capacity", options?.capacity, 0),
+    maker
   )
 }
 
@@ -159,7 +160,7 @@ const fromBackend = <A, E>(backend: TaskBackend<A, E>): TaskGroup<A, E> => {
  * the unfinished tasks if nobody waited.
  */
 export const make = <A = unknown, E = never>(options?: Options): Effect.Effect<TaskGroup<A, E>, never, Scope.Scope> =>
-  Effect.suspend(() => {
-    const backend = makeBackend<A, E>(options)
+  Effect.withFiber((fiber) => {
+    const backend = makeBackend<A, E>(options, fiber)
     return Effect.as(closeWithScope(backend), fromBackend(backend))
   })

@@ -14,10 +14,14 @@ interface Link {
   readonly newest: number
 }
 
-/** The key is this copy's own, since another copy of the package may keep something else under it. */
-const Inside: Context.Reference<Link | undefined> = /* @__PURE__ */ Context.Reference<Link | undefined>(
-  `effect-barriers/Lineage/${Math.random()}`,
-  { defaultValue: () => undefined }
+type Key = Context.Reference<Link | undefined>
+
+/**
+ * A group takes the first key that its maker's context lacks. So a task that is given a context from outside, as with
+ * `Effect.provide`, stays inside. Deeper groups share the last. The keys are this copy of the package's own.
+ */
+const keys: ReadonlyArray<Key> = /* @__PURE__ */ Array.from({ length: 8 }, () =>
+  Context.Reference<Link | undefined>(`effect-barriers/Lineage/${Math.random()}`, { defaultValue: () => undefined })
 )
 
 /** What a caller of `add` hands down to its tasks. */
@@ -31,12 +35,17 @@ let groups = 0
 
 export class Lineage {
   readonly #serial = groups++
+  readonly #key: Key
   #isClosed = false
   #latestCaller: Context.Context<never> | undefined
   #latest: Heritage | undefined
 
+  constructor(maker: Context.Context<never>) {
+    this.#key = keys.find((key) => Context.get(maker, key) === undefined) ?? keys.at(-1)!
+  }
+
   includes(context: Context.Context<never>): boolean {
-    for (let link = Context.get(context, Inside); link && link.newest >= this.#serial; link = link.outer) {
+    for (let link = Context.get(context, this.#key); link && link.newest >= this.#serial; link = link.outer) {
       if (link.lineage === this) return true
     }
     return false
@@ -59,8 +68,8 @@ export class Lineage {
   }
 
   #enter(caller: Context.Context<never>): Context.Context<never> {
-    let outer = Context.get(caller, Inside)
+    let outer = Context.get(caller, this.#key)
     while (outer !== undefined && outer.lineage.#isClosed) outer = outer.outer
-    return Context.add(caller, Inside, { lineage: this, outer, newest: Math.max(this.#serial, outer?.newest ?? 0) })
+    return Context.add(caller, this.#key, { lineage: this, outer, newest: Math.max(this.#serial, outer?.newest ?? 0) })
   }
 }

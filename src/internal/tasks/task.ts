@@ -19,6 +19,10 @@ export interface TaskOwner {
   ended(task: Task, exit: AnyExit): void
 }
 
+/** A task is found through its scope, since a context entry for each would cost a third of a task. */
+const ownTask = Symbol()
+type TaskScope = Scope.Scope & { [ownTask]?: Task }
+
 export class Task implements OpenCheckpoint {
   previous: OpenCheckpoint | undefined
   next: OpenCheckpoint | undefined
@@ -43,9 +47,16 @@ export class Task implements OpenCheckpoint {
     this.#context = from.context
   }
 
+  /** The owner's task that a fiber comes from, unless another scope hides it. */
+  static behind(fiber: AnyFiber, owner: TaskOwner): Task | undefined {
+    const task = (Context.getOrUndefined(fiber.context, Scope.Scope) as TaskScope | undefined)?.[ownTask]
+    return task !== undefined && task.#owner === owner ? task : undefined
+  }
+
   start(): void {
     // Not in fields: a task that waited is old, and what it points to would survive a minor collection.
-    const scope = Scope.makeUnsafe()
+    const scope: TaskScope & Scope.Closeable = Scope.makeUnsafe()
+    scope[ownTask] = this
     const context = Context.addUnsafe<never, unknown, Scope.Scope>(this.#context, Scope.Scope.key, scope)
     this.#owner.handle.checkpoints.forks++
     const fiber = (this.fiber = Effect.runForkWith(context)(onFiber(this.#begin.bind(this))))

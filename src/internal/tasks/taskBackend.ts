@@ -29,15 +29,16 @@ type QuorumFailure<E> = E | WaitError<E> | Cancelled
 export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
   readonly handle: Handle<void, never> = new Handle(this)
   readonly results: TaskResults<A, E> = new TaskResults()
-  readonly lineage: Lineage = new Lineage()
+  readonly lineage: Lineage
   wasAwaited = false
   readonly #slots: Slots
   readonly #room: Room
   /** Those who wait for each number of results. */
   readonly #quorums = new Map<number, Gate<Array<A>, QuorumFailure<E>>>()
 
-  constructor(config: Config, concurrency: number, capacity: number) {
+  constructor(config: Config, concurrency: number, capacity: number, maker: AnyFiber) {
     super(config, 0)
+    this.lineage = new Lineage(maker.context)
     this.#slots = new Slots(this.handle.checkpoints, concurrency)
     this.#room = new Room(concurrency + capacity, () => this.changed())
   }
@@ -54,7 +55,7 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
     const { config, results, tally } = this
     if (results.isStopped) {
       // What the group's own task is told reaches nobody, so it does not count as a report.
-      return Effect.failCause(this.lineage.includes(fiber.context) ? results.stopCause() : results.reportAll())
+      return Effect.failCause(this.lineage.includes(fiber.context) ? results.refuseInside() : results.reportAll())
     }
     if (tally.halt === sealed) {
       throw new Error(`${config.title}: ${quote(label)} was added after the group finished. Add all before you wait.`)

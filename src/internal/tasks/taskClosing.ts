@@ -6,6 +6,7 @@ import { until } from "../members/ending.ts"
 import { listLimit } from "../rules/tally.ts"
 import { warn } from "../shared/warnings.ts"
 import { describePending } from "../text.ts"
+import { Task } from "./task.ts"
 import type { TaskBackend } from "./taskBackend.ts"
 
 /** A message is bounded, so many failures take several. */
@@ -18,27 +19,34 @@ const logUnseen = Effect.fnUntraced(function* <A, E>({ config, results }: TaskBa
   }
 })
 
-const untilOnly = <A, E>({ handle, tally }: TaskBackend<A, E>, tasks: number): Effect.Effect<void> =>
-  tally.count <= tasks ? Effect.void : until(handle, ({ count }) => count <= tasks)
+const untilOnly = <A, E>({ handle, tally }: TaskBackend<A, E>, tasks: () => number): Effect.Effect<void> =>
+  tally.count <= tasks() ? Effect.void : until(handle, ({ count }) => count <= tasks())
 
-const close = Effect.fnUntraced(function* <A, E>(group: TaskBackend<A, E>, isOwnTask: boolean) {
+const close = Effect.fnUntraced(function* <A, E>(group: TaskBackend<A, E>, isInside: boolean, own: Task | undefined) {
   const [{ count }, pending] = yield* group.handle.localPending(listLimit)
+  group.results.isClosing = true
   if (group.apply("cancel", 0, "its scope closed") === "ok" && count > 0 && !group.wasAwaited) {
     const what = `closed with ${count} unfinished task${count === 1 ? "" : "s"}, and nobody waited`
     yield* warn(group.config, `${what}. Join it inside its scope. Stopped: ${describePending(pending)}.`)
   }
   // A task that closes the scope cannot await itself, and can still fail afterwards.
-  yield* untilOnly(group, isOwnTask ? 1 : 0)
+  yield* untilOnly(group, () => (isInside && own?.status !== "closed" ? 1 : 0))
   group.lineage.close()
   yield* logUnseen(group)
-  if (isOwnTask) yield* Effect.forkDetach(Effect.andThen(untilOnly(group, 0), logUnseen(group)))
+  if (isInside)
+    yield* Effect.forkDetach(
+      Effect.andThen(
+        untilOnly(group, () => 0),
+        logUnseen(group)
+      )
+    )
 })
 
 /** It logs with the services of the group's maker. Those must not hide whether the closer is one of its tasks. */
 export const closeWithScope = <A, E>(group: TaskBackend<A, E>): Effect.Effect<void, never, Scope.Scope> =>
   Effect.withFiber(({ context }) => {
     const closing = Effect.withFiber((closer) =>
-      Effect.provideContext(close(group, group.lineage.includes(closer.context)), context)
+      Effect.provideContext(close(group, group.lineage.includes(closer.context), Task.behind(closer, group)), context)
     )
     return Effect.flatMap(Effect.scope, (scope) => Scope.addFinalizer(scope, closing))
   })

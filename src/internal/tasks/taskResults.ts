@@ -30,6 +30,8 @@ export class TaskResults<A, E> {
   readonly failures: Array<Failure> = []
   /** Those, and the tasks that were only stopped. */
   readonly #unsuccessful: Array<Failure<E> & { readonly position: number }> = []
+  /** A fiber that the closing itself releases may have nobody to pass the failures on to. */
+  isClosing = false
   /** Someone has had this many of the failures. */
   #seen = 0
   /** How many failures came before the stop, and what makes its error if it was a `cancel`. */
@@ -66,8 +68,13 @@ export class TaskResults<A, E> {
   }
 
   #isEcho(reason: AnyReason): boolean {
-    this.#stopErrors ??= new Set(this.stopCause().reasons.map(errorIn))
-    return this.#stopErrors.has(errorIn(reason))
+    return this.#stopErrors?.has(errorIn(reason)) === true
+  }
+
+  /** What `add` fails with for the group's own tasks. Only from then on can a task's error be an echo of it. */
+  refuseInside(): Cause.Cause<E | Cancelled> {
+    this.#stopErrors ??= new Set(this.#causeOfStop().reasons.map(errorIn))
+    return this.#causeOfStop()
   }
 
   stop(cancelled: (() => Cancelled) | undefined): void {
@@ -76,7 +83,7 @@ export class TaskResults<A, E> {
   }
 
   /** The failures up to the stop, and then the `Cancelled` if there is one. */
-  stopCause(): Cause.Cause<E | Cancelled> {
+  #causeOfStop(): Cause.Cause<E | Cancelled> {
     const { after, cancelled } = this.#stop!
     this.#stopCause ??= Cause.fromReasons(
       reasonsOf(this.failures.slice(0, after)).concat(cancelled ? [Cause.makeFailReason(cancelled())] : [])
@@ -88,7 +95,7 @@ export class TaskResults<A, E> {
   reportAll(): Cause.Cause<E | Cancelled> {
     const { failures } = this
     if (this.#latest?.failures !== failures.length) {
-      const untilStop: ReadonlyArray<AnyReason> = this.isStopped ? this.stopCause().reasons : []
+      const untilStop: ReadonlyArray<AnyReason> = this.isStopped ? this.#causeOfStop().reasons : []
       const cause = Cause.fromReasons(untilStop.concat(reasonsOf(failures.slice(this.#stop?.after))))
       this.#latest = { failures: failures.length, cause }
     }
@@ -108,12 +115,12 @@ export class TaskResults<A, E> {
   }
 
   markSeen(failures: number): void {
-    this.#seen = Math.max(this.#seen, failures)
+    if (!this.isClosing) this.#seen = Math.max(this.#seen, failures)
   }
 
   takeUnseen(): Array<Failure> {
     const unseen = this.failures.slice(this.#seen)
-    this.markSeen(this.failures.length)
+    this.#seen = this.failures.length
     return unseen
   }
 }

@@ -109,6 +109,38 @@ it.effect("a finalizer's defect fails a task that had succeeded, and hides no er
   })
 )
 
+it.effect("a stopped task's own failure is kept when it equals the one that stopped the group", () =>
+  Effect.gen(function* () {
+    const group = yield* makeGroup({ onFailure: "failFast" })
+    const slow = Effect.andThen(
+      Effect.addFinalizer(() => turns()),
+      Effect.fail("timeout")
+    )
+    yield* addAll(group, { slow, quick: Effect.fail("timeout") })
+    assert.deepStrictEqual(yield* reasonsOf(group.join), ["timeout", "timeout"])
+  })
+)
+
+it.effect("a task that is given its maker's context stays inside, also in a nested group", () =>
+  Effect.gen(function* () {
+    const crawl = Effect.gen(function* () {
+      const services = yield* Effect.context()
+      const group = yield* makeGroup({ concurrency: 1, capacity: 0 })
+      const deeper = (depth) => (depth < 2 ? visit(depth + 1) : Effect.void)
+      const visit = (depth) =>
+        group.add(
+          Effect.provide(
+            Effect.suspend(() => Effect.as(deeper(depth), depth)),
+            services
+          )
+        )
+      return yield* Effect.andThen(visit(0), group.join)
+    })
+    const outer = yield* makeGroup()
+    assert.deepStrictEqual(yield* Effect.andThen(outer.add(crawl), outer.join), [[0, 1, 2]])
+  })
+)
+
 it.effect("a task's forks end before it counts as ended", () =>
   Effect.gen(function* () {
     const group = yield* makeGroup()
@@ -196,6 +228,30 @@ describe("closing the scope", () => {
       const tasks = Object.fromEntries(range(250).map((index) => [`t${index}`, Effect.fail("no")]))
       const lines = yield* logsOfGroup((group) => Effect.andThen(addAll(group, tasks), Effect.exit(group.wait)))
       assert.deepStrictEqual(lines.join("\n").match(/(?<=")t\d+/g), Object.keys(tasks).slice(100))
+    })
+  )
+
+  it.effect("logs a failure that only a producer, which the closing released, was given", () =>
+    Effect.gen(function* () {
+      const stuck = finalizers.ensuring(turns())
+      const produce = (group) => Effect.forkChild(addAll(group, { a: Effect.fail("disk full"), b: stuck, c: stuck }))
+      const lines = yield* logsOfGroup((group) => Effect.andThen(produce(group), turns()), {
+        concurrency: 1,
+        capacity: 0
+      })
+      assert.match(lines.join("\n"), /"a": .*disk full/)
+    })
+  )
+
+  it.effect("from a fiber that has outlived its task awaits all the others", () =>
+    Effect.gen(function* () {
+      const [scope, finalizer] = [yield* Scope.make(), heldWork()]
+      const group = yield* Scope.provide(makeGroup(), scope)
+      let closing
+      const closer = Effect.map(Effect.forkDetach(Scope.close(scope, Exit.void)), (fiber) => (closing = fiber))
+      yield* logsOf(addAll(group, { writer: finalizers.ensuring(finalizer.run), closer }))
+      yield* Effect.andThen(finalizer.started, assertBlocked(group, closing))
+      yield* Effect.andThen(finalizer.finish, Fiber.join(closing))
     })
   )
 

@@ -48,7 +48,10 @@ const errorsUnder = Effect.fnUntraced(function* (refusing, refused, directly) {
     if (Result.isSuccess(result)) continue
     const { message, reason } = (errors[name] = result.failure as any)
     assert.oneOf(reason._tag, ["Unavailable", "OutcomeUnknown"], message)
-    if (reason._tag === "Unavailable") assert.deepStrictEqual(after, before, message)
+    // A handle that gets an error gives up its lease with its next poll, which may have come by now.
+    const { failures } = yield* directly(Distributed.inspect(name))
+    const hasLapsed = failures.some(({ cause }) => Cause.pretty(cause).includes("The lease expired"))
+    if (reason._tag === "Unavailable" && !hasLapsed) assert.deepStrictEqual(after, before, message)
   }
   return errors
 })

@@ -25,6 +25,8 @@ end
 
 -- Additions go first: a checkpoint can be issued and then settled, but an id is never issued again.
 local function flush(...)
+  -- The arguments of this command can have made another.
+  if call ~= flush then return call(...) end
   call, read_ahead = redis.call, read_ahead and {}
   if #added > 0 then send_added() end
   if #unheld > 0 then call('ZREM', HELD, unpack(unheld)) end
