@@ -14,11 +14,11 @@ import type * as Scope from "effect/Scope"
 import type { Failure } from "./Checkpoint.ts"
 import { AlreadyShutdown, type Cancelled, type StoreError, type WaitError } from "./Errors.ts"
 import { addLimit } from "./internal/backends/stores/batchProtocol.ts"
-import { missingJob, runAttempt } from "./internal/backends/stores/client/attempts.ts"
+import { batchTitle, missingJob, runAttempt } from "./internal/backends/stores/client/attempts.ts"
 import { checkMillis } from "./internal/backends/stores/client/client.ts"
 import { consume } from "./internal/backends/stores/client/finishingSteps.ts"
 import { join, sessionOf } from "./internal/backends/stores/client/primitives.ts"
-import { clientFor, type Store, storeClient } from "./internal/backends/stores/client/storeService.ts"
+import { clientFor, type Store, storeClient, transactionsFor } from "./internal/backends/stores/client/storeService.ts"
 import { checkName, isName } from "./internal/backends/stores/names.ts"
 import { storeError } from "./internal/backends/stores/storeErrors.ts"
 import { checkChoice, checkEffect, checkOptions, configure, show } from "./internal/input.ts"
@@ -87,10 +87,16 @@ export interface Job {
   readonly key: string
 }
 
-/** Options of `run`. */
+/** Options of `run` and `transact`. */
 export interface RunOptions {
   /** Whether the queue gives up if this attempt fails. It has no default, since either would lose work or hang. */
   readonly lastAttempt: boolean
+}
+
+/** Options of `onFinish`. */
+export interface FinishOptions {
+  /** Commits the handler's SQL with the record that it ran, and so exactly once. It needs `Distributed.layerSql`. */
+  readonly transact?: boolean | undefined
 }
 
 /** Why an attempt did not run or did not count: its job has that outcome already, or the batch has stopped. */
@@ -161,6 +167,24 @@ export const open = (name: string, options?: Options): Effect.Effect<Batch, Stor
     )
   })
 
+const attempt = Effect.fnUntraced(function* <A, E, R>(
+  operation: "Batch.run" | "Batch.transact",
+  job: Job,
+  work: Effect.Effect<A, E, R>,
+  options: RunOptions
+): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R | Store> {
+  checkEffect(`The work of ${operation}`, work)
+  const lastAttempt = (options as Partial<RunOptions> | undefined)?.lastAttempt
+  if (typeof lastAttempt !== "boolean")
+    throw new TypeError(`${operation}: lastAttempt must be true or false, got ${show(lastAttempt)}`)
+  const { batch, key } = (job as Job | undefined) ?? ({} as Job)
+  yield* checkName(`${operation}: the job's batch`, batch)
+  yield* checkName(`${operation}: the job's key`, key)
+  const client = yield* storeClient
+  const transactions = yield* transactionsFor(operation, client.server.transactions, operation === "Batch.transact")
+  return yield* runAttempt(client, { batch, key }, work, lastAttempt, transactions)
+})
+
 /**
  * One attempt at a job. It yields `Result.succeed(value)` if the work ran and counted. It yields `Result.fail`, and does
  * not run or is interrupted, if the job is settled elsewhere or the batch stops. An unknown batch or key is `Missing`.
@@ -172,17 +196,20 @@ export const run = <A, E, R>(
   job: Job,
   work: Effect.Effect<A, E, R>,
   options: RunOptions
-): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R | Store> =>
-  Effect.gen(function* () {
-    checkEffect("The work of Batch.run", work)
-    const lastAttempt = (options as Partial<RunOptions> | undefined)?.lastAttempt
-    if (typeof lastAttempt !== "boolean")
-      throw new TypeError(`Batch.run: lastAttempt must be true or false, got ${show(lastAttempt)}`)
-    const { batch, key } = (job as Job | undefined) ?? ({} as Job)
-    yield* checkName("Batch.run: the job's batch", batch)
-    yield* checkName("Batch.run: the job's key", key)
-    return yield* runAttempt(yield* storeClient, { batch, key }, work, lastAttempt)
-  })
+): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R | Store> => attempt("Batch.run", job, work, options)
+
+/**
+ * `run` inside one transaction of the store's `SqlClient`, whose last statement settles the job. If the job was settled
+ * meanwhile, or the batch has stopped, everything rolls back. So the work's SQL commits exactly once.
+ *
+ * After a deadlock or a serialization failure it runs the work again, so the work must do nothing that a rollback does
+ * not undo. It needs `Distributed.layerSql`, and cannot run inside another transaction.
+ */
+export const transact = <A, E, R>(
+  job: Job,
+  work: Effect.Effect<A, E, R>,
+  options: RunOptions
+): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R | Store> => attempt("Batch.transact", job, work, options)
 
 /**
  * Until the scope closes, calls the handler for each batch of the topic that has finished, failed or been cancelled,
@@ -193,17 +220,22 @@ export const run = <A, E, R>(
  */
 export const onFinish = <R>(
   topic: string,
-  handler: (summary: Summary) => Effect.Effect<unknown, unknown, R>
+  handler: (summary: Summary) => Effect.Effect<unknown, unknown, R>,
+  options?: FinishOptions
 ): Effect.Effect<void, StoreError, R | Store | Scope.Scope> =>
   Effect.gen(function* () {
     yield* checkName("Batch.onFinish: the topic", topic)
     if (typeof handler !== "function")
       throw new TypeError(`Batch.onFinish: the handler must be a function, got ${show(handler)}`)
     const config = configure(batchRules, undefined)
-    yield* consume(yield* storeClient, topic, (name, { failed, succeeded, total }, { failures, tally }) => {
+    const client = yield* storeClient
+    const commits = checkChoice("transact", checkOptions(options)?.transact, false, true)
+    const transactions = yield* transactionsFor("Batch.onFinish", client.server.transactions, commits)
+    yield* consume(client, topic, (name, { failed, succeeded, total }, { failures, tally }, instance) => {
       const summary = { name, state: stateOf(tally, config) as Summary["state"], total, succeeded, failed, failures }
-      return Effect.scoped(
+      const step = Effect.scoped(
         Effect.suspend(() => checkEffect("What the handler of Batch.onFinish returns", handler(summary)))
       )
+      return transactions?.commitOnce({ title: batchTitle(name), instance }, step, () => {}) ?? step
     })
   })

@@ -1,5 +1,5 @@
 /**
- * The primitives across machines, on Redis, or on an in-process store for tests and single processes.
+ * The primitives across machines, on Redis or an SQL database, or on an in-process store for tests and single processes.
  *
  * Each constructor creates the named primitive or joins it, in one step. Its scope keeps the state in use. Closing the
  * scope does not end the primitive for others. A policy that a joiner leaves out is taken from the store.
@@ -12,6 +12,7 @@ import * as Layer from "effect/Layer"
 import * as Option from "effect/Option"
 import { Redis } from "effect/persistence/Redis"
 import type * as Scope from "effect/Scope"
+import type { SqlClient } from "effect/sql/SqlClient"
 import * as Stream from "effect/Stream"
 import * as Barrier from "./Barrier.ts"
 import type { Progress } from "./Batch.ts"
@@ -20,19 +21,19 @@ import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { StoreError } from "./Errors.ts"
 import * as Claims from "./internal/backends/stores/client/claims.ts"
-import { checkMillis, connect, connectLocally } from "./internal/backends/stores/client/client.ts"
+import { connect, connectLocally } from "./internal/backends/stores/client/client.ts"
 import * as Primitives from "./internal/backends/stores/client/primitives.ts"
-import { StoreBackend } from "./internal/backends/stores/client/storeBackend.ts"
 import { activate } from "./internal/backends/stores/client/storeRounds.ts"
 import { clientFor, Store, storeClient, storeOf } from "./internal/backends/stores/client/storeService.ts"
 import { makeMemoryServer } from "./internal/backends/stores/memory/memoryServer.ts"
-import { checkName, formatToken, parseToken } from "./internal/backends/stores/names.ts"
+import { checkName, parseToken } from "./internal/backends/stores/names.ts"
 import { makeRedisServer } from "./internal/backends/stores/redis/redisServer.ts"
+import { migrate } from "./internal/backends/stores/sql/migrations.ts"
+import { makeSqlServer } from "./internal/backends/stores/sql/sqlServer.ts"
 import { checkChoice, checkCount, checkDuration, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
 import { batchRules } from "./internal/rules/batchRules.ts"
 import { type Rules, stateOf } from "./internal/rules/rules.ts"
-import { CheckpointImpl, handOff } from "./internal/shared/checkpointImpl.ts"
 import type { Handle } from "./internal/shared/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
 import type { CountingOptions, Passage, State } from "./Primitive.ts"
@@ -55,6 +56,12 @@ export interface RedisOptions {
   readonly outageLimit?: Duration.Input | undefined
 }
 
+/** Options of `layerSql`. */
+export interface SqlOptions extends RedisOptions {
+  /** Starts each table's name: up to 40 lowercase letters, digits and underscores. `"effect_barriers"` by default. */
+  readonly prefix?: string | undefined
+}
+
 const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
 type Kind = keyof typeof kinds
 const rulesOf = (kind: string): Rules => (kind === batchRules.kind ? batchRules : kinds[kind as Kind].rules)
@@ -68,6 +75,23 @@ export const layerRedis = (options?: RedisOptions): Layer.Layer<Store, never, Re
       Effect.map(storeOf)
     )
   )
+
+/**
+ * The store on Effect's `SqlClient`, in PostgreSQL or SQLite. It creates and migrates its own tables. On PostgreSQL it
+ * keeps up to two of the pool's connections.
+ */
+export const layerSql = (options?: SqlOptions): Layer.Layer<Store, StoreError, SqlClient> =>
+  Layer.effect(
+    Store,
+    makeSqlServer("Distributed.layerSql", rulesOf, options).pipe(
+      Effect.flatMap((server) => connect("Distributed.layerSql", server, options)),
+      Effect.map(storeOf)
+    )
+  )
+
+/** Creates or migrates the tables of `layerSql`, for a deploy that does so as their owner. */
+export const migrateSql = (options?: Pick<SqlOptions, "prefix">): Effect.Effect<void, StoreError, SqlClient> =>
+  Effect.asVoid(migrate("Distributed.migrateSql", options))
 
 /** A store inside this process. It needs no server, and has no leases, since its holders cannot die apart from it. */
 export const layerMemory: Layer.Layer<Store> = /* @__PURE__ */ Layer.effect(
@@ -172,19 +196,7 @@ export interface TokenOptions {
  * queue that retries, use `Batch`.
  */
 export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions): Effect.Effect<string, StoreError> =>
-  Effect.suspend(() => {
-    if (!(checkpoint instanceof CheckpointImpl && checkpoint.handle.backend instanceof StoreBackend)) {
-      throw new TypeError("Distributed.token: expected a checkpoint of a primitive from Distributed")
-    }
-    const { checkpoints, config, identity } = checkpoint.handle.backend
-    const within = checkOptions(options)?.claimWithin
-    const claimMillis = within === undefined ? 0 : checkMillis("Distributed.token: claimWithin", within)
-    return Effect.map(checkpoints.handOff(checkpoint, claimMillis), (id) => {
-      handOff(checkpoint)
-      checkpoint.handle.checkpoints.remove(checkpoint)
-      return formatToken({ name: config.name!, instance: identity, checkpoint: id })
-    })
-  }).pipe(Effect.uninterruptible)
+  Claims.makeToken(checkpoint, options)
 
 /**
  * The token's checkpoint, under this process's lease, or none if it is already settled. A later claim takes over from
@@ -279,18 +291,9 @@ export const list = (options?: ListOptions): Stream.Stream<Inspection, StoreErro
       const kind = checkChoice("kind", checkOptions(options)?.kind, undefined, batchRules.kind, ...Object.keys(kinds))
       const state = checkChoice("state", options?.state, undefined, "waiting", "released", "failed", "cancelled")
       const idleMillis = checkDuration("idleFor", options?.idleFor ?? 0)
-      const look = (name: string): Effect.Effect<Array<Inspection>, StoreError> =>
-        Effect.matchEffect(Primitives.inspect(store, name), {
-          onSuccess: (found) => Effect.succeed(found.idleMillis >= idleMillis ? [toInspection(name, found)] : []),
-          onFailure: (error) => {
-            if (error.reason._tag === "Missing") return Effect.succeed([])
-            const isUnreadable = error.reason._tag === "UnsupportedFormat" || error.reason._tag === "Corrupt"
-            return isUnreadable ? Effect.as(Effect.logWarning(error.message), []) : error
-          }
-        })
-      return Primitives.names(store).pipe(
-        Stream.mapEffect(look, { concurrency: 16 }),
-        Stream.flattenIterable,
+      return Primitives.inspectAll(store).pipe(
+        Stream.filter(([, found]) => found.idleMillis >= idleMillis),
+        Stream.map((both) => toInspection(...both)),
         Stream.filter((one) => one.kind === (kind ?? one.kind) && one.state === (state ?? one.state))
       )
     })

@@ -20,6 +20,12 @@ export const addJobs: Change = (tally, _config, jobs) => {
   return "ok"
 }
 
+/** Jobs that a transaction added while the batch was being stopped. */
+export const addStoppedJobs: Change = (tally, _config, jobs) => {
+  tally.initial += jobs
+  return "ok"
+}
+
 /** The amount is 1 if the job failed. */
 export const settleJob: Change = (tally, config, failed) => {
   tally.count--

@@ -8,6 +8,7 @@ import type { Failure, Pending } from "../../../Checkpoint.ts"
 import type { ChangeName, Policy, Report, Verdict } from "../../rules/rules.ts"
 import type { Tally } from "../../rules/tally.ts"
 import type { BatchMeta, BatchOperations, Due } from "./batchProtocol.ts"
+import type { Diversion, Transactions } from "./transactionProtocol.ts"
 
 /** How many takeovers one answer tells of. */
 export const takeoverLimit = 1000
@@ -189,4 +190,11 @@ export interface Server {
   ) => Effect.Effect<readonly [ReadonlyArray<string>, next: string | undefined], Undelivered>
   /** Only in a store inside the process, which answers at once and loses no hint. Says that a name is in use. */
   readonly use?: (name: string, change: 1 | -1) => void
+  /** Only in a store that shares a database with the user's own data. */
+  readonly transactions?: Transactions
+  /** In such a store: what becomes of an operation instead, if the running fiber is in a transaction. */
+  readonly divert?: (
+    target: Pick<Request, "name" | "instance" | "expects"> & { readonly title: string },
+    operation: Operation
+  ) => Diversion | undefined
 }

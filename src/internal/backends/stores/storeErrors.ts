@@ -1,5 +1,6 @@
 import { StoreError } from "../../../Errors.ts"
 import { quote } from "../../text.ts"
+import type { Refusal } from "./protocol.ts"
 
 type Tag = StoreError["reason"]["_tag"]
 
@@ -30,6 +31,14 @@ export const missing = (primitive: string): StoreError =>
 
 export const leaseLost = (primitive: string): StoreError =>
   storeError("LeaseLost", primitive, "the lease has expired, or a later claim has taken the checkpoint over")
+
+export const refused = (primitive: string, { detail, refusal }: Refusal): StoreError => {
+  if (refusal === "UnsupportedFormat")
+    return storeError(refusal, primitive, `the state has format version ${quote(detail)}`)
+  if (refusal === "Mismatch") return storeError(refusal, primitive, `the name is in use with kind ${detail}`)
+  if (refusal === "Missing") return missing(primitive)
+  return refusal === "LeaseLost" ? leaseLost(primitive) : storeError("Corrupt", primitive, detail!)
+}
 
 export const lostWrites = (primitive: string): StoreError =>
   storeError(

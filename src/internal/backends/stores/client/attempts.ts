@@ -13,6 +13,7 @@ import { notHalted } from "../../../rules/tally.ts"
 import { quote } from "../../../text.ts"
 import type { AttemptEnd, JobState } from "../batchProtocol.ts"
 import { storeError } from "../storeErrors.ts"
+import type { Transactions } from "../transactionProtocol.ts"
 import { type Client, promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
 import { type Call, type Owner, Session } from "./session.ts"
@@ -33,17 +34,28 @@ export const missingJob = (name: string, key: string): StoreError =>
 /** Why an attempt does not run or is stopped: its job's state, or that the batch is gone. */
 type Why = JobState | StoreError
 
+/** How long a transaction can run, or stay uncounted while others run, before the store is told. */
+const quietMillis = 25
+
 class Attempt implements Leased {
   readonly id: string
   readonly key: string
+  readonly instance: string
   readonly loss = new Loss<Why>()
   readonly #all: Attempts
   #isOver = false
+  /** Set while the store has not been told of this attempt. */
+  #quiet: ReturnType<typeof setTimeout> | undefined
 
   constructor(all: Attempts, key: string) {
     this.#all = all
     this.id = all.nextId()
     this.key = key
+    this.instance = all.session.instance
+  }
+
+  get isQuiet(): boolean {
+    return this.#quiet !== undefined
   }
 
   lose(): void {}
@@ -53,15 +65,39 @@ class Attempt implements Leased {
     const { running, session } = this.#all
     return session.submit(["start", this.id, this.key, session.client.processName], (state) => {
       if (state === "open" && !this.#isOver) for (const set of [running, session.lease]) set.add(this)
+      // The next request stops a quiet attempt whose job is settled, since it is not under the lease.
+      else if (running.has(this)) session.poll()
       return state
     })
   }
 
-  finish(end: AttemptEnd, cause?: Cause.Cause<unknown>): Effect.Effect<JobState, StoreError> {
-    const { running, session } = this.#all
+  /**
+   * For a transaction on a job that was just seen open, which saves a short one both writes. If the job is settled
+   * before the store hears of it, it rolls back, as if it had come that much later.
+   */
+  startQuietly(): this {
+    this.#all.running.add(this)
+    this.#all.session.review()
+    this.#quiet = setTimeout(() => ((this.#quiet = undefined), this.start()), quietMillis)
+    return this
+  }
+
+  #end(): void {
     this.#isOver = true
-    for (const set of [running, session.lease]) set.delete(this)
-    return session.submit(["finish", this.id, this.key, end, cause && { label: this.key, cause }])
+    clearTimeout(this.#quiet)
+    for (const set of [this.#all.running, this.#all.session.lease]) set.delete(this)
+  }
+
+  finish(end: AttemptEnd, cause?: Cause.Cause<unknown>): Effect.Effect<JobState, StoreError> {
+    this.#end()
+    return this.#all.session.submit(["finish", this.id, this.key, end, cause && { label: this.key, cause }])
+  }
+
+  /** Its commit has settled the job, and any request counts that. So nobody waits for this one. */
+  committed(): void {
+    if (!this.isQuiet) return void this.finish("succeeded")
+    this.#end()
+    this.#all.countSoon()
   }
 
   /** Ends it without settling anything. If the store does not hear of that, the lease expires. */
@@ -77,6 +113,7 @@ class Attempts implements Owner {
   #checked = ""
   readonly #stops: Array<readonly [Attempt, JobState]> = []
   #ids = 0
+  #counting: ReturnType<typeof setTimeout> | undefined
 
   constructor(session: Session) {
     this.session = session
@@ -85,6 +122,13 @@ class Attempts implements Owner {
 
   nextId(): string {
     return `${this.session.id}.${++this.#ids}`
+  }
+
+  /** While a job still runs here the batch cannot finish, so commits can share a request. */
+  countSoon(): void {
+    if (this.running.size === 0) return this.session.poll()
+    if (this.#counting !== undefined) return
+    this.#counting = setTimeout(() => ((this.#counting = undefined), this.session.poll()), quietMillis)
   }
 
   get isInterested(): boolean {
@@ -102,7 +146,8 @@ class Attempts implements Owner {
   /** The store does not know of an attempt whose lease has expired, so nothing would announce its job's end. */
   polls(): Array<Call> {
     if (this.running.size === this.session.lease.size) return []
-    return [this.#check(Array.from(this.running).filter((attempt) => !this.session.lease.has(attempt)))]
+    const unleased = Array.from(this.running).filter((attempt) => !attempt.isQuiet && !this.session.lease.has(attempt))
+    return unleased.length > 0 ? [this.#check(unleased)] : []
   }
 
   updated(): void {
@@ -128,6 +173,7 @@ type Restore = <A, E, R>(effect: Effect.Effect<A, E, R>) => Effect.Effect<A, E, 
 const begin = (
   client: Client,
   { batch, key }: Job,
+  transactions: Transactions | undefined,
   restore: Restore
 ): Effect.Effect<Attempt | JobState, StoreError> => {
   const known = byClient.get(client) ?? new Map<string, Attempts>()
@@ -151,7 +197,12 @@ const begin = (
   const earlier = known.get(batch)
   if (earlier === undefined) return startAfresh()
   // The name may have a new batch since this process last worked on it.
-  return Effect.catchIf(startAmong(earlier), ({ reason }) => reason._tag === "Missing", startAfresh)
+  const startKnown = (): Effect.Effect<Attempt | JobState, StoreError> =>
+    Effect.catchIf(startAmong(earlier), ({ reason }) => reason._tag === "Missing", startAfresh)
+  if (transactions === undefined) return startKnown()
+  return Effect.flatMap(restore(transactions.isOpen(earlier.session.instance, key)), (isOpen) =>
+    isOpen ? Effect.succeed(new Attempt(earlier, key).startQuietly()) : startKnown()
+  )
 }
 
 type Attempted<A, E, R> = Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R>
@@ -175,20 +226,28 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
   job: Job,
   work: Effect.Effect<A, E, R>,
   isLast: boolean,
+  transactions: Transactions | undefined,
   restore: Restore
 ): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R> {
-  const attempt = yield* begin(client, job, restore)
+  const attempt = yield* begin(client, job, transactions, restore)
   if (typeof attempt === "string") return yield* skip(job, attempt)
 
+  let committed: Result.Result<A, Skipped> | undefined
+  const once = { title: batchTitle(job.batch), instance: attempt.instance, job: { key: job.key, attempt: attempt.id } }
+  const doing = transactions?.commitOnce(once, work, (value) => (committed = Result.succeed(value))) ?? work
   // The work's own cause, since `runUnless` puts the reason for a stop in the place of its errors.
-  let cause: Cause.Cause<E> = Cause.empty
-  const watched = Effect.onExitPrimitive(work, (own): undefined => {
+  let cause: Cause.Cause<E | StoreError> = Cause.empty
+  const watched = Effect.onExitPrimitive<unknown, E | StoreError, R>(doing, (own): undefined => {
     if (Exit.isFailure(own)) cause = own.cause
   })
   const exit = yield* Effect.exit(restore(runUnless(attempt.loss, watched, false)))
+  if (committed !== undefined) {
+    attempt.committed()
+    return committed
+  }
   if (Exit.isSuccess(exit)) {
-    const before = yield* restore(attempt.finish("succeeded"))
-    return before === "open" ? Result.succeed(exit.value) : yield* skip(job, before)
+    const before = yield* restore(attempt.finish(transactions ? "interrupted" : "succeeded"))
+    return before === "open" ? Result.succeed(exit.value as A) : yield* skip(job, before)
   }
 
   const why = attempt.loss.error
@@ -208,9 +267,12 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
   return yield* Effect.failCause(exit.cause as Cause.Cause<E>)
 })
 
+/** With `transactions`, the work runs in one that settles the job. */
 export const runAttempt = <A, E, R>(
   client: Client,
   job: Job,
   work: Effect.Effect<A, E, R>,
-  isLast: boolean
-): Attempted<A, E, R> => Effect.uninterruptibleMask((restore) => attemptJob(client, job, work, isLast, restore))
+  isLast: boolean,
+  transactions?: Transactions
+): Attempted<A, E, R> =>
+  Effect.uninterruptibleMask((restore) => attemptJob(client, job, work, isLast, transactions, restore))

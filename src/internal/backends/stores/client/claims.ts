@@ -1,11 +1,12 @@
 /**
- * Claims a token's checkpoint, and fails it if its work was forked and never started.
+ * Makes tokens. Claims a token's checkpoint, and fails it if its work was forked and never started.
  *
  * A fiber that is interrupted before its first step runs nothing, so the checkpoint never hears of it. The claimer's
  * end is no sign by itself, since it may have left the work in a queue. So this watches the first fiber that the claimer
  * forks after the claim, or after calling `use`.
  */
 import * as Context from "effect/Context"
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
@@ -13,14 +14,14 @@ import * as Supervisor from "effect/Supervisor"
 import type { Checkpoint } from "../../../../Checkpoint.ts"
 import type { StoreError } from "../../../../Errors.ts"
 import { defect } from "../../../failureText.ts"
-import { configure } from "../../../input.ts"
+import { checkOptions, configure } from "../../../input.ts"
 import { counterRules } from "../../../rules/counterRules.ts"
 import type { AnyFiber } from "../../../shared/answer.ts"
 import { bindToFiber } from "../../../shared/binding.ts"
-import { CheckpointImpl } from "../../../shared/checkpointImpl.ts"
+import { CheckpointImpl, handOff } from "../../../shared/checkpointImpl.ts"
 import { Handle } from "../../../shared/handle.ts"
-import type { Token } from "../names.ts"
-import type { Client } from "./client.ts"
+import { formatToken, type Token } from "../names.ts"
+import { checkMillis, type Client } from "./client.ts"
 import { Session } from "./session.ts"
 import { StoreBackend } from "./storeBackend.ts"
 
@@ -120,4 +121,22 @@ export const claim = (client: Client, token: Token): Effect.Effect<Checkpoint<St
       return checkpoint
     })
     return Effect.tap(claiming, (checkpoint) => Effect.sync(() => checkpoint?.watchNextFork(fiber)))
+  }).pipe(Effect.uninterruptible)
+
+export const makeToken = (
+  checkpoint: Checkpoint<StoreError>,
+  options: { readonly claimWithin?: Duration.Input | undefined } | undefined
+): Effect.Effect<string, StoreError> =>
+  Effect.suspend(() => {
+    if (!(checkpoint instanceof CheckpointImpl && checkpoint.handle.backend instanceof StoreBackend)) {
+      throw new TypeError("Distributed.token: expected a checkpoint of a primitive from Distributed")
+    }
+    const { checkpoints, config, identity } = checkpoint.handle.backend
+    const within = checkOptions(options)?.claimWithin
+    const claimMillis = within === undefined ? 0 : checkMillis("Distributed.token: claimWithin", within)
+    return Effect.map(checkpoints.handOff(checkpoint, claimMillis), (id) => {
+      handOff(checkpoint)
+      checkpoint.handle.checkpoints.remove(checkpoint)
+      return formatToken({ name: config.name!, instance: identity, checkpoint: id })
+    })
   }).pipe(Effect.uninterruptible)

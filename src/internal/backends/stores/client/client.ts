@@ -31,7 +31,7 @@ export const onSystemClock = Effect.provideService(Clock.Clock, systemClock)
 export const promptly = <A, E>(answer: Effect.Effect<A, E>, otherwise: A): Effect.Effect<A, E> =>
   onSystemClock(Effect.timeoutOrElse(answer, { duration: patienceMillis, orElse: () => Effect.succeed(otherwise) }))
 
-type Options = { readonly [Option in "lease" | "retention" | "outageLimit"]?: Duration.Input | undefined } & {
+export type Options = { readonly [Option in "lease" | "retention" | "outageLimit"]?: Duration.Input | undefined } & {
   readonly processName?: string | undefined
 }
 
@@ -44,6 +44,18 @@ export interface Active {
   tick(now: number): void
   release(): void
   close(): void
+}
+
+export const durationsOf = (
+  layer: string,
+  options: Options | undefined
+): Pick<Client, "leaseMillis" | "outageMillis" | "retentionMillis"> => {
+  const { lease, outageLimit, retention } = checkOptions(options) ?? {}
+  return {
+    outageMillis: checkMillis(`${layer}: outageLimit`, outageLimit ?? 30_000),
+    leaseMillis: checkMillis(`${layer}: lease`, lease ?? 15_000),
+    retentionMillis: checkMillis(`${layer}: retention`, retention ?? defaultRetentionMillis)
+  }
 }
 
 const pid = (globalThis as { process?: { pid?: number } }).process?.pid
@@ -62,13 +74,14 @@ export class Client {
   readonly #byInstance = new Map<string, Set<Active>>()
 
   constructor(layer: string, server: Server, options: Options | undefined, context: Context.Context<never>) {
-    const { lease, outageLimit, processName, retention } = checkOptions(options) ?? {}
-    const outageMillis = (this.outageMillis = checkMillis(`${layer}: outageLimit`, outageLimit ?? 30_000))
+    const { leaseMillis, outageMillis, retentionMillis } = durationsOf(layer, options)
+    const processName = options?.processName
+    this.outageMillis = outageMillis
     this.server = server
     this.send = makeSend(server, context, outageMillis)
     this.processName = cut(checkText("processName", processName) ?? `process ${pid ?? "unknown"}`, labelLimit)
-    this.leaseMillis = server.use ? 0 : checkMillis(`${layer}: lease`, lease ?? 15_000)
-    this.retentionMillis = checkMillis(`${layer}: retention`, retention ?? defaultRetentionMillis)
+    this.leaseMillis = server.use ? 0 : leaseMillis
+    this.retentionMillis = retentionMillis
     this.pollMillis = Math.ceil(Math.min(1000, this.leaseMillis / 4, this.retentionMillis / 4))
     this.memoryMillis = server.use ? 0 : Math.max(600_000, 2 * outageMillis)
   }

@@ -22,7 +22,12 @@ import { Session } from "./session.ts"
 /** How many steps one consumer runs at once. */
 const concurrency = 32
 
-type Step<R> = (name: string, progress: Progress, report: StoreReport) => Effect.Effect<unknown, unknown, R>
+type Step<R> = (
+  name: string,
+  progress: Progress,
+  report: StoreReport,
+  instance: string
+) => Effect.Effect<unknown, unknown, R>
 
 /** A step that this process has started. Its session is for that batch alone, and never for the name's next one. */
 class Started {
@@ -70,7 +75,9 @@ const tryStep = <R>(client: Client, topic: string, name: string, step: Step<R>):
       const summary = Effect.all([started.session.submit(["progress"]), started.session.submit(["report"])])
       const [progress, report] = yield* Effect.onError(restore(summary), () => started.giveBack("interrupted"))
 
-      const exit = yield* Effect.exit(restore(Effect.suspend(() => step(name, progress, report))))
+      const exit = yield* Effect.exit(
+        restore(Effect.suspend(() => step(name, progress, report, started.session.instance)))
+      )
       if (Exit.isSuccess(exit)) return yield* Effect.asVoid(started.finish("succeeded"))
       if (!Cause.hasInterruptsOnly(exit.cause)) {
         const failure = describeFailure({ label: topic, cause: exit.cause })

@@ -98,9 +98,12 @@ export const inspect = Effect.fnUntraced(function* (
 })
 
 /** Every name, each once. */
-export const names = (client: Client): Stream.Stream<string, StoreError> =>
+const names = (client: Client): Stream.Stream<string, StoreError> =>
   Stream.suspend(() => {
     const seen = new Set<string>()
+    const target = { name: "", title: "Distributed.list", instance: "", expects: "either" } as const
+    const diverted = client.server.divert?.(target, ["read"])
+    if (diverted !== undefined) return Stream.fromEffectDrain(diverted.answer)
     return Stream.paginate("", (from) =>
       Effect.map(
         ask(client, "list its names", client.server.names(from)),
@@ -109,6 +112,20 @@ export const names = (client: Client): Stream.Stream<string, StoreError> =>
       )
     )
   })
+
+/** A name that is gone by now is left out, and so is one that cannot be read, with a warning. */
+export const inspectAll = (client: Client): Stream.Stream<readonly [string, Inspected], StoreError> => {
+  const look = (name: string): Effect.Effect<Array<readonly [string, Inspected]>, StoreError> =>
+    Effect.matchEffect(inspect(client, name), {
+      onSuccess: (found) => Effect.succeed([[name, found] as const]),
+      onFailure: (error) => {
+        if (error.reason._tag === "Missing") return Effect.succeed([])
+        const isUnreadable = error.reason._tag === "UnsupportedFormat" || error.reason._tag === "Corrupt"
+        return isUnreadable ? Effect.as(Effect.logWarning(error.message), []) : error
+      }
+    })
+  return Stream.flattenIterable(Stream.mapEffect(names(client), look, { concurrency: 16 }))
+}
 
 const ifMissing =
   (answer: boolean) =>

@@ -8,12 +8,11 @@ import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../../../Errors.ts"
 import { makeTally } from "../../../rules/tally.ts"
-import { quote } from "../../../text.ts"
 import { addLimit } from "../batchProtocol.ts"
 import { randomId } from "../names.ts"
 import { idOf, isRead, type Name, type Operation, type Operations, type Refusal } from "../protocol.ts"
 import type { Reply, Request, ResultOf, StoreTally } from "../protocol.ts"
-import { leaseLost, lostWrites, missing, storeError } from "../storeErrors.ts"
+import { leaseLost, lostWrites, refused, storeError } from "../storeErrors.ts"
 import type { Client } from "./client.ts"
 import { Lease } from "./lease.ts"
 import type { Retrying } from "./retry.ts"
@@ -136,10 +135,23 @@ export class Session {
   ): Effect.Effect<A, StoreError> {
     const known = this.known?.[operation[0]]
     if (known !== undefined) return Effect.succeed(receive(known as ResultOf<N>))
-    const answer = Deferred.makeUnsafe<unknown, StoreError>()
-    this.#queue.push({ operation: operation as unknown as Operation, receive, answer })
-    this.#schedule()
-    return Deferred.await(answer) as Effect.Effect<A, StoreError>
+    const call = {
+      operation: operation as unknown as Operation,
+      receive,
+      answer: Deferred.makeUnsafe<unknown, StoreError>()
+    }
+    const diverted = this.client.server.divert?.(
+      { name: this.#name, title: this.#title, instance: this.instance, expects: expected[this.#purpose] },
+      call.operation
+    )
+    if (diverted === undefined || diverted.isSentToo) {
+      this.#queue.push(call)
+      this.#schedule()
+    }
+    const answer = diverted
+      ? Effect.map(diverted.answer, (result) => receive(result as ResultOf<N>))
+      : Deferred.await(call.answer)
+    return answer as Effect.Effect<A, StoreError>
   }
 
   /** `submit`, each time the effect runs. */
@@ -271,14 +283,10 @@ export class Session {
     this.review()
   }
 
-  #refusal({ detail, refusal }: Refusal): StoreError {
-    if (refusal === "UnsupportedFormat")
-      return storeError(refusal, this.#title, `the state has format version ${quote(detail)}`)
-    if (refusal === "Mismatch") return storeError(refusal, this.#title, `the name is in use with kind ${detail}`)
-    if (refusal !== "Missing" && refusal !== "LeaseLost") return storeError("Corrupt", this.#title, detail!)
-    this.#isOpen = false
-    this.#writtenAt = -Infinity
-    return (refusal === "Missing" ? missing : leaseLost)(this.#title)
+  #refusal(reply: Refusal): StoreError {
+    if (reply.refusal === "Missing" || reply.refusal === "LeaseLost")
+      [this.#isOpen, this.#writtenAt] = [false, -Infinity]
+    return refused(this.#title, reply)
   }
 
   #giveUp(what: string, cause?: unknown): void {

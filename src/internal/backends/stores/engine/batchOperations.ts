@@ -96,6 +96,7 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     const { batch, state } = tx
     if (topic !== tx.settings.topic) return "other topic"
     if (tx.isOpen || batch.isStepDone || batch.stepAt > tx.now || state.owner !== undefined) return false
+    if (!(yield* tx.shut())) return false
     state.owner = yield* tx.ownLease()
     return true
   },

@@ -7,6 +7,9 @@ import { type BatchMeta, type JobState, lostJobMessage, never, unsealedMessage }
 import type { BatchState, OpenJob, Row, Steps, StoredCheckpoint } from "./storage.ts"
 import { failureOf, Transaction } from "./transaction.ts"
 
+/** How soon a batch is looked at again whose end a caller's transaction holds up. */
+const heldUpMillis = 250
+
 export const createBatch = (now: number): BatchState => {
   const jobs = { succeeded: 0, failed: 0, running: 0, doomed: 0, lastOrder: 0 }
   const step = { lookAt: never, stepFailures: 0, stepAt: 0, isStepDone: false }
@@ -17,8 +20,18 @@ export class BatchTransaction extends Transaction {
   readonly batch: BatchState = this.state.batch!
   readonly settings: BatchMeta = this.state.meta.batch!
 
+  #isHeldUp = false
+
   get isOpen(): boolean {
     return this.state.tally.halt === notHalted
+  }
+
+  /** Whether no caller's transaction can still add or settle a job. From then on, none can. */
+  *shut(): Steps<boolean> {
+    const { batch, storage } = this
+    if (storage.outside === undefined || batch.isShut) return true
+    this.#isHeldUp = !(yield* storage.outside.shut)
+    return !this.#isHeldUp && (batch.isShut = true)
   }
 
   /** With the job's row, if it is open. */
@@ -68,9 +81,10 @@ export class BatchTransaction extends Transaction {
   override *review(): Steps {
     const { batch, now, state } = this
     const { count, failed, open } = state.tally
-    if (!this.isOpen) return
-    if (batch.isSealed && count === 0) yield* this.apply(halt, sealed)
-    if (!this.isOpen || open > 0 || now < batch.activeAt + this.settings.idleMillis) return
+    // A stop does not wait for callers' transactions, but the finishing step does.
+    if (!this.isOpen) yield* this.shut()
+    else if (batch.isSealed && count === 0 && (yield* this.shut())) yield* this.apply(halt, sealed)
+    if (!this.isOpen || open > 0 || now < batch.activeAt + this.settings.idleMillis || !(yield* this.shut())) return
     const listed = yield* this.storage.list("openJob", { limit: Math.max(0, listLimit - failed) })
     const failures = listed.map(({ key, value }) => value.error ?? failureOf(key, lostJobMessage))
     for (const failure of count === 0 ? [failureOf(undefined, unsealedMessage)] : failures) {
@@ -91,6 +105,7 @@ export class BatchTransaction extends Transaction {
     // Nothing announces that a lease has expired, so whoever depends on one looks again when it may have.
     const leaseEnds = request.leaseMillis > 0 ? now + request.leaseMillis : never
     if (!needsStep) batch.lookAt = never
+    else if (this.#isHeldUp) batch.lookAt = now + heldUpMillis
     else if (this.isOpen) batch.lookAt = Math.min(idleAt, batch.doomed > 0 ? leaseEnds : never)
     else batch.lookAt = state.owner === undefined ? batch.stepAt : leaseEnds
 

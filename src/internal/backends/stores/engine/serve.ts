@@ -5,6 +5,7 @@ import { type Change, isWaiting, isWorthAnnouncing, type Rules } from "../../../
 import { broken, cancelled, isSameTally, makeTally } from "../../../rules/tally.ts"
 import { isRead, type Meta, type Name, type Reply, type Request, type Results, type Undelivered } from "../protocol.ts"
 import { lostMessage } from "../storeErrors.ts"
+import { absorb } from "./absorb.ts"
 import { batchOperations } from "./batchOperations.ts"
 import { BatchTransaction, createBatch } from "./batchTransaction.ts"
 import { operations } from "./operations.ts"
@@ -93,6 +94,8 @@ export const serve: (
   // Removing must write nothing on the way, since a store that is full would refuse that.
   const isRemoval = first![0] === "remove" || first![0] === "instance"
   const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
+  // First, so that nothing below takes a job that has committed for an open one.
+  if (storage.outside && tx instanceof BatchTransaction) yield* absorb(tx, yield* storage.outside.takeNotes)
   const wasDue = isDue()
   if (wasDue) yield* tx.reap()
   if (!isRemoval) yield* tx.review()

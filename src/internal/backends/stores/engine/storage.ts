@@ -2,7 +2,7 @@
 import type * as Effect from "effect/Effect"
 import type { Failure } from "../../../../Checkpoint.ts"
 import type { Report } from "../../../rules/rules.ts"
-import type { Meta, Results, StoreTally, Undelivered } from "../protocol.ts"
+import type { Meta, Operation, Results, StoreTally, Undelivered } from "../protocol.ts"
 
 export interface State {
   readonly meta: Meta
@@ -50,6 +50,8 @@ export interface BatchState {
   /** When the finishing step may be tried. */
   stepAt: number
   isStepDone: boolean
+  /** Whether callers' own transactions can no longer change it. Only a storage with an `outside` sets it. */
+  isShut?: boolean
 }
 
 export interface OpenJob {
@@ -102,7 +104,19 @@ export interface Row<Value> {
 /** The rows of a group by key, or else those above an order by order and key. */
 export type Query = { readonly limit: number } & ({ readonly group: string } | { readonly above?: number })
 
+/** What a caller's own transaction has done to a batch. A `finish` or a `finishStep` is always a success. */
+export type Note = Operation<"add" | "seal" | "finish" | "finishStep">
+
+/** For a store where callers' own transactions change a batch, without the name's lock. */
+export interface Outside {
+  /** The notes that have committed and are not yet counted. */
+  readonly takeNotes: Effect.Effect<ReadonlyArray<Note>, Undelivered>
+  /** `true` if the notes were all, and no more can come before this request is over. */
+  readonly shut: Effect.Effect<boolean, Undelivered>
+}
+
 export interface Storage<Kinds = Values> {
+  readonly outside?: Outside
   get<Kind extends keyof Kinds>(kind: Kind, key: string): Effect.Effect<Row<Kinds[Kind]> | undefined, Undelivered>
   list<Kind extends keyof Kinds>(kind: Kind, query: Query): Effect.Effect<ReadonlyArray<Row<Kinds[Kind]>>, Undelivered>
   put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void, Undelivered>
