@@ -1,14 +1,17 @@
-import { assert, it } from "@effect/vitest"
+import { assert, describe, it } from "@effect/vitest"
 import { createHash } from "node:crypto"
 import { symlinkSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { range } from "../support/helpers.ts"
 import { compileCache, scratchFolder, startScript } from "../support/processes.ts"
 import { describeWithRedis, useRedis } from "../support/redisSuite.ts"
+import { isSoak, usePostgres } from "../support/sqlSuite.ts"
 
-const examples = (where, url, queue = "") => {
-  const run = (folder) =>
-    startScript("docs/examples/batch/main.ts", [folder], { ...compileCache, REDIS_URL: url(), QUEUE: queue }).exited
+const start = (folder, env) =>
+  startScript("docs/examples/batch/main.ts", [folder], { ...compileCache, DATABASE_URL: "", REDIS_URL: "", ...env })
+
+const examples = (where, env) => {
+  const run = (folder) => start(folder, env()).exited
 
   it(`hashes each file once ${where}`, async () => {
     const folder = scratchFolder()
@@ -17,7 +20,7 @@ const examples = (where, url, queue = "") => {
     const hashes = range(20).map(
       (index) => `${createHash("sha256").update(`${index}`).digest("hex")}  "${folder}/${index}"`
     )
-    assert.sameMembers(stdout.trim().split("\n"), [...hashes, `Hashed 20 of 20 files ${where}`])
+    assert.sameMembers(stdout.trim().split("\n").slice(1), [...hashes, `Hashed 20 of 20 files ${where}`])
     assert.deepStrictEqual([code, stderr], [0, ""])
   })
 
@@ -31,11 +34,28 @@ const examples = (where, url, queue = "") => {
   })
 }
 
-examples("in memory", () => "")
+const inFile = () => ({ DATABASE_URL: join(scratchFolder(), "example.db") })
+
+examples("on SQLite", inFile)
+
+it("finishes although the producer and a worker are killed", async () => {
+  const folder = scratchFolder()
+  for (const index of range(12)) writeFileSync(join(folder, `${index}`), `${index}`)
+  const { exited, printed } = start(folder, { ...inFile(), PAUSE_MILLIS: "300" })
+  const [, producer, worker] = await printed(/producer, (\d+),.*workers: (\d+)/)
+  await printed(/[0-9a-f]{64}/)
+  for (const pid of [producer, worker]) process.kill(Number(pid), "SIGKILL")
+  assert.include((await exited).stdout, "Hashed 12 of 12 files on SQLite")
+})
+
+describe.runIf(isSoak)("with a server", () => {
+  const { address } = usePostgres()
+  examples("on PostgreSQL", () => ({ DATABASE_URL: address() }))
+})
 
 for (const queue of ["PersistedQueue", "bullmq"]) {
   describeWithRedis(`with worker processes and ${queue}`, () => {
     const server = useRedis()
-    examples("on Redis", () => server.url, queue)
+    examples("on Redis", () => ({ REDIS_URL: server.url, QUEUE: queue }))
   })
 }

@@ -7,7 +7,11 @@ import { scopedRedis, storeAt } from "../support/redis.ts"
 import { describeWithRedis, liveTest } from "../support/redisSuite.ts"
 
 const status = (url, ...args) =>
-  startScript("docs/examples/batch/status.ts", args, { ...compileCache, REDIS_URL: url }).exited
+  startScript("docs/examples/batch/status.ts", args, {
+    ...compileCache,
+    REDIS_URL: url,
+    DATABASE_URL: url ? "" : ":memory:"
+  }).exited
 
 /** A test with a server of its own. The body gets a function that runs the command. */
 const statusTest = (title, processName, body) =>
@@ -33,8 +37,8 @@ const busyBatch = Effect.fnUntraced(function* (name, suffix = "") {
 
 const heading = "BATCH   STATE     TOTAL  SUCCEEDED  FAILED  RUNNING  QUEUED  SEALED  STEP"
 
-it("says that the memory store has no batches", async () => {
-  assert.deepStrictEqual(await status(""), { code: 0, stdout: "No batches in memory\n", stderr: "" })
+it("says that an empty store has no batches", async () => {
+  assert.deepStrictEqual(await status(""), { code: 0, stdout: "No batches on SQLite\n", stderr: "" })
 })
 
 describeWithRedis("the status command", () => {

@@ -27,7 +27,14 @@ export const installPacked = () => {
   const folder = emptyProject()
   const tarball = pack(folder)
   npm(folder, "install", "--offline", "--legacy-peer-deps", tarball)
-  for (const name of ["effect", "@effect/platform-node", "@effect/vitest", "@types/node", "vitest"]) {
+  for (const name of [
+    "effect",
+    "@effect/platform-node",
+    "@effect/sql-sqlite-node",
+    "@effect/vitest",
+    "@types/node",
+    "vitest"
+  ]) {
     const link = join(folder, "node_modules", name)
     mkdirSync(dirname(link), { recursive: true })
     symlinkSync(join(root, "node_modules", name), link, "junction")

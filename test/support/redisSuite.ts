@@ -52,25 +52,20 @@ export const summaryOf = (name: string) =>
 export const liveTest = (title: string, body: () => Generator<any, void, any>) =>
   it.live(title, () => Effect.gen(body) as Effect.Effect<void>)
 
+/** A started script, as effects. */
+export const asPeer = (peer: ReturnType<typeof startScript>) => ({
+  signal: (signal) => Effect.sync(() => peer.child.kill(signal)),
+  says: (pattern) => Effect.promise(() => peer.printed(pattern)),
+  lines: Effect.map(
+    Effect.promise(() => peer.exited),
+    ({ code, stderr, stdout }) =>
+      code === 0 ? stdout.split("\n").filter((line) => line && line !== "parked") : [stderr]
+  )
+})
+
 /** Starts a job of `test/internal/backends/stores/redis/peer.ts` in a process of its own. */
-export const startPeer = (job, url, options, name, input = "") => {
-  const peer = startScript("test/internal/backends/stores/redis/peer.ts", [
-    job,
-    url,
-    JSON.stringify(options),
-    name,
-    input
-  ])
-  return {
-    signal: (signal) => Effect.sync(() => peer.child.kill(signal)),
-    says: (pattern) => Effect.promise(() => peer.printed(pattern)),
-    lines: Effect.map(
-      Effect.promise(() => peer.exited),
-      ({ code, stderr, stdout }) =>
-        code === 0 ? stdout.split("\n").filter((line) => line && line !== "parked") : [stderr]
-    )
-  }
-}
+export const startPeer = (job, url, options, name, input = "") =>
+  asPeer(startScript("test/internal/backends/stores/redis/peer.ts", [job, url, JSON.stringify(options), name, input]))
 
 /** Polls in real time. */
 export const soon = (effect, test) => eventually(Effect.delay(effect, 10), test)

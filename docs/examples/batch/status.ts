@@ -99,6 +99,6 @@ const status = Command.make(
         return Console.error(safe(error.message || String(error.cause)))
       })
     )
-).pipe(Command.withDescription("Lists batches with their progress. Set REDIS_URL to choose the store."))
+).pipe(Command.withDescription("Lists batches with their progress. Set DATABASE_URL or REDIS_URL to choose the store."))
 
 Command.run(status, { version: "1.0.0" }).pipe(Effect.provide(NodeServices.layer), NodeRuntime.runMain)

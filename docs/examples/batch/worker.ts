@@ -1,26 +1,29 @@
-// A worker. As a process, it could run on any machine that can reach the store, the queue and the files.
+// A worker: worker.ts <batch> [pause]. It could run on any machine that can reach the store, the queue and the files.
 import * as NodeFileSystem from "@effect/platform-node/NodeFileSystem"
 import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import { Console, Effect, FileSystem } from "effect"
+import { Console, Effect, FileSystem, Schedule } from "effect"
+import * as Batch from "effect-barriers/Batch"
+import * as Distributed from "effect-barriers/Distributed"
 import { createHash } from "node:crypto"
-import { openQueue, Services } from "./services.ts"
+import { openQueue, Services, where } from "./services.ts"
 
 const hash = Effect.fnUntraced(function* (file: string) {
   const bytes = yield* (yield* FileSystem.FileSystem).readFile(file)
   yield* Console.log(`${createHash("sha256").update(bytes).digest("hex")}  ${JSON.stringify(file)}`)
 })
 
-/** Hashes files until the scope closes. */
-export const startWorker = Effect.fnUntraced(function* (queueName: string) {
-  const queue = yield* openQueue(queueName)
-  yield* queue.consume(({ key }) => Effect.timeout(hash(key), "1 minute"))
+const [name = "", pauseMillis = "0"] = process.argv.slice(2)
+
+const program = Effect.gen(function* () {
+  const queue = yield* openQueue(name)
+  yield* queue.consume(({ key }) => Effect.timeout(Effect.delay(hash(key), Number(pauseMillis)), "1 minute"), 1)
+  // One of the workers that are still alive reports.
+  yield* Batch.onFinish(name, ({ succeeded, total }) => Console.log(`Hashed ${succeeded} of ${total} files ${where}`))
+  // A service's worker would run on.
+  yield* Effect.repeat(Distributed.inspect(name), {
+    until: ({ finishingStep }) => finishingStep === "done",
+    schedule: Schedule.spaced("200 millis")
+  })
 })
 
-if (import.meta.main) {
-  startWorker(process.argv[2]!).pipe(
-    Effect.andThen(Effect.never),
-    Effect.scoped,
-    Effect.provide([Services, NodeFileSystem.layer]),
-    NodeRuntime.runMain
-  )
-}
+program.pipe(Effect.scoped, Effect.provide([Services, NodeFileSystem.layer]), NodeRuntime.runMain)
