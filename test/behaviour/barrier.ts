@@ -51,10 +51,12 @@ export const barrier = (backend, test) => {
     )
   })
 
-  test("two parties loop 10,000 rounds with one leader each and none skipped", function* () {
+  const rounds = 10_000 * (backend.share ?? 1)
+
+  test(`two parties loop ${rounds.toLocaleString("en")} rounds with one leader each and none skipped`, function* () {
     const self = yield* backend.barrier(2)
-    const [a, b] = yield* Effect.replicateEffect(Effect.replicateEffect(self.wait, 10_000), 2, { concurrency: 2 })
-    const wrong = range(10_000).filter(
+    const [a, b] = yield* Effect.replicateEffect(Effect.replicateEffect(self.wait, rounds), 2, { concurrency: 2 })
+    const wrong = range(rounds).filter(
       (round) =>
         a[round].generation !== round || b[round].generation !== round || a[round].isLeader === b[round].isLeader
     )

@@ -27,7 +27,7 @@ export const messages = (backend, test) => {
   for (const [depth, width] of [
     [5, 10],
     [4, 100],
-    [200, 2]
+    [200 * (backend.share ?? 1), 2]
   ]) {
     test(`${depth} stages of ${width} give a bounded message that shows the first cause`, function* () {
       assertBounded(yield* lastOfStages(depth, width))

@@ -33,26 +33,28 @@ export const work = (backend, test) => {
     yield* Effect.all([assertBlocked(group, fiber), job.finish, group.wait])
   })
 
-  const nested = (group, innermost) => range(2000).reduce((inner) => group.track(inner), innermost)
+  const depth = 2000 * (backend.share ?? 1)
+  const deep = depth.toLocaleString("en")
+  const nested = (group, innermost) => range(depth).reduce((inner) => group.track(inner), innermost)
 
-  test("track nested 2,000 deep finishes", function* () {
+  test(`track nested ${deep} deep finishes`, function* () {
     const group = yield* backend.group()
-    assert.strictEqual(yield* nested(group, group.count), 2000)
+    assert.strictEqual(yield* nested(group, group.count), depth)
     yield* group.wait
   })
 
-  test("track nested 2,000 deep fails at every level", function* () {
+  test(`track nested ${deep} deep fails at every level`, function* () {
     const group = yield* backend.group()
     assert.strictEqual(yield* Effect.flip(nested(group, Effect.fail("no"))), "no")
-    assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, 2000)
+    assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, depth)
   })
 
-  test("track nested 2,000 deep can be interrupted", function* () {
+  test(`track nested ${deep} deep can be interrupted`, function* () {
     const [group, job] = [yield* backend.group(), heldWork()]
     const fiber = yield* Effect.forkChild(nested(group, job.run))
     yield* Effect.andThen(job.started, Fiber.interrupt(fiber))
     const exit = yield* Fiber.await(fiber)
     assert.isTrue(Exit.hasInterrupts(exit) && !Exit.hasDies(exit))
-    assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, 2000)
+    assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, depth)
   })
 }

@@ -68,6 +68,19 @@ describe("the packed package", () => {
     assert.strictEqual(await succeeds(["--eval", `${imports};${internal}`]), "ERR_PACKAGE_PATH_NOT_EXPORTED\n")
   })
 
+  it("has no SQL in a bundle that uses only Redis", async () => {
+    const bundle = async (layer) => {
+      const contents = `import * as Batch from "effect-barriers/Batch"
+        import { ${layer}, list, waitGroup } from "effect-barriers/Distributed"
+        console.log(Batch, ${layer}, list, waitGroup)`
+      const options = { bundle: true, write: false, format: "esm" } as const
+      return (await build({ ...options, stdin: { contents, resolveDir: folder } })).outputFiles[0].text
+    }
+    const sql = /SELECT |CREATE TABLE|^\/\/ .*\/(dist|stores)\/sql\/.*/m
+    assert.isUndefined(sql.exec(await bundle("layerRedis"))?.[0])
+    assert.match(await bundle("layerSql"), sql)
+  })
+
   it("loads no platform module of Effect and no Node built-in from its root", async () => {
     const options = { bundle: true, write: false, metafile: true, format: "esm", external: ["effect"] } as const
     const { metafile } = await build({

@@ -1,0 +1,37 @@
+-- Stored state that must always open, so never regenerate it. The latch's open checkpoint has the token
+-- eb1:latch%00:f9b47b5095a92fb4621b19d4:ece9d4f65463fadf70be7073.2
+CREATE TABLE "fixture_migrations" ( migration_id integer PRIMARY KEY NOT NULL, created_at datetime NOT NULL DEFAULT current_timestamp, name VARCHAR(255) NOT NULL );
+CREATE TABLE fixture_names (instance text PRIMARY KEY, name text UNIQUE, format integer NOT NULL, revision real NOT NULL, state text NOT NULL, expires_at real NOT NULL, topic text, look_at real);
+CREATE INDEX fixture_names_expiry ON fixture_names (expires_at);
+CREATE INDEX fixture_names_due ON fixture_names (topic, look_at) WHERE look_at IS NOT NULL;
+CREATE TABLE fixture_rows (id text PRIMARY KEY, list text, ord real, grp text, value text NOT NULL) WITHOUT ROWID;
+CREATE INDEX fixture_rows_order ON fixture_rows (list, ord, id) WHERE list IS NOT NULL;
+CREATE INDEX fixture_rows_group ON fixture_rows (grp, id) WHERE grp IS NOT NULL;
+CREATE TABLE fixture_gates (instance text PRIMARY KEY, is_open boolean NOT NULL) WITHOUT ROWID;
+CREATE TABLE fixture_hints (id integer PRIMARY KEY, hint text NOT NULL);
+INSERT INTO fixture_migrations VALUES (1, '2026-12-20 00:00:00', 'first');
+INSERT INTO fixture_names VALUES ('f9b47b5095a92fb4621b19d4', 'latch', 1, 6, '{"meta":{"instance":"f9b47b5095a92fb4621b19d4","kind":"CountdownLatch","size":3,"onFailure":"collect","onInterrupt":"withdraw","onLeave":"continue","whileDraining":"accept"},"tally":{"count":1,"initial":3,"epoch":0,"issued":2,"open":1,"failed":1,"cleared":0,"kept":0,"left":0,"halt":0,"stops":0,"draining":0,"generation":0,"endings":0,"takeovers":0,"untoldTakeovers":0},"badEnding":0,"forgotten":0,"checkAt":1797747423741,"expiresAt":2797747408738,"watchedUntil":0,"version":5,"changedAt":1797747408745,"awaited":false,"isLost":false,"isExtended":false,"rows":{"failure":1,"ending":0},"leaver":"failed"}', 2797747468738, NULL, NULL);
+INSERT INTO fixture_names VALUES ('f347fb9c83e868b34ed9cd27', 'batch', 1, 8, '{"meta":{"instance":"f347fb9c83e868b34ed9cd27","kind":"Batch","size":0,"onFailure":"collect","onInterrupt":"withdraw","onLeave":"continue","whileDraining":"accept","batch":{"topic":"imports","idleMillis":1000000000000,"retentionMillis":1000000000000}},"tally":{"count":2,"initial":4,"epoch":0,"issued":3,"open":0,"failed":1,"cleared":0,"kept":0,"left":0,"halt":0,"stops":0,"draining":0,"generation":0,"endings":0,"takeovers":0,"untoldTakeovers":0},"badEnding":0,"forgotten":0,"checkAt":1797747423748,"expiresAt":90000000000000,"watchedUntil":0,"version":7,"changedAt":1797747408753,"awaited":false,"isLost":false,"isExtended":true,"rows":{"failure":1,"ending":0},"batch":{"succeeded":1,"failed":1,"running":0,"doomed":0,"lastOrder":1027,"lookAt":2797747408753,"stepFailures":0,"stepAt":0,"isStepDone":false,"isSealed":false,"isAbandoned":false,"createdAt":1797747408746,"activeAt":1797747408753}}', 90000000060000, 'imports', 2797747408746);
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/deadline/lease:69041b74660dd26fab85ba59.1', 'f347fb9c83e868b34ed9cd27/deadline/', 1797747423752, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/deadline/session:099b5ad0bb5783f4ddb1dfe3', 'f347fb9c83e868b34ed9cd27/deadline/', 1797748008747, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/deadline/session:69041b74660dd26fab85ba59', 'f347fb9c83e868b34ed9cd27/deadline/', 1797748008748, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/failing/c', 'f347fb9c83e868b34ed9cd27/failing/', 88202252591247, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/failure/1', 'f347fb9c83e868b34ed9cd27/failure/', 1, NULL, '{"label":"b","cause":{"ending":"fail","message":"Error: no"}}');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/note/1797747408755.000000000003.e154652467d59f5f1ecc0402', NULL, NULL, '!f347fb9c83e868b34ed9cd27', '["add",["e"]]');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/note/1797747408755.000000000004.bb650e3c765e9c3fa35cdf2c', NULL, NULL, '!f347fb9c83e868b34ed9cd27', '["seal"]');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/openJob/c', 'f347fb9c83e868b34ed9cd27/openJob/', 1026, NULL, '{"live":0,"error":{"label":"c","cause":{"ending":"fail","message":"Error: later"}},"isDoomed":false}');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/openJob/d', 'f347fb9c83e868b34ed9cd27/openJob/', 1027, NULL, '{"live":0}');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/session/099b5ad0bb5783f4ddb1dfe3', NULL, NULL, NULL, '{"sequence":1,"keepUntil":1797748008747,"lease":"","results":[[]]}');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/session/69041b74660dd26fab85ba59', NULL, NULL, NULL, '{"sequence":6,"keepUntil":1797748008753,"lease":"","results":["open"]}');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/settledJob/a', NULL, NULL, NULL, '"succeeded"');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/settledJob/b', NULL, NULL, NULL, '"failed"');
+INSERT INTO fixture_rows VALUES ('f347fb9c83e868b34ed9cd27/settledJob/d', NULL, NULL, '!f347fb9c83e868b34ed9cd27', '["finish","0123456789abcdef01234567.1","d","succeeded"]');
+INSERT INTO fixture_rows VALUES ('f9b47b5095a92fb4621b19d4/checkpoint/ece9d4f65463fadf70be7073.2', 'f9b47b5095a92fb4621b19d4/checkpoint/', 2, NULL, '{"label":"handed off","since":1797747408744,"holder":"ece9d4f65463fadf70be7073.2","process":"fixture","hasDeadline":false}');
+INSERT INTO fixture_rows VALUES ('f9b47b5095a92fb4621b19d4/deadline/lease:ece9d4f65463fadf70be7073.2', 'f9b47b5095a92fb4621b19d4/deadline/', 1797747423745, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f9b47b5095a92fb4621b19d4/deadline/session:ece9d4f65463fadf70be7073', 'f9b47b5095a92fb4621b19d4/deadline/', 1797748008740, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f9b47b5095a92fb4621b19d4/failure/1', 'f9b47b5095a92fb4621b19d4/failure/', 1, NULL, '{"label":"failed","cause":{"ending":"fail","message":"Error: disk full"}}');
+INSERT INTO fixture_rows VALUES ('f9b47b5095a92fb4621b19d4/once/once', NULL, NULL, NULL, 'null');
+INSERT INTO fixture_rows VALUES ('f9b47b5095a92fb4621b19d4/session/ece9d4f65463fadf70be7073', NULL, NULL, NULL, '{"sequence":5,"keepUntil":1797748008745,"lease":"ece9d4f65463fadf70be7073.2","results":[true]}');
+INSERT INTO fixture_gates VALUES ('f347fb9c83e868b34ed9cd27', 1);
+INSERT INTO fixture_hints VALUES (1, '75d621c4cca2e8992cb11460 f9b47b5095a92fb4621b19d4 ece9d4f65463fadf70be7073');
+INSERT INTO fixture_hints VALUES (2, '75d621c4cca2e8992cb11460 f9b47b5095a92fb4621b19d4 ece9d4f65463fadf70be7073');
