@@ -2,7 +2,7 @@ import { globSync, readFileSync } from "node:fs"
 import { dirname, join } from "node:path"
 import { root } from "../support/root.ts"
 
-export const pages = ["README.md", ...globSync("docs/*.md", { cwd: root })].map((path) => ({
+export const pages = ["README.md", ...globSync("docs/**/*.md", { cwd: root })].map((path) => ({
   path,
   text: readFileSync(join(root, path), "utf8")
 }))

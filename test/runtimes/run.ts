@@ -4,16 +4,18 @@ import { build } from "esbuild"
 import assert from "node:assert/strict"
 import { execFileSync } from "node:child_process"
 import { once } from "node:events"
-import { cpSync, existsSync, readFileSync, rmSync } from "node:fs"
+import { cpSync, existsSync, readFileSync, rmSync, writeFileSync } from "node:fs"
 import { createServer } from "node:http"
 import { createRequire } from "node:module"
 import type { AddressInfo } from "node:net"
 import { delimiter, join } from "node:path"
 import { pathToFileURL } from "node:url"
+import { samples } from "../package/samples.ts"
 import { emptyProject, npm, pack } from "../support/packed.ts"
 import { root } from "../support/root.ts"
 
-const effect = `effect@${JSON.parse(readFileSync(join(root, "package.json"), "utf8")).devDependencies.effect}`
+const { devDependencies } = JSON.parse(readFileSync(join(root, "package.json"), "utf8"))
+const [effect, sqlite] = ["effect", "@effect/sql-sqlite-node"].map((name) => `${name}@${devDependencies[name]}`)
 const folders: Array<string> = []
 process.on("exit", () => folders.forEach((folder) => rmSync(folder, { recursive: true, force: true })))
 
@@ -26,7 +28,18 @@ const projectWith = (...packages) => {
 }
 const output = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: "utf8", timeout: 60_000 }).trim()
 
-const consumer = projectWith(pack(projectWith()), effect, "playwright-core@1")
+/** The README's program, and a batch on SQLite. */
+const runSamples = (folder) => {
+  for (const name of ["README-md-1.ts", "docs-backends-sql-md-1.ts"]) {
+    const sample = samples.find(({ file }) => file === name)!
+    writeFileSync(join(folder, name), sample.code)
+    assert.equal(output(folder, process.execPath, name), sample.output.trim())
+  }
+}
+
+const consumer = projectWith(pack(projectWith()), effect, sqlite, "playwright-core@1")
+runSamples(consumer)
+console.log("The install from a tarball passed")
 
 for (const [runtime, ...args] of [
   ["node@20"],
@@ -78,5 +91,7 @@ try {
   server.close()
 }
 
-assert.equal(output(projectWith(`git+${pathToFileURL(root).href}`, effect), process.execPath, "server.js"), "passed")
+const fromGit = projectWith(`git+${pathToFileURL(root).href}`, effect, sqlite)
+assert.equal(output(fromGit, process.execPath, "server.js"), "passed")
+runSamples(fromGit)
 console.log("The install from a git URL passed")
