@@ -1,4 +1,8 @@
+import { join } from "node:path"
 import { defineConfig } from "vitest/config"
+
+// The tests start hundreds of processes and threads, which spend most of their time loading the same modules.
+process.env.NODE_COMPILE_CACHE ??= join(import.meta.dirname, "node_modules/.cache/node")
 
 export default defineConfig({
   ssr: { resolve: { conditions: ["effect-barriers-source", "node"] } },

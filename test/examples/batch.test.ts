@@ -3,12 +3,12 @@ import { createHash } from "node:crypto"
 import { symlinkSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
 import { range } from "../support/helpers.ts"
-import { compileCache, scratchFolder, startScript } from "../support/processes.ts"
+import { scratchFolder, startScript } from "../support/processes.ts"
 import { describeWithRedis, useRedis } from "../support/redisSuite.ts"
 import { isSoak, usePostgres } from "../support/sqlSuite.ts"
 
 const start = (folder, env) =>
-  startScript("docs/examples/batch/main.ts", [folder], { ...compileCache, DATABASE_URL: "", REDIS_URL: "", ...env })
+  startScript("docs/examples/batch/main.ts", [folder], { DATABASE_URL: "", REDIS_URL: "", ...env })
 
 const examples = (where, env) => {
   const run = (folder) => start(folder, env()).exited

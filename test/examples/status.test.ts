@@ -2,13 +2,12 @@ import { assert, it } from "@effect/vitest"
 import { Effect, Latch } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
-import { compileCache, startScript } from "../support/processes.ts"
+import { startScript } from "../support/processes.ts"
 import { scopedRedis, storeAt } from "../support/redis.ts"
 import { describeWithRedis, liveTest } from "../support/redisSuite.ts"
 
 const status = (url, ...args) =>
   startScript("docs/examples/batch/status.ts", args, {
-    ...compileCache,
     REDIS_URL: url,
     DATABASE_URL: url ? "" : ":memory:"
   }).exited

@@ -38,9 +38,6 @@ export const start = (command: string, args: Array<string>, options = {} as any)
 export const startScript = (file: string, args: Array<string> = [], env = {}) =>
   start(process.execPath, ["--conditions=effect-barriers-source", "--expose-gc", file, ...args], { env })
 
-/** An environment for tests that start the same script many times, and spend most of their time loading it. */
-export const compileCache = { NODE_COMPILE_CACHE: join(root, "node_modules/.cache/node") }
-
 export const scratchFolder = () => {
   const folder = mkdtempSync(join(tmpdir(), "effect-barriers-"))
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }))

@@ -20,6 +20,8 @@ import { uncounted } from "./statements.ts"
 
 /** With `noteLimit`, this bounds the keys that one transaction of the engine takes in. */
 const keysPerNote = 100
+/** The most that Linux takes. */
+const longestProbeSeconds = 32_767
 
 const joining = new Set<Name>(["join", "meta", "add", "seal"])
 /** These give up something that is held, so they are sent once the connection is free. */
@@ -34,8 +36,11 @@ const noteKey = (): string => `${Date.now()}.${`${++written}`.padStart(12, "0")}
 export const makeDivert = (
   { hasSpare, on, sql }: Database,
   engine: Engine,
-  look: (name: string) => Effect.Effect<void>
+  look: (name: string) => Effect.Effect<void>,
+  stallMillis: number
 ): NonNullable<Server["divert"]> => {
+  const probeSeconds = Math.min(longestProbeSeconds, Math.ceil(stallMillis / 1000))
+
   /** The engine's answer, for a call that changes nothing unless it creates the batch. */
   const ask = (run: Run, request: Request): Step<Reply> =>
     Effect.flatMap(draft(engine, run, request, 0), ({ reply, write }) =>
@@ -49,7 +54,7 @@ export const makeDivert = (
   const note = Effect.fnUntraced(function* (run: Run, request: Request) {
     const { instance, name, operations } = request
     const [operation] = operations
-    const [gate] = yield* run("holdGate", instance)
+    const [gate] = yield* run("holdGate", instance, probeSeconds)
     if (gate === undefined) return yield* ask(run, request)
     const keys = operation![0] === "add" ? operation![1] : []
     const ids = keys.map((key) => rowId(instance, "settledJob", key))

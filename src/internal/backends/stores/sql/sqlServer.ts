@@ -58,6 +58,6 @@ export const makeSqlServer = (
         ...makeCommits(database, stallMillis, outageMillis),
         isOpen: yield* makeIsOpen(database)
       },
-      divert: makeDivert(database, engine, look)
+      divert: makeDivert(database, engine, look, stallMillis)
     } satisfies Server
   }).pipe(onSystemClock)

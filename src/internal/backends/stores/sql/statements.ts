@@ -49,6 +49,10 @@ const texts = (isPg: boolean, prefix: string) => {
   const won = "EXISTS (SELECT FROM won)"
   /** The server ends a transaction whose process stalls while it holds what others need. */
   const limitStall = (millis: string): string => `set_config('idle_in_transaction_session_timeout', ${millis}, true)`
+  /** The caller's work may be slow, so this ends its transaction only if its machine has gone. */
+  const probeEvery = (seconds: string): string =>
+    `set_config('tcp_keepalives_idle', ${seconds}, true), set_config('tcp_keepalives_interval', ${seconds}, true),
+    set_config('tcp_keepalives_count', '2', true), set_config('tcp_user_timeout', 3 * ${seconds}::integer || 's', true)`
   const recordIf = (source: string): string =>
     `INSERT INTO ${columns} SELECT $2, NULL, NULL, $3, $4 FROM ${source} ${pg(`AND ${limitStall("$5")} <> '' FOR KEY SHARE`)}
     ON CONFLICT (id) DO NOTHING RETURNING 1`
@@ -57,6 +61,9 @@ const texts = (isPg: boolean, prefix: string) => {
     begin: pg("BEGIN ISOLATION LEVEL READ COMMITTED", "BEGIN IMMEDIATE"),
     commit: "COMMIT",
     rollback: "ROLLBACK",
+    mark: `SAVEPOINT ${prefix}_job`,
+    /** Fails if the transaction that made the mark has ended. */
+    releaseMark: `RELEASE ${prefix}_job`,
     lock: `SELECT ${limitStall("$2")}, set_config('lock_timeout', $3, true),
       (SELECT 1 FROM ${names} WHERE name = $1 FOR NO KEY UPDATE),
       (SELECT 1 FROM ${gates} WHERE instance = $4 FOR UPDATE SKIP LOCKED)`,
@@ -91,7 +98,7 @@ const texts = (isPg: boolean, prefix: string) => {
     stopGate: `UPDATE ${gates} SET is_open = false WHERE instance = $1 AND is_open`,
     removeGate: `DELETE FROM ${gates}
       WHERE instance IN (SELECT instance FROM ${gates} WHERE instance = $1 ${pg("FOR UPDATE SKIP LOCKED")})`,
-    holdGate: `SELECT 1 FROM ${gates} WHERE instance = $1 AND is_open ${pg("FOR KEY SHARE")}`,
+    holdGate: `SELECT ${pg(probeEvery("$2"), "1")} FROM ${gates} WHERE instance = $1 AND is_open ${pg("FOR KEY SHARE")}`,
     openJobs: `SELECT id FROM (${get("$1")}) named
       UNION ALL SELECT instance FROM ${gates} gate WHERE instance ${among("$2")} AND is_open
         AND (SELECT expires_at FROM ${names} WHERE instance = gate.instance) > ${now}`,
