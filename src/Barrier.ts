@@ -74,6 +74,9 @@ export const rules: Rules = {
 
 /** A member that waits is not missing, so a snapshot leaves it out. */
 const arrive = <E>(backend: Backend<Primitive.Passage, E>, fiber: AnyFiber): Waiting<Primitive.Passage, E> => {
+  // Only on fibers is the tally always current, and there it saves a look into the context.
+  if (backend instanceof ActionBackend && backend.tally.open === 0)
+    return backend.enter(fiber) as Waiting<Primitive.Passage, E>
   const member = findUnder(backend, fiber.getRef(Innermost))
   const waiting = backend.enter(fiber, member?.checkpoint)
   if (member === undefined || !("leave" in waiting) || backend.tally.count === backend.tally.initial) return waiting

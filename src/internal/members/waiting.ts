@@ -30,6 +30,10 @@ const instrument = <A, E, E2>(handle: Handle<unknown, E>, suspended: Effect.Effe
 type Enter<A, E> = (fiber: AnyFiber) => Waiting<A, E>
 type Limited<A, E> = Effect.Effect<A, WaitFailure | WaitTimeout | E>
 
+/** The `in` operator is slower. */
+const isWaiter = <A, E>(waiting: Waiting<A, E>): waiting is Waiter<A, WaitFailure | E> =>
+  (waiting as Partial<Waiter<A, E>>).leave !== undefined
+
 /**
  * One wait. Its exit handler is in place before it enters, because a fiber can be interrupted between any two
  * operations, and a waiter that never leaves would count for ever.
@@ -59,7 +63,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     const handle = this.#handle
     handle.stallWarning.context = this.#fiber.context
     const waiting = this.#enter(this.#fiber)
-    if (!("leave" in waiting)) return waiting
+    if (!isWaiter(waiting)) return waiting
     const { outcome } = (this.#waiter = waiting)
     handle.changed()
     if (this.#millis === undefined) return instrument(handle, outcome)

@@ -247,7 +247,9 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
   }
   if (Exit.isSuccess(exit)) {
     const before = yield* restore(attempt.finish(transactions ? "interrupted" : "succeeded"))
-    return before === "open" ? Result.succeed(exit.value as A) : yield* skip(job, before)
+    if (before !== "open") return yield* skip(job, before)
+    if (transactions === undefined) return Result.succeed(exit.value as A)
+    return yield* storeError("Unavailable", once.title, "the transaction was rolled back, and its job is still open")
   }
 
   const why = attempt.loss.error

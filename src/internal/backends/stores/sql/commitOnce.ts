@@ -13,7 +13,7 @@ import type { Note } from "../engine/storage.ts"
 import { storeError } from "../storeErrors.ts"
 import type { Once, Transactions } from "../transactionProtocol.ts"
 import { outsideTransactions, transactionOf } from "./callerContext.ts"
-import type { Database, Run } from "./database.ts"
+import type { Database } from "./database.ts"
 import { rowId } from "./rowFormat.ts"
 import { detailed, isConflict, mayHaveCommitted } from "./sqlErrors.ts"
 import { uncounted } from "./statements.ts"
@@ -28,15 +28,13 @@ export const makeCommits = (
   stallMillis: number,
   outageMillis: number
 ): Pick<Transactions, "commitOnce" | "objection"> => {
-  const inTransaction = <A, E>(use: (run: Run) => Effect.Effect<A, E>): Effect.Effect<A, E> =>
-    Effect.withFiber((fiber) => use(on(Context.getUnsafe(fiber.context, sql.transactionService)[0])))
-
-  /** After some errors SQLite rolls back and goes on without a transaction. If the work hid one, the record would commit alone. */
-  const onSqlite = (name: "mark" | "releaseMark"): Effect.Effect<unknown, SqlError> =>
-    dialect === "sqlite" ? inTransaction((run) => run(name)) : Effect.void
-
-  const record = ({ instance, job }: Once): Effect.Effect<void, SqlError | typeof superseded> =>
-    inTransaction((run) => {
+  const insertRecord = ({
+    instance,
+    job,
+    title
+  }: Once): Effect.Effect<void, SqlError | StoreError | typeof superseded> =>
+    Effect.withFiber((fiber) => {
+      const run = on(Context.getUnsafe(fiber.context, sql.transactionService)[0])
       const note: Note = job ? ["finish", job.attempt, job.key, "succeeded"] : ["finishStep", "", "succeeded"]
       const id = job ? rowId(instance, "settledJob", job.key) : rowId(instance, "step", "")
       const inserting = run(
@@ -47,8 +45,19 @@ export const makeCommits = (
         JSON.stringify(note),
         stallMillis
       )
-      return Effect.flatMap(inserting, (rows) => (rows.length > 0 ? Effect.void : Effect.fail(superseded)))
+      return Effect.flatMap(inserting, ([row]): Effect.Effect<void, StoreError | typeof superseded> => {
+        if (row === undefined) return Effect.fail(superseded)
+        const what = "the work ended while a fiber of its own had a nested transaction open, so it was rolled back"
+        return Number(row[0]) === 1 ? Effect.void : storeError("Unavailable", title, what)
+      })
     })
+
+  /**
+   * After some errors SQLite rolls back and goes on without a transaction, where the record would commit alone. The
+   * client refuses a nested transaction then, and also lets it begin only after the work's own have ended.
+   */
+  const record: typeof insertRecord = (once) =>
+    dialect === "sqlite" ? sql.withTransaction(insertRecord(once)) : insertRecord(once)
 
   const commitOnce = <A, E, R>(
     once: Once,
@@ -59,11 +68,9 @@ export const makeCommits = (
     const attempt = (number: number): Effect.Effect<void, E | StoreError, R> => {
       let stage: "begin" | "work" | "record" | "commit" = "begin"
       const body = Effect.gen(function* () {
-        yield* onSqlite("mark")
         stage = "work"
         const value = yield* work
         stage = "record"
-        yield* onSqlite("releaseMark")
         yield* record(once)
         // It runs before an interruption can be seen, so a commit is never taken for a rollback.
         yield* sql.afterCommit(Effect.sync(() => onCommit(value)))

@@ -12,6 +12,7 @@ import type { SqlClient } from "effect/sql/SqlClient"
 import type { Connection } from "effect/sql/SqlConnection"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { Undelivered } from "../protocol.ts"
+import type { Schema } from "./migrations.ts"
 import { mayBeDisconnected, refusal } from "./sqlErrors.ts"
 import { type Dialect, type StatementName, statementsFor } from "./statements.ts"
 
@@ -53,12 +54,13 @@ const noConnection: Undelivered = {
   cause: new Error("No connection came free. Is a long transaction holding it?")
 }
 
-export const openDatabase = Effect.fnUntraced(function* (
-  sql: SqlClient,
-  dialect: Dialect,
-  prefix: string
-): Effect.fn.Return<Database, never, Scope.Scope> {
-  const statements = statementsFor(dialect, prefix)
+export const openDatabase = Effect.fnUntraced(function* ({
+  dialect,
+  prefix,
+  schema,
+  sql
+}: Schema): Effect.fn.Return<Database, never, Scope.Scope> {
+  const statements = statementsFor(dialect, prefix, schema)
   const hasSpare = dialect === "pg" && (yield* keepOne(sql))
   const canListen = hasSpare && (yield* keepOne(sql))
   /** It has a permit while the spare connection is there and idle. */

@@ -6,6 +6,8 @@
  */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
+import * as Semaphore from "effect/Semaphore"
+import type { Connection } from "effect/sql/SqlConnection"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { Note } from "../engine/storage.ts"
 import { randomId } from "../names.ts"
@@ -34,7 +36,7 @@ let written = 0
 const noteKey = (): string => `${Date.now()}.${`${++written}`.padStart(12, "0")}.${randomId()}`
 
 export const makeDivert = (
-  { hasSpare, on, sql }: Database,
+  { dialect, hasSpare, on, sql }: Database,
   engine: Engine,
   look: (name: string) => Effect.Effect<void>,
   stallMillis: number
@@ -50,6 +52,17 @@ export const makeDivert = (
           )
         : Effect.succeed(reply!)
     )
+
+  /** Creating takes several statements, which neither an interruption nor another fiber of the caller may split. */
+  const opening = new WeakMap<Connection, Semaphore.Semaphore>()
+  const open = (connection: Connection, request: Request): Step<Reply> => {
+    const turns = opening.get(connection) ?? Semaphore.makeUnsafe(1)
+    opening.set(connection, turns)
+    return turns.withPermit(Effect.uninterruptible(ask(on(connection), request)))
+  }
+
+  /** The client refuses this once SQLite has rolled back by itself. The store's own statements would commit alone. */
+  const checkTransaction = dialect === "sqlite" ? sql`SELECT 1` : Effect.void
 
   const note = Effect.fnUntraced(function* (run: Run, request: Request) {
     const { instance, name, operations } = request
@@ -84,10 +97,10 @@ export const makeDivert = (
     const [name] = operation
     if (asked.expects === "batch" && joining.has(name)) {
       const answer: Step<Reply | { readonly results: ReadonlyArray<unknown> }> =
-        name === "add" || name === "seal" ? note(on(connection), asked) : ask(on(connection), asked)
+        name === "add" || name === "seal" ? note(on(connection), asked) : open(connection, asked)
       const what = "the caller's transaction did not take the call"
       return {
-        answer: Effect.matchEffect(answer, {
+        answer: Effect.matchEffect(Effect.andThen(checkTransaction, answer), {
           onSuccess: (reply) => ("refusal" in reply ? refused(title, reply) : Effect.succeed(reply.results[0])),
           onFailure: (error) =>
             storeError("Unavailable", title, what, isSqlError(error) ? detailed(error) : error.cause)

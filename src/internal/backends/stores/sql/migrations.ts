@@ -15,12 +15,13 @@ import { type Dialect, statementsFor } from "./statements.ts"
  * PostgreSQL keeps a plan that it made for a small table until the next ANALYZE, and a batch can add a million rows
  * before that. Only a function can carry its own planner settings, so these are the way to the rows.
  */
-const indexed = (prefix: string): Array<string> => {
+const indexed = (prefix: string, schema: string): Array<string> => {
   const rows = `${prefix}_rows`
   const among = "id = ANY (ARRAY(SELECT json_array_elements_text($1)))"
   const define = (head: string, result: string, body: string): string =>
     `CREATE FUNCTION ${prefix}_${head} RETURNS ${result} LANGUAGE plpgsql SET enable_seqscan = off
-      SET enable_bitmapscan = off SET plan_cache_mode = force_generic_plan AS 'BEGIN ${body}; END'`
+      SET enable_bitmapscan = off SET plan_cache_mode = force_generic_plan SET search_path = ${schema}
+      AS 'BEGIN ${body}; END'`
   const query = (head: string, rest: string): string =>
     define(head, `SETOF ${rows} STABLE ROWS 10`, `RETURN QUERY SELECT * FROM ${rows} WHERE ${rest}`)
   return [
@@ -31,7 +32,7 @@ const indexed = (prefix: string): Array<string> => {
   ]
 }
 
-const first = (isPg: boolean, prefix: string): Array<string> => {
+const first = (isPg: boolean, prefix: string, schema: string): Array<string> => {
   const [key, number] = isPg ? ['text COLLATE "C"', "double precision"] : ["text", "real"]
   const clustered = isPg ? "" : "WITHOUT ROWID"
   return [
@@ -44,7 +45,7 @@ const first = (isPg: boolean, prefix: string): Array<string> => {
     `CREATE INDEX ${prefix}_rows_order ON ${prefix}_rows (list, ord, id) WHERE list IS NOT NULL`,
     `CREATE INDEX ${prefix}_rows_group ON ${prefix}_rows (grp, id) WHERE grp IS NOT NULL`,
     `CREATE TABLE ${prefix}_gates (instance ${key} PRIMARY KEY, is_open boolean NOT NULL) ${clustered}`,
-    ...(isPg ? indexed(prefix) : [`CREATE TABLE ${prefix}_hints (id integer PRIMARY KEY, hint text NOT NULL)`])
+    ...(isPg ? indexed(prefix, schema) : [`CREATE TABLE ${prefix}_hints (id integer PRIMARY KEY, hint text NOT NULL)`])
   ]
 }
 
@@ -54,6 +55,8 @@ export interface Schema {
   readonly sql: SqlClient
   readonly dialect: Dialect
   readonly prefix: string
+  /** On PostgreSQL, the one that has the tables, quoted. */
+  readonly schema?: string | undefined
 }
 
 const versionOf = Effect.fnUntraced(function* ({ dialect, prefix, sql }: Schema): Effect.fn.Return<number, SqlError> {
@@ -64,9 +67,20 @@ const versionOf = Effect.fnUntraced(function* ({ dialect, prefix, sql }: Schema)
   return found.length === 0 ? 0 : Number((yield* sql.unsafe(`SELECT max(migration_id) FROM ${table}`).values)[0]![0])
 })
 
+const schemaOf = ({ dialect, prefix, sql }: Schema): Effect.Effect<string | undefined, SqlError> =>
+  dialect === "pg"
+    ? Effect.map(
+        sql`SELECT relnamespace::regnamespace::text FROM pg_class WHERE oid = to_regclass(${`${prefix}_migrations`})`
+          .values,
+        (rows) => rows[0]![0] as string
+      )
+    : Effect.undefined
+
 const apply = ({ dialect, prefix, sql }: Schema): Effect.Effect<unknown, unknown> => {
   const steps = migrations.map((migration, index): Migrator.ResolvedMigration => {
-    const running = Effect.forEach(migration(dialect === "pg", prefix), (text) => sql.unsafe(text).unprepared)
+    const running = Effect.flatMap(schemaOf({ dialect, prefix, sql }), (schema = "") =>
+      Effect.forEach(migration(dialect === "pg", prefix, schema), (text) => sql.unsafe(text).unprepared)
+    )
     return [index + 1, migration.name, Effect.succeed(running)]
   })
   return Migrator.make({})({ loader: Effect.succeed(steps), table: `${prefix}_migrations` }).pipe(
@@ -128,5 +142,5 @@ export const migrate = Effect.fnUntraced(function* (
   }
   const lacking = yield* trying("it could not check its permissions", lackingRights(schema))
   if (lacking.length > 0) return yield* storeError("Unavailable", operation, `the user lacks ${lacking.join(", ")}`)
-  return { sql, dialect, prefix }
+  return { sql, dialect, prefix, schema: yield* trying("it could not find its schema", schemaOf(schema)) }
 })

@@ -20,9 +20,13 @@ export const refusal = (dialect: Dialect, error: SqlError): Undelivered => {
   return { diagnosis: passes ? "refused for now" : "refused", cause: detailed(error) }
 }
 
+/** PostgreSQL's answer to bad data or to a trigger's RAISE, for which its driver has no name. */
+const isRaised = ({ reason }: SqlError): boolean =>
+  /^(22|P0)...$/.test(String((reason.cause as { readonly code?: unknown } | undefined)?.code))
+
 /** Whether a statement that commits may have done so in spite of the error, although Effect calls that retryable. */
 export const mayHaveCommitted = (error: SqlError): boolean =>
-  mayBeDisconnected(error) || error.reason._tag === "StatementTimeoutError"
+  (mayBeDisconnected(error) && !isRaised(error)) || error.reason._tag === "StatementTimeoutError"
 
 const sqlErrorIn = (error: unknown, depth: number = 0): SqlError | undefined => {
   if (isSqlError(error)) return error

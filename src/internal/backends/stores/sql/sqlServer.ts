@@ -26,9 +26,8 @@ export const makeSqlServer = (
 ): Effect.Effect<Server, StoreError, SqlClient | Scope.Scope> =>
   Effect.gen(function* () {
     const { leaseMillis, outageMillis, retentionMillis } = durationsOf(layer, options)
-    const { dialect, prefix, sql } = yield* migrate(layer, options)
-    const database = yield* openDatabase(sql, dialect, prefix)
-    const engine = { dialect, rulesOf }
+    const database = yield* openDatabase(yield* migrate(layer, options))
+    const engine = { dialect: database.dialect, rulesOf }
     const hints = makeHints(database)
     // Those who wait for a stalled process's lock must still have time to renew their leases.
     const stallMillis = Math.ceil(Math.min(2 ** 31 - 1, Math.max(shortestStallMillis, leaseMillis / 3)))

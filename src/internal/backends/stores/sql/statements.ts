@@ -1,4 +1,4 @@
-/** Every statement that the store runs, in both dialects. The prefix is the only text that is spliced in. */
+/** Every statement that the store runs, in both dialects. Only the prefix and the quoted schema are spliced in. */
 import { dueLimit } from "../batchProtocol.ts"
 
 export type Dialect = "pg" | "sqlite"
@@ -18,8 +18,10 @@ export const [sweepNames, sweepRows] = [50, 2000]
 /** What starts the group of a batch's uncounted rows. No instance does. */
 export const uncounted = "!"
 
-const texts = (isPg: boolean, prefix: string) => {
-  const [names, rows, gates, hints] = ["names", "rows", "gates", "hints"].map((table) => `${prefix}_${table}`)
+const texts = (isPg: boolean, prefix: string, schema: string | undefined) => {
+  // A caller's transaction can have another search path.
+  const own = schema === undefined ? prefix : `${schema}.${prefix}`
+  const [names, rows, gates, hints] = ["names", "rows", "gates", "hints"].map((table) => `${own}_${table}`)
   const pg = (text: string, otherwise: string = ""): string => (isPg ? text : otherwise)
   const now = pg(
     "floor(date_part('epoch', statement_timestamp()) * 1000)",
@@ -37,7 +39,7 @@ const texts = (isPg: boolean, prefix: string) => {
   const replacing = `ON CONFLICT (id) DO UPDATE
     SET list = excluded.list, ord = excluded.ord, grp = excluded.grp, value = excluded.value`
   const select = (call: string, condition: string): string =>
-    `SELECT id, ord, grp, value FROM ${pg(`${prefix}_${call}`, `${rows} WHERE ${condition}`)}`
+    `SELECT id, ord, grp, value FROM ${pg(`${own}_${call}`, `${rows} WHERE ${condition}`)}`
   const get = (ids: string): string => select(`get(${ids}::json)`, `id ${among(ids)}`)
   const inGroup = (group: string, count: string | number): string =>
     select(`in_group(${group}, ${count})`, `grp = ${group} ORDER BY id LIMIT ${count}`)
@@ -53,17 +55,15 @@ const texts = (isPg: boolean, prefix: string) => {
   const probeEvery = (seconds: string): string =>
     `set_config('tcp_keepalives_idle', ${seconds}, true), set_config('tcp_keepalives_interval', ${seconds}, true),
     set_config('tcp_keepalives_count', '2', true), set_config('tcp_user_timeout', 3 * ${seconds}::integer || 's', true)`
+  /** Yields 0 if the row went into a savepoint, which could be undone alone. */
   const recordIf = (source: string): string =>
     `INSERT INTO ${columns} SELECT $2, NULL, NULL, $3, $4 FROM ${source} ${pg(`AND ${limitStall("$5")} <> '' FOR KEY SHARE`)}
-    ON CONFLICT (id) DO NOTHING RETURNING 1`
+    ON CONFLICT (id) DO NOTHING RETURNING ${pg("(xmin = pg_current_xact_id()::xid)::integer", "1")}`
 
   return {
     begin: pg("BEGIN ISOLATION LEVEL READ COMMITTED", "BEGIN IMMEDIATE"),
     commit: "COMMIT",
     rollback: "ROLLBACK",
-    mark: `SAVEPOINT ${prefix}_job`,
-    /** Fails if the transaction that made the mark has ended. */
-    releaseMark: `RELEASE ${prefix}_job`,
     lock: `SELECT ${limitStall("$2")}, set_config('lock_timeout', $3, true),
       (SELECT 1 FROM ${names} WHERE name = $1 FOR NO KEY UPDATE),
       (SELECT 1 FROM ${gates} WHERE instance = $4 FOR UPDATE SKIP LOCKED)`,
@@ -86,7 +86,7 @@ const texts = (isPg: boolean, prefix: string) => {
     write: `WITH won AS (${update} AND ($10 OR expires_at > ${now}) RETURNING 1),
       put AS (${insert("$7", won)} ${replacing}),
       inserted AS (${insert("$8", won)})
-      SELECT ${prefix}_remove($6::json),
+      SELECT ${own}_remove($6::json),
         (SELECT count(pg_notify('${prefix}', hint)) FROM json_array_elements_text($9::json) hint) FROM won`,
     update,
     remove: `DELETE FROM ${rows} WHERE id ${among("$1")}`,
@@ -120,6 +120,7 @@ const texts = (isPg: boolean, prefix: string) => {
     expire: `UPDATE ${names} SET name = NULL, look_at = NULL, revision = revision + 1 WHERE instance IN (
       SELECT instance FROM ${names} WHERE instance = $1 AND expires_at <= ${now} ${pg("FOR UPDATE SKIP LOCKED")}) RETURNING 1`,
     sweep: `DELETE FROM ${rows} WHERE id ${pg(`= ANY (ARRAY(${firstRows}))`, `IN (${firstRows})`)} RETURNING 1`,
+    firstRows,
     hasGate: `SELECT 1 FROM ${gates} WHERE instance = $1`,
     forget: `DELETE FROM ${names} WHERE instance = $1`,
 
@@ -132,11 +133,11 @@ const texts = (isPg: boolean, prefix: string) => {
 
 export type StatementName = keyof ReturnType<typeof texts>
 
-export const statementsFor = (dialect: Dialect, prefix: string): Record<StatementName, Statement> => {
+export const statementsFor = (dialect: Dialect, prefix: string, schema?: string): Record<StatementName, Statement> => {
   const compile = (text: string): Statement =>
     dialect === "pg"
       ? { text }
       : { text: text.replace(/\$\d+/g, "?"), order: Array.from(text.matchAll(/\$(\d+)/g), ([, at]) => Number(at) - 1) }
-  const compiled = Object.entries(texts(dialect === "pg", prefix)).map(([name, text]) => [name, compile(text)])
+  const compiled = Object.entries(texts(dialect === "pg", prefix, schema)).map(([name, text]) => [name, compile(text)])
   return Object.fromEntries(compiled) as Record<StatementName, Statement>
 }

@@ -18,7 +18,8 @@ export const sweepStep = Effect.fnUntraced(function* (run: Run): Effect.fn.Retur
     // A transaction that holds the gate may yet add a row.
     if ((yield* run("hasGate", instance)).length > 0) continue
     budget -= (yield* run("sweep", ...rangeOf(stemOf(instance)), budget)).length
-    if (budget === 0) return true
+    // A short step does not mean that none are left: another process may have deleted the same rows.
+    if (budget === 0 || (yield* run("firstRows", ...rangeOf(stemOf(instance)), 1)).length > 0) return true
     yield* run("forget", instance)
     forgotten++
   }

@@ -90,7 +90,12 @@ export const transact = (database: Database) => {
     const { address, settings, sql, write, written } = tools
     const batch = yield* sealed(["a"])
     // As the driver's, it runs no callbacks, since it does not know that it has committed.
-    const withTransaction = (body) => Effect.andThen(sql.withTransaction(body), Effect.fail(connectionLost))
+    const withTransaction = (body) =>
+      Effect.flatMap(Effect.serviceOption(sql.transactionService), ({ _tag }) =>
+        _tag === "Some"
+          ? sql.withTransaction(body)
+          : Effect.andThen(sql.withTransaction(body), Effect.fail(connectionLost))
+      )
     const lossy = Object.assign((...args) => sql(...args), sql, { withTransaction, afterCommit: () => Effect.void })
     const attempt = Batch.transact(jobOf(batch, "a"), write("a"), last)
     const onLossy = Effect.provide(attempt, Distributed.layerSql(settings), { local: true })
@@ -118,30 +123,7 @@ export const transact = (database: Database) => {
     )
   })
 
-  if (!database.isPg) {
-    test("work that hides an error by which SQLite rolled back does not settle its job", function* (tools) {
-      const { query, settings, sql, write, written } = tools
-      yield* query("CREATE UNIQUE INDEX @once ON @log (entry)")
-      const batch = yield* sealed(["a"])
-      const again = sql`INSERT OR ROLLBACK INTO ${sql(`${settings.prefix}_log`)} VALUES ('a')`
-      const hiding = Effect.andThen(write("a"), Effect.ignore(again))
-      yield* storeFailure("Unavailable", Batch.transact(jobOf(batch, "a"), hiding, notLast))
-      yield* assertProgress(batch, { queued: 1, succeeded: 0 })
-      yield* Effect.andThen(Batch.transact(jobOf(batch, "a"), write("a"), last), batch.wait)
-      assert.deepStrictEqual(yield* written, ["a"])
-    })
-    return
-  }
-
-  test(
-    "while a transaction that has added jobs lasts, the server probes its machine",
-    function* ({ sql }) {
-      const batch = yield* sealed(["a"])
-      const probes = sql`SELECT current_setting('tcp_keepalives_idle'), current_setting('tcp_user_timeout')`.values
-      assert.deepStrictEqual(yield* sql.withTransaction(Effect.andThen(batch.add(["b"]), probes)), [["20", "60000"]])
-    },
-    { lease: "1 minute" }
-  )
+  if (!database.isPg) return
 
   for (const level of levels) {
     test(`an attempt that has not heard of another's commit, or of a stop, rolls back: ${level}`, function* (tools) {
