@@ -2,14 +2,14 @@
 
 /** For each group, its rows: the benchmark, the other contender, and the words for both. */
 const groups = {
-  "In one process": [
+  "In one process, on work that suspends": [
     ["tasks/promise/queues", "FiberSet with a Semaphore", "TaskGroup, 16 at a time", "FiberSet with a Semaphore"],
     ["tasks/promise/queues", "p-queue", "TaskGroup, 16 at a time", "p-queue"],
     ["tasks/promise/16", "Effect.forEach", "TaskGroup, 16 at a time", "Effect.forEach"],
     ["tasks/promise", "Effect.forEach", "TaskGroup, no limit", "Effect.forEach"],
     ["tasks/promise", "FiberSet", "TaskGroup, no limit", "FiberSet"],
     ["forkYielding", "forkChild and Fiber.joinAll", "fork", "forkChild and joinAll"],
-    ["track", "acquireUseRelease on plain", "track", "a hand-made wait group"],
+    ["trackPromise", "acquireUseRelease on plain", "track", "a hand-made wait group"],
     ["barrier100", "plain", "Barrier of 100", "a hand-made barrier"]
   ],
   "On threads": [["barrierRounds", "postMessage round trip", "Barrier of two", "a postMessage round trip"]],
