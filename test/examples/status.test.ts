@@ -2,12 +2,12 @@ import { assert, it } from "@effect/vitest"
 import { Effect, Latch } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
-import { startScript } from "../support/processes.ts"
+import { bundled, startScript } from "../support/processes.ts"
 import { scopedRedis, storeAt } from "../support/redis.ts"
 import { describeWithRedis, liveTest } from "../support/redisSuite.ts"
 
 const status = (url, ...args) =>
-  startScript("docs/examples/batch/status.ts", args, {
+  startScript(bundled("status"), args, {
     REDIS_URL: url,
     DATABASE_URL: url ? "" : ":memory:"
   }).exited

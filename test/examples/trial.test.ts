@@ -4,39 +4,16 @@ import { Effect, Latch, Layer } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import * as PersistedQueue from "effect/persistence/PersistedQueue"
-import { build } from "esbuild"
 import { randomUUID } from "node:crypto"
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs"
-import { tmpdir } from "node:os"
+import { readFileSync, writeFileSync } from "node:fs"
 import { join } from "node:path"
-import { afterAll, beforeAll, onTestFailed } from "vitest"
+import { onTestFailed } from "vitest"
 import * as OnPersistedQueue from "../../docs/examples/batch/persisted-queue.ts"
 import { range } from "../support/helpers.ts"
-import { scratchFolder, start } from "../support/processes.ts"
+import { bundled, scratchFolder, start } from "../support/processes.ts"
 import { scopedProxy } from "../support/proxy.ts"
 import { clientAt, storeAt } from "../support/redis.ts"
 import { describeWithRedis, liveTest, useRedis } from "../support/redisSuite.ts"
-
-// Some fifty processes start here. Loading their modules one by one would take longer than all the rest.
-let bundle: string
-beforeAll(async () => {
-  bundle = mkdtempSync(join(tmpdir(), "effect-barriers-trial-"))
-  await build({
-    entryPoints: [join(import.meta.dirname, "trialProcess.ts")],
-    outdir: bundle,
-    outExtension: { ".js": ".mjs" },
-    bundle: true,
-    splitting: true,
-    platform: "node",
-    format: "esm",
-    mainFields: ["module", "main"],
-    conditions: ["effect-barriers-source"],
-    banner: {
-      js: `const require = process.getBuiltinModule("module").createRequire(${JSON.stringify(import.meta.url)})`
-    }
-  })
-})
-afterAll(() => rmSync(bundle, { recursive: true, force: true }))
 
 const until = (effect, test) => Effect.repeat(Effect.delay(effect, 25), { until: test })
 
@@ -47,9 +24,7 @@ const makeFleet = (given) => {
   // A lost reply can cost a job a delivery or a stall, so it has plenty of both.
   const settings = { attempts: 8, maxStalledCount: 20, ...given, name, folder, options }
   const launch = (role) => {
-    const one = start(process.execPath, [join(bundle, "trialProcess.mjs"), role, JSON.stringify(settings)], {
-      env: { NODE_COMPILE_CACHE: join(bundle, "cache") }
-    })
+    const one = start(process.execPath, [bundled("trialProcess"), role, JSON.stringify(settings)])
     onTestFailed(() => console.log(`A ${role} last printed:\n${(one.output.stdout + one.output.stderr).slice(-2000)}`))
     return one
   }

@@ -2,7 +2,7 @@ import { spawn } from "node:child_process"
 import { mkdtempSync, rmSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { join } from "node:path"
-import { onTestFinished } from "vitest"
+import { inject, onTestFinished } from "vitest"
 import { root } from "./root.ts"
 
 /** Starts a program that is killed when the test ends. */
@@ -37,6 +37,9 @@ export const start = (command: string, args: Array<string>, options = {} as any)
 /** Runs one of the project's TypeScript files against the source. */
 export const startScript = (file: string, args: Array<string> = [], env = {}) =>
   start(process.execPath, ["--conditions=effect-barriers-source", "--expose-gc", file, ...args], { env })
+
+/** One of the programs in `bundles.ts`, by its file's name. */
+export const bundled = (name: string) => join(inject("bundles" as never), `${name}.mjs`)
 
 export const scratchFolder = () => {
   const folder = mkdtempSync(join(tmpdir(), "effect-barriers-"))

@@ -5,7 +5,7 @@ import * as Distributed from "effect-barriers/Distributed"
 import { randomUUID } from "node:crypto"
 import { afterAll, beforeAll, describe, inject } from "vitest"
 import { eventually } from "./helpers.ts"
-import { startScript } from "./processes.ts"
+import { bundled, startScript } from "./processes.ts"
 import { scopedProxy } from "./proxy.ts"
 import { clientAt, startRedis, storeAt } from "./redis.ts"
 
@@ -65,7 +65,7 @@ export const asPeer = (peer: ReturnType<typeof startScript>) => ({
 
 /** Starts a job of `test/internal/backends/stores/redis/peer.ts` in a process of its own. */
 export const startPeer = (job, url, options, name, input = "") =>
-  asPeer(startScript("test/internal/backends/stores/redis/peer.ts", [job, url, JSON.stringify(options), name, input]))
+  asPeer(startScript(bundled("peer"), [job, url, JSON.stringify(options), name, input]))
 
 /** Polls in real time. */
 export const soon = (effect, test) => eventually(Effect.delay(effect, 10), test)

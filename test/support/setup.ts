@@ -1,6 +1,8 @@
+import { rmSync } from "node:fs"
+import { buildBundles } from "./bundles.ts"
 import { findRedis } from "./redisBinary.ts"
 
-export default (project) => {
+export default async (project) => {
   try {
     findRedis()
     project.provide("hasRedis", true)
@@ -9,4 +11,7 @@ export default (project) => {
     console.warn(`\nSKIPPING THE REDIS TESTS. ${error.message}\n`)
     project.provide("hasRedis", false)
   }
+  const bundles = await buildBundles()
+  project.provide("bundles", bundles)
+  return () => rmSync(bundles, { recursive: true, force: true })
 }

@@ -11,7 +11,7 @@ import { DatabaseSync } from "node:sqlite"
 import { afterAll, beforeAll, describe } from "vitest"
 import { withLogs } from "./helpers.ts"
 import { startPostgres } from "./postgres.ts"
-import { startScript } from "./processes.ts"
+import { bundled, startScript } from "./processes.ts"
 import { sqlAt, sqlStoreAt } from "./sql.ts"
 
 export const isSoak = process.env.SQL_SOAK !== undefined
@@ -66,12 +66,7 @@ const stopBetweenWrites = (child, file: string) => {
 /** Starts a job of `sqlPeer.ts` in a process of its own. */
 export const startSqlPeer = (database: Database, options, job: string, ...args: Array<string>) => {
   const address = database.address(options.prefix)
-  const peer = startScript("test/internal/backends/stores/sql/sqlPeer.ts", [
-    address,
-    JSON.stringify(options),
-    job,
-    ...args
-  ])
+  const peer = startScript(bundled("sqlPeer"), [address, JSON.stringify(options), job, ...args])
   if (!database.isPg) stopBetweenWrites(peer.child, address)
   return peer
 }

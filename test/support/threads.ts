@@ -1,6 +1,7 @@
 import { Effect, Layer } from "effect"
 import * as Threads from "effect-barriers/Threads"
 import { Worker } from "node:worker_threads"
+import { bundled } from "./processes.ts"
 
 /** Another handle on a primitive or a checkpoint, as another thread would have. */
 export const again = (self) =>
@@ -21,7 +22,7 @@ export const threads = {
 /** Starts a job of `test/internal/backends/threads/worker.ts` on a supervised worker, which is terminated when the scope closes. */
 export const startWorker = Effect.fnUntraced(function* (job: string, shared, input = {}) {
   const handle = yield* Threads.share(shared)
-  const worker = new Worker(new URL("../internal/backends/threads/worker.ts", import.meta.url), {
+  const worker = new Worker(bundled("worker"), {
     workerData: { job, handle, ...input }
   })
   const messages: Array<any> = []

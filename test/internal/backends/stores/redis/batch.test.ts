@@ -1,5 +1,5 @@
 import { Effect } from "effect"
-import { startScript } from "../../../../support/processes.ts"
+import { bundled, startScript } from "../../../../support/processes.ts"
 import { describeWithRedis, openStore, useRedis } from "../../../../support/redisSuite.ts"
 import { batchBehaviour, batchLeases, batchModel } from "../batch/index.ts"
 
@@ -10,6 +10,6 @@ describeWithRedis("on Redis", () => {
   batchBehaviour(connect)
   batchModel(connect, 30)
   batchLeases(connect, (options, ...args) =>
-    startScript("test/internal/backends/stores/redis/batchPeer.ts", [server.url, JSON.stringify(options), ...args])
+    startScript(bundled("batchPeer"), [server.url, JSON.stringify(options), ...args])
   )
 })

@@ -1,0 +1,36 @@
+/** Programs that the tests start many times. Bundled, each starts in a fraction of the time that loading its modules takes. */
+import { build } from "esbuild"
+import { mkdtempSync } from "node:fs"
+import { tmpdir } from "node:os"
+import { join } from "node:path"
+import { root } from "./root.ts"
+
+const programs = [
+  "test/examples/trialProcess.ts",
+  "test/internal/backends/stores/redis/batchPeer.ts",
+  "test/internal/backends/stores/redis/peer.ts",
+  "test/internal/backends/stores/sql/sqlPeer.ts",
+  "test/internal/backends/threads/worker.ts",
+  "docs/examples/batch/status.ts"
+]
+
+/** Returns the folder, which has each program under its own name, with the extension `.mjs`. */
+export const buildBundles = async () => {
+  const outdir = mkdtempSync(join(tmpdir(), "effect-barriers-bundles-"))
+  await build({
+    entryPoints: programs.map((path) => join(root, path)),
+    entryNames: "[name]",
+    outdir,
+    outExtension: { ".js": ".mjs" },
+    bundle: true,
+    splitting: true,
+    platform: "node",
+    format: "esm",
+    mainFields: ["module", "main"],
+    conditions: ["effect-barriers-source"],
+    banner: {
+      js: `const require = process.getBuiltinModule("module").createRequire(${JSON.stringify(import.meta.url)})`
+    }
+  })
+  return outdir
+}
