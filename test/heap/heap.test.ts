@@ -1,13 +1,16 @@
 import { assert, it } from "@effect/vitest"
 import { startScript } from "../support/processes.ts"
+import { isSoak } from "../support/soak.ts"
+
+const many = isSoak ? 1_000_000 : 200_000
 
 it.each([
-  [1_000_000, "timed-out waits beside a parked one"],
+  [many, "timed-out waits beside a parked one"],
   [200_000, "timed-out waits on a barrier"],
   [100_000, "timed-out waits on threads"],
   [100_000, "checkpoints settled by another thread"],
-  [1_000_000, "tracked tasks"],
-  [1_000_000, "tracked tasks that fail"],
+  [many, "tracked tasks"],
+  [many, "tracked tasks that fail"],
   [200_000, "forks that fail"],
   [200_000, "scoped checkpoints on one fiber"]
 ])("memory stays flat over %i %s", async (count, workload) => {

@@ -26,6 +26,6 @@ if (name !== undefined) {
   const env = { PROMISE_SEED: String(seed), PROMISE_RUNS: "5000", ...process.env }
   const vitest = ["node_modules/vitest/vitest.mjs", "run", "test/promise"]
   const run = (args, env) => spawnSync(process.execPath, args, { cwd: root, env, stdio: "inherit" }).status ?? 1
-  const sql = [vitest[0], "run", "--testTimeout", "0", "stores/sql", "examples/batch"]
-  process.exitCode = run(vitest, env) || run(sql, { SQL_SOAK: "1", ...process.env })
+  const suite = [vitest[0], "run", "--testTimeout", "0"]
+  process.exitCode = run(vitest, env) || run(suite, { SOAK: "1", ...process.env })
 }

@@ -14,8 +14,6 @@ import { startPostgres } from "./postgres.ts"
 import { bundled, startScript } from "./processes.ts"
 import { sqlAt, sqlStoreAt } from "./sql.ts"
 
-export const isSoak = process.env.SQL_SOAK !== undefined
-
 export const newPrefix = () => `t${randomBytes(6).toString("hex")}`
 
 export const usePostgres = () => {

@@ -1,4 +1,5 @@
-import { isSoak, onEachDatabase, startSqlPeer, twoStores } from "../../../../support/sqlSuite.ts"
+import { isSoak } from "../../../../support/soak.ts"
+import { onEachDatabase, startSqlPeer, twoStores } from "../../../../support/sqlSuite.ts"
 import { batchBehaviour, batchLeases, batchModel } from "../batch/index.ts"
 
 onEachDatabase((database) => {

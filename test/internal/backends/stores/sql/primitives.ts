@@ -6,7 +6,8 @@ import { behaviour } from "../../../../behaviour/index.ts"
 import { models } from "../../../../model/index.ts"
 import { distributed } from "../../../../support/distributed.ts"
 import { sqlAt } from "../../../../support/sql.ts"
-import { type Database, isSoak, twoStores } from "../../../../support/sqlSuite.ts"
+import { isSoak } from "../../../../support/soak.ts"
+import { type Database, twoStores } from "../../../../support/sqlSuite.ts"
 import { storeBehaviour } from "../store.ts"
 
 /** The suites of the six primitives. The tests share a client, which saves each its connections. */
