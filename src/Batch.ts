@@ -26,8 +26,8 @@ import * as Members from "./internal/members/members.ts"
 import { waitable } from "./internal/members/waiting.ts"
 import { batchRules } from "./internal/rules/batchRules.ts"
 import { stateOf } from "./internal/rules/rules.ts"
-import type { Handle } from "./internal/shared/handle.ts"
-import { failWith } from "./internal/shared/outcome.ts"
+import type { Handle } from "./internal/core/handle.ts"
+import { failWith } from "./internal/core/outcome.ts"
 import type { Observable, State, Waitable } from "./Primitive.ts"
 
 /**

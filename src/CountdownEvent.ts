@@ -14,7 +14,7 @@ import { checkCount, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { addCheckpoint, cancel, counterRules, lower, raise, resetTo, restart } from "./internal/rules/counterRules.ts"
 import type { Change, Rules, Verdict } from "./internal/rules/rules.ts"
-import { Handle } from "./internal/shared/handle.ts"
+import { Handle } from "./internal/core/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**

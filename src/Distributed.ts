@@ -34,7 +34,7 @@ import { checkChoice, checkCount, checkDuration, checkOptions, configure, refuse
 import { withIdentity } from "./internal/members/members.ts"
 import { batchRules } from "./internal/rules/batchRules.ts"
 import { type Rules, stateOf } from "./internal/rules/rules.ts"
-import type { Handle } from "./internal/shared/handle.ts"
+import type { Handle } from "./internal/core/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
 import type { CountingOptions, Passage, State } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"

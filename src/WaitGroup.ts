@@ -17,7 +17,7 @@ import { reportingOnce } from "./internal/members/reporting.ts"
 import { addCheckpoint, cancel, counterRules, lower, raise, resetTo } from "./internal/rules/counterRules.ts"
 import type { Change, Rules } from "./internal/rules/rules.ts"
 import { broken, notHalted } from "./internal/rules/tally.ts"
-import { Handle } from "./internal/shared/handle.ts"
+import { Handle } from "./internal/core/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**

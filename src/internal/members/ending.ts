@@ -4,11 +4,11 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import { failuresOf } from "../rules/counterRules.ts"
 import type { Tally } from "../rules/tally.ts"
-import { Gate } from "../shared/gate.ts"
-import type { Handle } from "../shared/handle.ts"
-import { callerOf } from "../shared/nesting.ts"
-import type { OpenCheckpoint } from "../shared/openCheckpoints.ts"
-import { warn } from "../shared/warnings.ts"
+import { Gate } from "../core/gate.ts"
+import type { Handle } from "../core/handle.ts"
+import { callerOf } from "../core/nesting.ts"
+import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
+import { warn } from "../core/warnings.ts"
 
 /**
  * Suspends until the tally passes a test. It does not count as a waiter. All who run the effect share one observer, so

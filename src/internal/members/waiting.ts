@@ -5,11 +5,11 @@ import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../../Errors.ts"
 import type { Waitable } from "../../Primitive.ts"
 import { checkDuration } from "../input.ts"
-import { after, type Answer, type AnyFiber, finishing, onFiber } from "../shared/answer.ts"
-import type { WaitFailure, Waiting } from "../shared/backend.ts"
-import type { Waiter } from "../shared/gate.ts"
-import type { Handle } from "../shared/handle.ts"
-import { raised } from "../shared/outcome.ts"
+import { after, type Answer, type AnyFiber, finishing, onFiber } from "../core/answer.ts"
+import type { WaitFailure, Waiting } from "../core/backend.ts"
+import type { Waiter } from "../core/gate.ts"
+import type { Handle } from "../core/handle.ts"
+import { raised } from "../core/outcome.ts"
 
 /** Adds the span and the timing to a wait that suspends. */
 const instrument = <A, E, E2>(handle: Handle<unknown, E>, suspended: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {

@@ -5,9 +5,9 @@
  * a caller that is interrupted has added nothing.
  */
 import * as Effect from "effect/Effect"
-import { onFiber } from "../shared/answer.ts"
-import { Gate } from "../shared/gate.ts"
-import { type Linked, List } from "../shared/list.ts"
+import { onFiber } from "../core/answer.ts"
+import { Gate } from "../core/gate.ts"
+import { type Linked, List } from "../core/list.ts"
 
 interface Caller extends Linked<Caller> {
   readonly gate: Gate<void, never>

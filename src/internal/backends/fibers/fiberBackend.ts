@@ -5,10 +5,10 @@ import * as Ref from "effect/Ref"
 import type { Failure } from "../../../Checkpoint.ts"
 import { type Change, type ChangeName, type Config, type Report, stateOf, type Verdict } from "../../rules/rules.ts"
 import { listsLatestFailure, makeTally, type Tally } from "../../rules/tally.ts"
-import type { AnyFiber } from "../../shared/answer.ts"
-import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../../shared/backend.ts"
-import { Gate } from "../../shared/gate.ts"
-import { failWith, succeedWith } from "../../shared/outcome.ts"
+import type { AnyFiber } from "../../core/answer.ts"
+import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../../core/backend.ts"
+import { Gate } from "../../core/gate.ts"
+import { failWith, succeedWith } from "../../core/outcome.ts"
 
 interface FiberTally extends Tally {
   /** Whether there are observers. */

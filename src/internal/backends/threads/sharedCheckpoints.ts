@@ -2,7 +2,7 @@
  * Checkpoints that more than one thread can settle. Each has a status word of its own: the thread that moves it from
  * `open` settles the checkpoint, and marks it `settled` once the shared state has the change.
  */
-import type { Counted } from "../../shared/backend.ts"
+import type { Counted } from "../../core/backend.ts"
 
 export type Status = Int32Array<SharedArrayBuffer>
 

@@ -8,8 +8,8 @@ import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import { callerOf, standsFor } from "../../../shared/nesting.ts"
-import { interruptAll, shallowly } from "../../../shared/scheduling.ts"
+import { callerOf, standsFor } from "../../../core/nesting.ts"
+import { interruptAll, shallowly } from "../../../core/scheduling.ts"
 
 export class Loss<E> {
   error: E | undefined

@@ -1,4 +1,4 @@
-import { waiterLabel } from "../../../../shared/outcome.ts"
+import { waiterLabel } from "../../../../core/outcome.ts"
 import { reapLimit } from "../../protocol.ts"
 import { expiredRoundReason, lapseMessage, lostMessage, unclaimedMessage } from "../../storeErrors.ts"
 
