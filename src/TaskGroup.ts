@@ -21,8 +21,8 @@ import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
 import { type AnyFiber, onFiber } from "./internal/core/answer.ts"
 import type { Handle } from "./internal/core/handle.ts"
 import { failWith } from "./internal/core/outcome.ts"
-import { TaskBackend } from "./internal/tasks/taskBackend.ts"
-import { closeWithScope } from "./internal/tasks/taskClosing.ts"
+import { TaskBackend } from "./internal/taskGroup/taskBackend.ts"
+import { closeWithScope } from "./internal/taskGroup/taskClosing.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**

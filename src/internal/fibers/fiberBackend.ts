@@ -1,0 +1,138 @@
+/** A primitive on fibers: a tally in a `Ref`, changed in place so that each change is one step, and a gate of `Deferred`s. */
+import type * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import * as Ref from "effect/Ref"
+import type { Failure } from "../../Checkpoint.ts"
+import { type Change, type ChangeName, type Config, type Report, stateOf, type Verdict } from "../rules/rules.ts"
+import { listsLatestFailure, makeTally, type Tally } from "../rules/tally.ts"
+import type { AnyFiber } from "../core/answer.ts"
+import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../core/backend.ts"
+import { Gate } from "../core/gate.ts"
+import { failWith, succeedWith } from "../core/outcome.ts"
+
+interface FiberTally extends Tally {
+  /** Whether there are observers. */
+  watched: boolean
+}
+
+/** Above one, a count-down decides nothing. It reads one object, which is a fifth faster than two. */
+const countDown = (backend: FiberBackend<unknown>, tally: FiberTally) => (): void => {
+  if (tally.count > 1 && tally.watched === false) tally.count--
+  else backend.apply("subtract", 1)
+}
+
+export class FiberBackend<A> implements Backend<A, never> {
+  readonly config: Config
+  readonly identity: unknown = this
+  listener!: Listener<never>
+  protected readonly total: { waiters: number } = { waiters: 0 }
+  /** Those who wait for the next outcome. They are there only while the state is `"waiting"`. */
+  protected gate: Gate<A, WaitFailure> = new Gate(this.total)
+  readonly #ref: Ref.Ref<FiberTally>
+  /** The failures that stand and are listed, by number. */
+  #failures: Map<number, Failure> | undefined
+  #reason: string | undefined
+  #leaver: string | undefined
+
+  constructor(config: Config, count: number) {
+    this.config = config
+    this.#ref = Ref.makeUnsafe<FiberTally>({ ...makeTally(count), watched: false })
+  }
+
+  get tally(): FiberTally {
+    return Ref.getUnsafe(this.#ref)
+  }
+
+  get waiters(): number {
+    return this.total.waiters
+  }
+
+  interestChanged(): void {
+    this.tally.watched = this.listener.blocked + this.listener.watchers > 0
+  }
+
+  makeCountDown(): () => void {
+    return countDown(this as FiberBackend<unknown>, this.tally)
+  }
+
+  apply(name: ChangeName, amount: number, reason?: string, job?: Counted): Verdict {
+    const { config, tally } = this
+    const verdict = config.rules.changes[name]!(tally, config, amount, job !== undefined)
+    if (name === "cancel" && verdict === "ok") this.#reason = reason
+    // There is no other handle for a reported failure to stand for.
+    this.#failures?.forEach((_, number, failures) => number <= tally.cleared && failures.delete(number))
+    this.changed()
+    return verdict
+  }
+
+  issue(checkpoint: Counted, job?: Counted): Verdict {
+    const { config, tally } = this
+    const verdict = config.rules.issue(tally, config, 1, job !== undefined)
+    checkpoint.epoch = tally.epoch
+    if (tally.watched || this.total.waiters > 0) this.listener.changed()
+    return verdict
+  }
+
+  settle({ epoch, label }: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
+    const { config, tally } = this
+    if (tally.left === 0) this.#leaver = label
+    if (cause === undefined) {
+      config.rules.checkIn(tally, config, epoch)
+      this.changed()
+    } else if (this.fail(config.rules.fail, epoch, { label, cause }) !== "ok") {
+      onLate?.()
+    }
+    return true
+  }
+
+  /** Applies a change that may record a failure. */
+  protected fail(change: Change, amount: number, failure: Failure): Verdict {
+    const { tally } = this
+    const before = tally.failed
+    const verdict = change(tally, this.config, amount)
+    if (tally.failed > before && listsLatestFailure(tally)) (this.#failures ??= new Map()).set(tally.failed, failure)
+    this.changed()
+    return verdict
+  }
+
+  enter(fiber: AnyFiber): Waiting<A, never> {
+    const { config, tally } = this
+    const { generation } = tally
+    const verdict = config.rules.enter(tally, config, 1)
+    if (verdict === "ok") return this.gate.add(fiber)
+    if (verdict === "zero") return this.pass(generation, fiber)
+    this.changed()
+    return failWith(this, this.reportNow())
+  }
+
+  /** Lets the fiber through, with all who were waiting for it. */
+  protected pass(generation: number, _fiber: AnyFiber): Waiting<A, never> {
+    this.gate.open(succeedWith(this.config, generation, false))
+    this.listener.changed()
+    return succeedWith(this.config, generation, true)
+  }
+
+  protected changed(): void {
+    const { config, tally } = this
+    if (this.gate.size > 0) {
+      config.rules.whileAwaited?.(tally, config, 0)
+      const state = stateOf(tally, config)
+      if (state === "released") this.gate.open(succeedWith(config, tally.generation, false))
+      else if (state !== "waiting") this.gate.open(failWith(this, this.reportNow()))
+    }
+    this.listener.changed()
+  }
+
+  read(): Effect.Effect<Tally> {
+    return Ref.get(this.#ref)
+  }
+
+  protected reportNow(): Report {
+    const failures = Array.from(this.#failures?.values() ?? [])
+    return { tally: { ...this.tally }, reason: this.#reason, failures, leaver: this.#leaver }
+  }
+
+  report(): Effect.Effect<Report> {
+    return Effect.sync(() => this.reportNow())
+  }
+}

@@ -1,0 +1,200 @@
+/**
+ * What the client asks of a store, and what it answers. A request is about one name. Its operations are applied in
+ * order and atomically, and the same request applied again gets the same answers and changes nothing.
+ */
+import type * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { Failure, Pending } from "../../Checkpoint.ts"
+import type { ChangeName, Policy, Report, Verdict } from "../rules/rules.ts"
+import type { Tally } from "../rules/tally.ts"
+import type { BatchMeta, BatchOperations, Due } from "./batchProtocol.ts"
+import type { Diversion, Transactions } from "./transactionProtocol.ts"
+
+/** How many takeovers one answer tells of. */
+export const takeoverLimit = 1000
+/** How many failures, and how many bad endings, are kept for waiters that look late. */
+export const historyLimit = 1000
+/** How many checkpoints and deadlines one request clears up. The rest are left for the next. */
+export const reapLimit = 100
+
+/** A primitive as it was created. `instance` tells it from an earlier or later one of the same name. */
+export interface Meta extends Policy {
+  readonly instance: string
+  readonly kind: string
+  readonly size: number
+  readonly batch?: BatchMeta | undefined
+}
+
+export interface StoreTally extends Tally {
+  /** How often waiters have been let go. A waiter's outcome is that of the first ending after it came. */
+  endings: number
+  /**
+   * How often a claim replaced another, or a batch's job was settled under a running attempt. Then how often version
+   * 1.0.0 replaced a claim, which leaves the loser no note.
+   */
+  takeovers: number
+  untoldTakeovers: number
+}
+
+/** `isLost`: the store has lost changes, and fails every wait until a reset. */
+export type StoreReport = Report & { readonly isLost: boolean }
+export type Granted = { readonly epoch: number; readonly label?: string | undefined } | null
+
+/** A checkpoint has an `id`, and a `holder` that differs for each claim, so that only the latest can settle it. */
+export interface Operations extends BatchOperations {
+  /** Creates the primitive if the name is free. */
+  join(wanted: Meta): Meta
+  meta(): Meta
+  /** `meta` without any write, so that it works on a store that is full. */
+  instance(): Meta
+  /** Asks for a hint after every change, for that long. */
+  read(watchMillis?: number): null
+  report(since?: number): StoreReport
+  pending(): ReadonlyArray<Pending>
+  /** The milliseconds since the last change. For state of version 1.0.0, that is told from its expiry. */
+  idle(retentionMillis: number): number
+  /** `job`, here and in `issue`, is the id of the checkpoint that the caller runs under. It counts if it is open. */
+  change(name: ChangeName, amount: number, reason?: string, job?: string): Verdict
+  once(key: string): boolean
+  remove(): boolean
+
+  /** Begins a wait that changes nothing. */
+  enter(): { readonly ending: number } | "released" | "lost" | StoreReport
+  /** Begins a wait that counts as an arrival, under the lease. */
+  arrive(
+    member?: string
+  ): { readonly ending: number; readonly generation: number } | { readonly led: number } | "lost" | StoreReport
+  withdraw(ending: number, lease: string, failure: Failure, member?: string): boolean
+  outcome(ending: number, lease?: string): "waiting" | "released" | "expired" | "forgotten" | "lost" | StoreReport
+
+  /** Yields the epoch, or the refusal. */
+  issue(id: string, process: string, label?: string, job?: string): number | Verdict
+  settle(id: string, holder: string, failure?: Failure): boolean | "late"
+  /** Takes it from under the lease. Unless `claimMillis` is 0, it fails if nobody claims it in time. */
+  handOff(id: string, holder: string, claimMillis: number): boolean
+  claim(id: string, holder: string, process: string): Granted
+  /** `claim`, only if nobody else has. */
+  reclaim(id: string, holder: string, process: string): Granted
+  holds(id: string, holder: string): boolean
+  /** The holders under the lease whose claims were taken over. */
+  takenOver(): ReadonlyArray<string>
+  /** Ends leases that the session has lost track of. */
+  abandon(...leases: Array<string>): null
+
+  /** Opens the next round, under the lease, unless one is open. */
+  activate(): Granted
+  deactivate(): boolean
+}
+
+export type Name = keyof Operations
+export type Operation<N extends Name = Name> = { [Each in Name]: readonly [Each, ...Parameters<Operations[Each]>] }[N]
+export type ResultOf<N extends Name> = ReturnType<Operations[N]>
+
+/** These are safe to repeat. A request with any other is remembered. */
+export const isRead = ([name]: Operation): boolean => reads.has(name)
+const reads = new Set<Name>([
+  "join",
+  "meta",
+  "instance",
+  "read",
+  "report",
+  "pending",
+  "enter",
+  "outcome",
+  "holds",
+  "idle",
+  "jobStates",
+  "progress",
+  "details"
+])
+
+export interface Request {
+  readonly name: string
+  /** What the name must belong to. An operator takes either. */
+  readonly expects: "primitive" | "batch" | "either"
+  /** A session has one request under way at a time, and numbers them. */
+  readonly session: string
+  readonly sequence: number
+  /** Empty until it is known. */
+  readonly instance: string
+  /** The epoch of the round that it is for, or -1. */
+  readonly round: number
+  /** The lease to renew, if any. A new one is named after the request that takes it. */
+  readonly lease: string
+  /** 0 for no expiry. */
+  readonly leaseMillis: number
+  /** 0 if the request must not delay the state's expiry. */
+  readonly retentionMillis: number
+  /** How long it must be remembered. 0 if it is never sent twice. */
+  readonly memoryMillis: number
+  /** What the store must still have: a version, and the session's latest change, until a time. */
+  readonly seen: readonly [version: number, sequence: number, rememberedUntil: number]
+  readonly operations: ReadonlyArray<Operation>
+}
+
+/** What a store asks itself, to act on the deadlines that have passed. */
+export const lookRequest = (name: string): Request => {
+  const nobody = { session: "", sequence: 1, instance: "", round: -1, lease: "", seen: [0, 0, 0] } as const
+  return {
+    name,
+    expects: "either",
+    ...nobody,
+    leaseMillis: 0,
+    retentionMillis: 0,
+    memoryMillis: 0,
+    operations: [["read"]]
+  }
+}
+
+export const idOf = ({ sequence, session }: Request): string => `${session}.${sequence}`
+
+export interface Results {
+  /** The store's time, and how many requests have changed the state. */
+  readonly now: number
+  readonly version: number
+  readonly tally: StoreTally
+  readonly lease: string
+  /** Whether there are expired leases that the request did not get to. */
+  readonly behind: boolean
+  /** `"lost"`: the store lacks a change that the session has seen, and has applied nothing. */
+  readonly results: ReadonlyArray<unknown> | "lost"
+}
+
+/** `"Stale"`: it was sent too long ago by the store's clock, whose time is the `detail`. `"Mismatch"`: that is the kind. */
+export interface Refusal {
+  readonly refusal: "Missing" | "Corrupt" | "UnsupportedFormat" | "LeaseLost" | "Stale" | "Mismatch"
+  readonly detail?: string | undefined
+}
+
+export type Reply = Results | Refusal
+
+/** What is known of an attempt that got no reply: whether it can have written, and whether another can do better. */
+export interface Undelivered {
+  readonly diagnosis: "refused for now" | "refused" | "unanswered" | "stopped halfway" | "corrupt"
+  readonly cause: unknown
+}
+
+/** Tells of a change by a session. With no instance, anything may have changed. A hint only ever causes a read. */
+export type OnHint = (instance?: string, session?: string) => void
+
+/** What a store implements. */
+export interface Server {
+  /** One attempt. `sentAt` is by the store's clock. */
+  readonly send: (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
+  readonly listen: (onHint: OnHint) => Effect.Effect<void, unknown, Scope.Scope>
+  /** Batches of the topic whose finishing step may be due. Its cost must not depend on how many others there are. */
+  readonly due: (topic: string) => Effect.Effect<Due, Undelivered>
+  /** A page of all names, and where the next begins. A name may come twice, or be gone by now. */
+  readonly names: (
+    from: string
+  ) => Effect.Effect<readonly [ReadonlyArray<string>, next: string | undefined], Undelivered>
+  /** Only in a store inside the process, which answers at once and loses no hint. Says that a name is in use. */
+  readonly use?: (name: string, change: 1 | -1) => void
+  /** Only in a store that shares a database with the user's own data. */
+  readonly transactions?: Transactions
+  /** In such a store: what becomes of an operation instead, if the running fiber is in a transaction. */
+  readonly divert?: (
+    target: Pick<Request, "name" | "instance" | "expects"> & { readonly title: string },
+    operation: Operation
+  ) => Diversion | undefined
+}
