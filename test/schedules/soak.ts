@@ -24,7 +24,7 @@ if (name !== undefined) {
 
   // Through vitest, which starts Redis for it.
   const env = { PROMISE_SEED: String(seed), PROMISE_RUNS: "5000", ...process.env }
-  const vitest = ["node_modules/vitest/vitest.mjs", "run", "test/promise"]
+  const vitest = ["node_modules/vitest/vitest.mjs", "run", "test/userPrograms"]
   const run = (args, env) => spawnSync(process.execPath, args, { cwd: root, env, stdio: "inherit" }).status ?? 1
   const suite = [vitest[0], "run", "--testTimeout", "0"]
   process.exitCode = run(vitest, env) || run(suite, { SOAK: "1", ...process.env })

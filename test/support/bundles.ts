@@ -7,10 +7,10 @@ import { root } from "./root.ts"
 
 const programs = [
   "test/examples/trialProcess.ts",
-  "test/internal/backends/stores/redis/batchPeer.ts",
-  "test/internal/backends/stores/redis/peer.ts",
-  "test/internal/backends/stores/sql/sqlPeer.ts",
-  "test/internal/backends/threads/worker.ts",
+  "test/internal/redis/batchPeer.ts",
+  "test/internal/redis/peer.ts",
+  "test/internal/sql/sqlPeer.ts",
+  "test/internal/threads/worker.ts",
   "docs/examples/batch/status.ts"
 ]
 

@@ -63,7 +63,7 @@ export const asPeer = (peer: ReturnType<typeof startScript>) => ({
   )
 })
 
-/** Starts a job of `test/internal/backends/stores/redis/peer.ts` in a process of its own. */
+/** Starts a job of `test/internal/redis/peer.ts` in a process of its own. */
 export const startPeer = (job, url, options, name, input = "") =>
   asPeer(startScript(bundled("peer"), [job, url, JSON.stringify(options), name, input]))
 

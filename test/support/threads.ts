@@ -19,7 +19,7 @@ export const threads = {
   barrier: Threads.barrier
 }
 
-/** Starts a job of `test/internal/backends/threads/worker.ts` on a supervised worker, which is terminated when the scope closes. */
+/** Starts a job of `test/internal/threads/worker.ts` on a supervised worker, which is terminated when the scope closes. */
 export const startWorker = Effect.fnUntraced(function* (job: string, shared, input = {}) {
   const handle = yield* Threads.share(shared)
   const worker = new Worker(bundled("worker"), {

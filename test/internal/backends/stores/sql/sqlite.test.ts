@@ -1,4 +1,0 @@
-import { useSqlite } from "../../../../support/sqlSuite.ts"
-import { primitives } from "./primitives.ts"
-
-primitives(useSqlite())

@@ -1,0 +1,45 @@
+import { assert, describe, it } from "@effect/vitest"
+import { Effect, Fiber } from "effect"
+import * as Distributed from "effect-barriers/Distributed"
+import { TestClock } from "effect/testing"
+import { behaviour } from "../../behaviour/index.ts"
+import { models } from "../../model/index.ts"
+import { distributed } from "../../support/distributed.ts"
+import { failedLabels, park } from "../../support/helpers.ts"
+import { storeBehaviour } from "../store/store.ts"
+
+const backend = distributed(Distributed.layerMemory)
+
+behaviour(backend)
+models(backend, 100)
+describe("the store", () =>
+  storeBehaviour(
+    Effect.map(Distributed.Store, (store) => [store, store]).pipe(Effect.provide(Distributed.layerMemory))
+  ))
+
+it.effect("forgets a name a day after its last handle closed, unless it is in use", () =>
+  Effect.gen(function* () {
+    const kept = yield* Distributed.countdownLatch("kept", 1)
+    const awaited = yield* Effect.scoped(Distributed.countdownLatch("awaited", 1))
+    const waiter = yield* park(awaited)
+    yield* Effect.scoped(Distributed.countdownLatch("abandoned", 1))
+    yield* Effect.andThen(TestClock.adjust("23 hours"), Distributed.inspect("abandoned"))
+    yield* TestClock.adjust("1 hour")
+    assert.strictEqual((yield* Effect.flip(Distributed.inspect("abandoned"))).reason._tag, "Missing")
+    yield* Effect.all([kept.countDown, kept.wait, awaited.countDown, Fiber.join(waiter)])
+  }).pipe(Effect.provide(Distributed.layerMemory))
+)
+
+it.effect("keeps a name past a day while a claim deadline is ahead, and forgets it a day after that", () =>
+  Effect.gen(function* () {
+    const join = Distributed.waitGroup("batch")
+    const produce = Effect.flatMap(join, (group) => group.reserve({ label: "job" }))
+    yield* Effect.scoped(Effect.flatMap(produce, (job) => Distributed.token(job, { claimWithin: "3 days" })))
+    yield* TestClock.adjust("71 hours")
+    assert.strictEqual((yield* Distributed.inspect("batch")).remaining, 1)
+    yield* TestClock.adjust("2 hours")
+    assert.deepStrictEqual(yield* failedLabels(Effect.scoped(Effect.flatMap(join, (group) => group.wait))), ["job"])
+    yield* TestClock.adjust("25 hours")
+    assert.strictEqual((yield* Effect.flip(Distributed.inspect("batch"))).reason._tag, "Missing")
+  }).pipe(Effect.provide(Distributed.layerMemory))
+)

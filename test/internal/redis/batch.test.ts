@@ -1,0 +1,15 @@
+import { Effect } from "effect"
+import { bundled, startScript } from "../../support/processes.ts"
+import { describeWithRedis, openStore, useRedis } from "../../support/redisSuite.ts"
+import { batchBehaviour, batchLeases, batchModel } from "../batch/index.ts"
+
+describeWithRedis("on Redis", () => {
+  const server = useRedis()
+  const connect = (options) => Effect.replicateEffect(openStore(server.url, options), 2)
+
+  batchBehaviour(connect)
+  batchModel(connect, 30)
+  batchLeases(connect, (options, ...args) =>
+    startScript(bundled("batchPeer"), [server.url, JSON.stringify(options), ...args])
+  )
+})

@@ -1,0 +1,4 @@
+import { useSqlite } from "../../support/sqlSuite.ts"
+import { primitives } from "./primitives.ts"
+
+primitives(useSqlite())
