@@ -17,7 +17,7 @@ import type { Transactions } from "../store/transactionProtocol.ts"
 import { type Client, promptly } from "../store/client.ts"
 import type { Leased } from "../store/lease.ts"
 import { type Call, type Owner, Session } from "../store/session.ts"
-import { Loss, runUnless } from "../store/stoppable.ts"
+import { Loss, runUnless } from "../store/runUntilLost.ts"
 
 export type Skipped = Exclude<JobState, "open" | "missing">
 

@@ -5,7 +5,7 @@ import type { Pending } from "../../Checkpoint.ts"
 import type { Cancelled, WaitError } from "../../Errors.ts"
 import type { ChangeName, Config, Report, Verdict } from "../rules/rules.ts"
 import type { Tally } from "../rules/tally.ts"
-import type { Answer, AnyFiber } from "./answer.ts"
+import type { Answer, AnyFiber } from "./syncOrEffect.ts"
 import type { Waiter } from "./gate.ts"
 
 export type WaitFailure = WaitError | Cancelled

@@ -8,7 +8,7 @@
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import type * as Effect from "effect/Effect"
-import type { Answer, AnyFiber } from "./answer.ts"
+import type { Answer, AnyFiber } from "./syncOrEffect.ts"
 import { List } from "./list.ts"
 import { defer } from "./scheduling.ts"
 

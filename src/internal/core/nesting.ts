@@ -4,7 +4,7 @@
  */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import { type AnyFiber, onFiber } from "./answer.ts"
+import { type AnyFiber, onFiber } from "./syncOrEffect.ts"
 import type { AnyBackend } from "./backend.ts"
 import type { Nesting, OpenCheckpoint } from "./openCheckpoints.ts"
 

@@ -5,7 +5,7 @@
  * any length uses constant stack and two fibers on a barrier do not pay a scheduler turn for each round. After
  * `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
  */
-import type { AnyFiber } from "./answer.ts"
+import type { AnyFiber } from "./syncOrEffect.ts"
 
 export interface Job {
   /** The next job. The queue uses it, and a chain of jobs can be deferred as one. */

@@ -9,7 +9,7 @@ import {
   ordersPerMilli,
   stepBackoffMillis
 } from "../store/batchProtocol.ts"
-import type { BatchTransaction } from "./batchTransaction.ts"
+import type { BatchTransaction } from "./batchExecution.ts"
 import type { Implementation } from "./operations.ts"
 
 export const batchOperations: Implementation<keyof BatchOperations | "pending", BatchTransaction> = {

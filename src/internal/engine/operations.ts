@@ -6,7 +6,7 @@ import { listLimit, seenSince } from "../rules/tally.ts"
 import type { BatchOperations } from "../store/batchProtocol.ts"
 import { type Name, type Operations, type ResultOf, takeoverLimit } from "../store/protocol.ts"
 import type { Row, Steps, StoredCheckpoint } from "./storage.ts"
-import type { Transaction } from "./transaction.ts"
+import type { Transaction } from "./execution.ts"
 
 export type Implementation<Names extends Name, Tx> = {
   [N in Names]: (tx: Tx, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>>

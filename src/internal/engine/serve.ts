@@ -13,12 +13,12 @@ import {
   type Undelivered
 } from "../store/protocol.ts"
 import { lostMessage } from "../store/storeErrors.ts"
-import { absorb } from "./absorb.ts"
+import { absorb } from "./batchJournal.ts"
 import { batchOperations } from "./batchOperations.ts"
-import { BatchTransaction, createBatch } from "./batchTransaction.ts"
+import { BatchTransaction, createBatch } from "./batchExecution.ts"
 import { operations } from "./operations.ts"
 import type { State, Steps, Storage } from "./storage.ts"
-import { failureOf, Transaction } from "./transaction.ts"
+import { failureOf, Transaction } from "./execution.ts"
 
 /** `state` is absent after a refusal. `isUrgent`: other processes should get a hint. */
 export type Served = { readonly reply: Reply } & Partial<

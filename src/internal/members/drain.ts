@@ -6,13 +6,13 @@ import type { Pending } from "../../Checkpoint.ts"
 import type { Counting } from "../../Primitive.ts"
 import { isWaiting } from "../rules/rules.ts"
 import { listLimit, type Tally } from "../rules/tally.ts"
-import { after, type AnyFiber } from "../core/answer.ts"
+import { after, type AnyFiber } from "../core/syncOrEffect.ts"
 import type { WaitFailure } from "../core/backend.ts"
 import type { Handle } from "../core/handle.ts"
 import { callerOf, findUnder, Innermost } from "../core/nesting.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { failWith } from "../core/outcome.ts"
-import { logFailures, stopForks, until } from "./ending.ts"
+import { logFailures, stopForks, until } from "./awaitTally.ts"
 
 interface Drained {
   readonly abandoned: ReadonlyArray<Pending>

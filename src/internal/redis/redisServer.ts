@@ -7,7 +7,7 @@ import { idOf, type Reply, type Request, type Server, type Undelivered } from ".
 import { keysOf, script } from "./lua/script.lua.ts"
 import { makeNameScan } from "./nameScan.ts"
 import { makeScript } from "./scripts.ts"
-import { type Look, makeTopicIndex } from "./topicIndex.ts"
+import { type Look, makeTopicIndex } from "./batchTopicIndex.ts"
 import { decodeReply, encodeRequest } from "./wireFormat.ts"
 
 export const makeRedisServer = Effect.fnUntraced(function* (

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { Verdict } from "../rules/rules.ts"
-import { after, type Answer } from "../core/answer.ts"
+import { after, type Answer } from "../core/syncOrEffect.ts"
 import type { Counted } from "../core/backend.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { type Granted, type StoreTally, takeoverLimit } from "./protocol.ts"
@@ -11,7 +11,7 @@ import { leaseLost } from "./storeErrors.ts"
 import { promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
 import type { Session } from "./session.ts"
-import { Loss, runUnless } from "./stoppable.ts"
+import { Loss, runUnless } from "./runUntilLost.ts"
 
 interface Stored extends Leased {
   readonly id: string

@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import { CheckpointFailed } from "../../Errors.ts"
-import { until } from "../members/ending.ts"
+import { until } from "../members/awaitTally.ts"
 import { listLimit } from "../rules/tally.ts"
 import { warn } from "../core/warnings.ts"
 import { describePending } from "../text.ts"

@@ -24,7 +24,7 @@
 import type { RemoteFailure } from "../remoteFailure.ts"
 import type { Verdict } from "../rules/rules.ts"
 import { makeTally, type Tally } from "../rules/tally.ts"
-import { Notes, notesBytes } from "./notes.ts"
+import { Notes, notesBytes } from "./jsonRing.ts"
 
 export const layoutVersion = 2
 

@@ -5,7 +5,7 @@
  * falls after it is settled. The first few labels follow as notes.
  */
 import { cutLabel } from "../remoteFailure.ts"
-import { Notes, notesBytes } from "./notes.ts"
+import { Notes, notesBytes } from "./jsonRing.ts"
 
 const marks = { attached: 1, counted: 2 }
 const shape = { slots: 8, slotBytes: 1280 }

@@ -1,7 +1,7 @@
 /** Counts what callers' own transactions have committed to a batch. Each note is an operation that has happened. */
 import { addStoppedJobs } from "../rules/batchRules.ts"
 import { batchOperations } from "./batchOperations.ts"
-import type { BatchTransaction } from "./batchTransaction.ts"
+import type { BatchTransaction } from "./batchExecution.ts"
 import type { Note, Steps } from "./storage.ts"
 
 /** A transaction that was under way when the batch stopped changes its figures, but not its outcome. */

@@ -5,7 +5,7 @@ import type { Verdict } from "../rules/rules.ts"
 import { broken, listLimit, notHalted, sealed } from "../rules/tally.ts"
 import { type BatchMeta, type JobState, lostJobMessage, never, unsealedMessage } from "../store/batchProtocol.ts"
 import type { BatchState, OpenJob, Row, Steps, StoredCheckpoint } from "./storage.ts"
-import { failureOf, Transaction } from "./transaction.ts"
+import { failureOf, Transaction } from "./execution.ts"
 
 /** How soon a batch is looked at again whose end a caller's transaction holds up. */
 const heldUpMillis = 250

@@ -15,7 +15,7 @@ import { lookRequest, type Name, type Reply, type Request, type Server, type Und
 import { refused, storeError } from "../store/storeErrors.ts"
 import { transactionOf } from "./callerContext.ts"
 import type { Database, Run } from "./database.ts"
-import { commit, draft, type Engine } from "./draft.ts"
+import { commit, draft, type Engine } from "./planRequest.ts"
 import { rowId } from "./rowFormat.ts"
 import { detailed } from "./sqlErrors.ts"
 import { uncounted } from "./statements.ts"
