@@ -6,7 +6,7 @@
 import type * as Cause from "effect/Cause"
 import * as Data from "effect/Data"
 import type { Failure, Pending } from "./Checkpoint.ts"
-import { describeFailure, describeFailures, noteFailures, noteOrigin } from "./internal/failureText.ts"
+import { describeFailure, describeFailures, recordFailures, recordOrigin } from "./internal/failureText.ts"
 import { cutToBytes, describePending, quote } from "./internal/text.ts"
 
 /** Says which primitive an error came from. */
@@ -34,8 +34,8 @@ export class WaitError<out E = unknown>
   constructor(fields: Source & { readonly reason: CheckpointFailed<E> | InsufficientCheckpoints | Broken }) {
     const { reason } = fields
     super(say(fields, reason.message))
-    if (reason._tag === "CheckpointFailed") noteOrigin(this, reason.failures[0])
-    if (reason._tag === "Broken") noteOrigin(this, { label: reason.label, cause: reason.cause })
+    if (reason._tag === "CheckpointFailed") recordOrigin(this, reason.failures[0])
+    if (reason._tag === "Broken") recordOrigin(this, { label: reason.label, cause: reason.cause })
   }
 }
 
@@ -52,7 +52,7 @@ export class CheckpointFailed<out E = unknown>
     const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
     const list = cutToBytes(describeFailures(failures), messageBytes - 4000) + unlisted
     super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. This work is not done:${list}` })
-    noteFailures(this, failures)
+    recordFailures(this, failures)
   }
 }
 
@@ -96,7 +96,7 @@ export class Cancelled
     const { failures = [], reason } = fields
     const why = reason === undefined ? "" : ` (${quote(reason)})`
     super(say({ ...fields, failures }, `cancelled${why}. Treat the work as unfinished.${failedSoFar(failures)}`))
-    noteFailures(this, failures)
+    recordFailures(this, failures)
   }
 }
 
@@ -126,7 +126,7 @@ export class WaitTimeout
         ? `Open: ${describePending(pending)}. Wait again or cancel.`
         : "No checkpoint is open, so look for a count or a party that never came."
     super(say({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failedSoFar(failures)}`))
-    noteFailures(this, failures)
+    recordFailures(this, failures)
   }
 }
 

@@ -21,7 +21,7 @@ import { type Change, isWaiting, type Rules } from "./internal/rules/rules.ts"
 import { cancelled } from "./internal/rules/tally.ts"
 import { after } from "./internal/core/syncOrEffect.ts"
 import { Handle } from "./internal/core/handle.ts"
-import { Innermost, jobOf } from "./internal/core/nesting.ts"
+import { Innermost, enclosingCheckpoint } from "./internal/core/nesting.ts"
 import { warn } from "./internal/core/warnings.ts"
 import { describePending } from "./internal/text.ts"
 import type { Counting, CountingOptions, ForkOptions } from "./Primitive.ts"
@@ -92,8 +92,8 @@ export interface DrainOptions {
   readonly grace?: Duration.Input | undefined
 }
 
-const add: Change = (tally, config, amount, isFromJob) => {
-  if (tally.draining === 1 && config.whileDraining === "refuse" && !isFromJob) return "ended"
+const add: Change = (tally, config, amount, isEnclosed) => {
+  if (tally.draining === 1 && config.whileDraining === "refuse" && !isEnclosed) return "ended"
   return isWaiting(tally, config) ? Counter.raise(tally, config, amount) : "ended"
 }
 
@@ -139,7 +139,12 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
     draining,
     isDraining,
     spawn: Effect.withFiber((fiber) => {
-      const answer = handle.backend.apply("add", 1, undefined, jobOf(handle.backend, fiber.getRef(Innermost)))
+      const answer = handle.backend.apply(
+        "add",
+        1,
+        undefined,
+        enclosingCheckpoint(handle.backend, fiber.getRef(Innermost))
+      )
       return after(answer, (verdict) => (verdict === "ok" ? Effect.void : refuse()))
     }),
     done: Members.operation(handle, "done", "letGo", (verdict) =>

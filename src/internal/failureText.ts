@@ -83,7 +83,7 @@ export const remoteMessage = (cause: Cause.Cause<unknown>): string | undefined =
 }
 
 /** Notes the origin of a wait's error. */
-export const noteOrigin = (error: Error, first: Failure | undefined): void => {
+export const recordOrigin = (error: Error, first: Failure | undefined): void => {
   if (first === undefined) return
   const { cause, label } = first
   const inner = passedOn(cause)
@@ -107,8 +107,8 @@ export const describeFailures = (failures: ReadonlyArray<Failure>): string =>
   }, "")
 
 /** For an error that lists failures. In its JSON, those that were passed on are text. */
-export const noteFailures = (error: Error & { toJSON(): unknown }, failures: ReadonlyArray<Failure>): void => {
-  noteOrigin(error, failures[0])
+export const recordFailures = (error: Error & { toJSON(): unknown }, failures: ReadonlyArray<Failure>): void => {
+  recordOrigin(error, failures[0])
   const whole = error.toJSON.bind(error)
   const flat = (one: Failure): unknown => (passedOn(one.cause) ? { ...one, cause: printCause(one.cause, 0) } : one)
   Object.defineProperty(error, "toJSON", { value: () => ({ ...(whole() as object), failures: failures.map(flat) }) })

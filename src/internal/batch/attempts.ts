@@ -17,7 +17,7 @@ import type { Transactions } from "../store/transactionProtocol.ts"
 import { type Client, promptly } from "../store/client.ts"
 import type { Leased } from "../store/lease.ts"
 import { type Call, type Owner, Session } from "../store/session.ts"
-import { Loss, runUnless } from "../store/runUntilLost.ts"
+import { Loss, runUntilLost } from "../store/runUntilLost.ts"
 
 export type Skipped = Exclude<JobState, "open" | "missing">
 
@@ -235,12 +235,12 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
   let committed: Result.Result<A, Skipped> | undefined
   const once = { title: batchTitle(job.batch), instance: attempt.instance, job: { key: job.key, attempt: attempt.id } }
   const doing = transactions?.commitOnce(once, work, (value) => (committed = Result.succeed(value))) ?? work
-  // The work's own cause, since `runUnless` puts the reason for a stop in the place of its errors.
+  // The work's own cause, since `runUntilLost` puts the reason for a stop in the place of its errors.
   let cause: Cause.Cause<E | StoreError> = Cause.empty
   const watched = Effect.onExitPrimitive<unknown, E | StoreError, R>(doing, (own): undefined => {
     if (Exit.isFailure(own)) cause = own.cause
   })
-  const exit = yield* Effect.exit(restore(runUnless(attempt.loss, watched, false)))
+  const exit = yield* Effect.exit(restore(runUntilLost(attempt.loss, watched, false)))
   if (committed !== undefined) {
     attempt.committed()
     return committed

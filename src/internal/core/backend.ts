@@ -5,7 +5,8 @@ import type { Pending } from "../../Checkpoint.ts"
 import type { Cancelled, WaitError } from "../../Errors.ts"
 import type { ChangeName, Config, Report, Verdict } from "../rules/rules.ts"
 import type { Tally } from "../rules/tally.ts"
-import type { Answer, AnyFiber } from "./syncOrEffect.ts"
+import type { AnyFiber } from "./currentFiber.ts"
+import type { SyncOrEffect } from "./syncOrEffect.ts"
 import type { Waiter } from "./gate.ts"
 
 export type WaitFailure = WaitError | Cancelled
@@ -55,18 +56,18 @@ export interface Backend<A, E> {
   listener: Listener<E>
   /** The listener's numbers, or the waiters, have changed. */
   interestChanged(): void
-  /** `reason` goes with `cancel`. `job` is the checkpoint that the caller runs under, from `jobOf`. */
-  apply(change: ChangeName, amount: number, reason?: string, job?: Counted): Answer<Verdict, E>
-  issue(checkpoint: Counted, job?: Counted): Answer<Verdict, E>
+  /** `reason` goes with `cancel`. `enclosing` is the checkpoint that the caller runs under, from `enclosingCheckpoint`. */
+  apply(change: ChangeName, amount: number, reason?: string, enclosing?: Counted): SyncOrEffect<Verdict, E>
+  issue(checkpoint: Counted, enclosing?: Counted): SyncOrEffect<Verdict, E>
   /** `false` if it was settled elsewhere first. `onLate` is for a failure that no wait will report. */
-  settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): Answer<boolean, E>
+  settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): SyncOrEffect<boolean, E>
   /** `member` is the checkpoint that the waiter runs under. */
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, E>
   read(): Effect.Effect<Tally, E>
   /** With `since`, it also has the failures above that number that another handle has reported. */
   report(since?: number): Effect.Effect<Report, E>
 
-  /** Absent in process, where every `Answer` comes at once. */
+  /** Absent in process, where every `SyncOrEffect` comes at once. */
   readonly remote?: Remote<E>
   /** A faster `apply("subtract", 1)`. */
   makeCountDown?(): () => void

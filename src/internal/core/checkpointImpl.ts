@@ -12,9 +12,10 @@ import { checkEffect } from "../input.ts"
 import type { Verdict } from "../rules/rules.ts"
 import { quote } from "../text.ts"
 import { stamp } from "./age.ts"
-import { after, type Answer, type AnyFiber, finishing, onFiber } from "./syncOrEffect.ts"
+import { type AnyFiber, onFiber } from "./currentFiber.ts"
+import { after, type SyncOrEffect, finishing } from "./syncOrEffect.ts"
 import type { Handle } from "./handle.ts"
-import { findUnder, firstOpen, jobOf, nest, runUnder } from "./nesting.ts"
+import { findUnder, firstOpen, enclosingCheckpoint, nest, runUnder } from "./nesting.ts"
 import type { Nesting, OpenCheckpoint, Status } from "./openCheckpoints.ts"
 import { isNews, warn } from "./warnings.ts"
 
@@ -35,7 +36,11 @@ const settling = <E>(self: CheckpointImpl<E>, cause: AnyCause | undefined): Effe
     return after(self.settle(cause), Effect.succeed)
   })
 
-const fail = <E>(self: CheckpointImpl<E>, cause: AnyCause, context: Context.Context<never>): Answer<boolean, E> => {
+const fail = <E>(
+  self: CheckpointImpl<E>,
+  cause: AnyCause,
+  context: Context.Context<never>
+): SyncOrEffect<boolean, E> => {
   const { handle, label, nesting, status } = self
   const { backend, config } = handle
   // Stopped work is the fork that the primitive interrupted, and whatever runs under it until it has ended.
@@ -82,9 +87,9 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     if (this.handle.nests) nest(this, this.handle.backend, fiber)
   }
 
-  issue(): Answer<Verdict, E> {
+  issue(): SyncOrEffect<Verdict, E> {
     const { backend } = this.handle
-    const answer = backend.issue(this, jobOf(backend, this.nesting?.outer))
+    const answer = backend.issue(this, enclosingCheckpoint(backend, this.nesting?.outer))
     // Open before a store has answered, so that an interruption from here on settles it, after the issue.
     if (answer === "ok" || typeof answer === "object") this.open(this.epoch)
     if (typeof answer !== "object") return answer
@@ -119,7 +124,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   }
 
   /** `context` is the work's, for its logger. */
-  settle(cause: AnyCause | undefined, context?: Context.Context<never>): Answer<boolean, E> {
+  settle(cause: AnyCause | undefined, context?: Context.Context<never>): SyncOrEffect<boolean, E> {
     if (this.status === "closed") return false
     if (cause) return fail(this, cause, context ?? (this.fiber ?? Fiber.getCurrent())?.context ?? Context.empty())
     this.close()

@@ -8,7 +8,8 @@
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import type * as Effect from "effect/Effect"
-import type { Answer, AnyFiber } from "./syncOrEffect.ts"
+import type { AnyFiber } from "./currentFiber.ts"
+import type { SyncOrEffect } from "./syncOrEffect.ts"
 import { List } from "./list.ts"
 import { defer } from "./scheduling.ts"
 
@@ -19,7 +20,7 @@ export interface Waiter<A, E> {
    * Stops waiting, after an interruption or a timeout. `false` if it is too late because the outcome is already
    * decided. A waiter that timed out then goes on awaiting it.
    */
-  leave(cause: Cause.Cause<unknown>): Answer<boolean, never>
+  leave(cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never>
 }
 
 const groupSize = 32

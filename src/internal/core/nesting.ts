@@ -4,7 +4,7 @@
  */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import { type AnyFiber, onFiber } from "./syncOrEffect.ts"
+import { type AnyFiber, onFiber } from "./currentFiber.ts"
 import type { AnyBackend } from "./backend.ts"
 import type { Nesting, OpenCheckpoint } from "./openCheckpoints.ts"
 
@@ -59,7 +59,7 @@ const isHeldHere = (nesting: Nesting): boolean => nesting.checkpoint.status !== 
  * The job that new work comes from, where the policy asks. Only a store knows whether a checkpoint that was handed off
  * is still open, so one that is held here is preferred.
  */
-export const jobOf = (backend: AnyBackend, from: Nesting | undefined): OpenCheckpoint | undefined =>
+export const enclosingCheckpoint = (backend: AnyBackend, from: Nesting | undefined): OpenCheckpoint | undefined =>
   from === undefined || backend.config.whileDraining === "accept"
     ? undefined
     : (findUnder(backend, from, isHeldHere) ?? findUnder(backend, from, isUnsettled))?.checkpoint

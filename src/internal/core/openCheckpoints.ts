@@ -1,5 +1,5 @@
 /** The checkpoints that were taken through one handle and have not settled, oldest first, and their forks. */
-import type { AnyFiber } from "./syncOrEffect.ts"
+import type { AnyFiber } from "./currentFiber.ts"
 import type { AnyBackend, Counted } from "./backend.ts"
 import { type Linked, List } from "./list.ts"
 import { interruptAll } from "./scheduling.ts"

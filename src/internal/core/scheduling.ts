@@ -1,15 +1,15 @@
 /**
  * Runs wake-ups off the stack of whoever caused them.
  *
- * The first job goes through the scheduler. Jobs that it causes join its queue and run in the same turn, so a relay of
+ * The first wake-up goes through the scheduler. Wake-ups that it causes join its queue and run in the same turn, so a relay of
  * any length uses constant stack and two fibers on a barrier do not pay a scheduler turn for each round. After
  * `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
  */
-import type { AnyFiber } from "./syncOrEffect.ts"
+import type { AnyFiber } from "./currentFiber.ts"
 
-export interface Job {
-  /** The next job. The queue uses it, and a chain of jobs can be deferred as one. */
-  next: Job | undefined
+export interface WakeUp {
+  /** The next wake-up. The queue uses it, and a chain of wake-ups can be deferred as one. */
+  next: WakeUp | undefined
   /** Returns how many fibers it ran. */
   run(): number
 }
@@ -17,8 +17,8 @@ export interface Job {
 interface Queue {
   /** Lends the queue its scheduler and dispatcher. */
   readonly fiber: AnyFiber
-  first: Job | undefined
-  last: Job
+  first: WakeUp | undefined
+  last: WakeUp
 }
 
 const turnBudget = 1024
@@ -32,10 +32,10 @@ const takeTurn = (queue: Queue): void => {
   running = queue
   try {
     for (let budget = turnBudget; budget > 0 && queue.first !== undefined;) {
-      const job = queue.first
-      queue.first = job.next
-      job.next = undefined
-      budget -= job.run()
+      const wakeUp = queue.first
+      queue.first = wakeUp.next
+      wakeUp.next = undefined
+      budget -= wakeUp.run()
     }
   } finally {
     running = outer
@@ -43,8 +43,8 @@ const takeTurn = (queue: Queue): void => {
   }
 }
 
-/** Runs the chain of jobs from `first` to `last` once the caller has had its turn. */
-export const defer = (fiber: AnyFiber, first: Job, last: Job): void => {
+/** Runs the chain of wake-ups from `first` to `last` once the caller has had its turn. */
+export const defer = (fiber: AnyFiber, first: WakeUp, last: WakeUp): void => {
   // Another scheduler, such as that of a nested `runSync`, cannot wait for this queue.
   if (running?.fiber.cache.scheduler !== fiber.cache.scheduler) return schedule({ fiber, first, last })
   if (running.first === undefined) running.first = first

@@ -6,7 +6,7 @@ import type { StoreError } from "../../Errors.ts"
 import type { Snapshot } from "../../Primitive.ts"
 import type { Config } from "../rules/rules.ts"
 import { isSameTally } from "../rules/tally.ts"
-import type { AnyFiber } from "./syncOrEffect.ts"
+import type { AnyFiber } from "./currentFiber.ts"
 import type { AnyBackend } from "./backend.ts"
 import { raised } from "./outcome.ts"
 

@@ -5,7 +5,7 @@ import type { Verdict } from "../rules/rules.ts"
 import { broken, listLimit, notHalted, sealed } from "../rules/tally.ts"
 import { type BatchMeta, type JobState, lostJobMessage, never, unsealedMessage } from "../store/batchProtocol.ts"
 import type { BatchState, OpenJob, Row, Steps, StoredCheckpoint } from "./storage.ts"
-import { failureOf, Transaction } from "./execution.ts"
+import { failureOf, Execution } from "./execution.ts"
 
 /** How soon a batch is looked at again whose end a caller's transaction holds up. */
 const heldUpMillis = 250
@@ -16,7 +16,7 @@ export const createBatch = (now: number): BatchState => {
   return { ...jobs, ...step, isSealed: false, isAbandoned: false, createdAt: now, activeAt: now }
 }
 
-export class BatchTransaction extends Transaction {
+export class BatchExecution extends Execution {
   readonly batch: BatchState = this.state.batch!
   readonly settings: BatchMeta = this.state.meta.batch!
 

@@ -9,69 +9,74 @@ import {
   ordersPerMilli,
   stepBackoffMillis
 } from "../store/batchProtocol.ts"
-import type { BatchTransaction } from "./batchExecution.ts"
+import type { BatchExecution } from "./batchExecution.ts"
 import type { Implementation } from "./operations.ts"
 
-export const batchOperations: Implementation<keyof BatchOperations | "pending", BatchTransaction> = {
-  *add(tx, keys) {
-    const { batch, now, storage } = tx
-    if (!tx.isOpen && tx.state.tally.halt !== sealed) return yield* tx.report()
+export const batchOperations: Implementation<keyof BatchOperations | "pending", BatchExecution> = {
+  *add(execution, keys) {
+    const { batch, now, storage } = execution
+    if (!execution.isOpen && execution.state.tally.halt !== sealed) return yield* execution.report()
     const closed: Array<number> = []
     let added = 0
     for (const [place, key] of keys.entries()) {
-      const [state] = yield* tx.lookUp(key)
+      const [state] = yield* execution.lookUp(key)
       if (state !== "missing" && state !== "open") {
         closed.push(place)
         continue
       }
-      if (!tx.isOpen) return "finished"
+      if (!execution.isOpen) return "finished"
       // Redis gives an order to every key that may be new.
       batch.lastOrder = Math.max(batch.lastOrder + 1, (now - batch.createdAt) * ordersPerMilli)
       if (state === "open") continue
       yield* storage.put("openJob", { key, order: batch.lastOrder, value: { live: 0 } })
       added++
     }
-    if (tx.isOpen) batch.activeAt = now
-    yield* tx.apply(addJobs, added)
+    if (execution.isOpen) batch.activeAt = now
+    yield* execution.apply(addJobs, added)
     return closed
   },
   *seal({ batch, isOpen, now }) {
     if (isOpen) [batch.isSealed, batch.activeAt] = [true, now]
     return null
   },
-  *start(tx, id, key, process) {
-    const [state, job] = yield* tx.lookUp(key)
+  *start(execution, id, key, process) {
+    const [state, job] = yield* execution.lookUp(key)
     if (job === undefined) return state
-    yield* tx.apply(tx.config.rules.issue, 1)
-    const attempt = { label: key, since: tx.now, holder: id, process }
-    yield* tx.hold({ key: id, order: tx.state.tally.issued, value: attempt }, yield* tx.ownLease())
-    yield* tx.update(job, { live: job.value.live + 1 })
+    yield* execution.apply(execution.config.rules.issue, 1)
+    const attempt = { label: key, since: execution.now, holder: id, process }
+    yield* execution.hold({ key: id, order: execution.state.tally.issued, value: attempt }, yield* execution.ownLease())
+    yield* execution.update(job, { live: job.value.live + 1 })
     return state
   },
-  *finish(tx, id, key, end, failure) {
-    const wasLive = (yield* tx.storage.get("checkpoint", id)) !== undefined
-    if (wasLive) yield* tx.endAttempt(id)
-    if (tx.isOpen) tx.batch.activeAt = tx.now
-    const [state, job] = yield* tx.lookUp(key)
+  *finish(execution, id, key, end, failure) {
+    const wasLive = (yield* execution.storage.get("checkpoint", id)) !== undefined
+    if (wasLive) yield* execution.endAttempt(id)
+    if (execution.isOpen) execution.batch.activeAt = execution.now
+    const [state, job] = yield* execution.lookUp(key)
     if (job === undefined) return state
     const live = job.value.live - Number(wasLive)
     if (end === "succeeded") {
-      tx.batch.running += Math.sign(live) - Math.sign(job.value.live)
-      yield* tx.settleJob({ ...job, value: { ...job.value, live } }, undefined)
+      execution.batch.running += Math.sign(live) - Math.sign(job.value.live)
+      yield* execution.settleJob({ ...job, value: { ...job.value, live } }, undefined)
       return state
     }
-    if (failure !== undefined) yield* tx.storage.put("failing", { key, order: never - tx.now, value: null })
-    yield* tx.update(job, { live, error: failure ?? job.value.error, isDoomed: job.value.isDoomed || end === "failed" })
+    if (failure !== undefined)
+      yield* execution.storage.put("failing", { key, order: never - execution.now, value: null })
+    yield* execution.update(job, {
+      live,
+      error: failure ?? job.value.error,
+      isDoomed: job.value.isDoomed || end === "failed"
+    })
     return state
   },
-  *failJob(tx, key, failure) {
-    const [state, job] = yield* tx.lookUp(key)
-    if (job !== undefined) yield* tx.settleJob(job, failure)
+  *failJob(execution, key, failure) {
+    const [state, job] = yield* execution.lookUp(key)
+    if (job !== undefined) yield* execution.settleJob(job, failure)
     return state
   },
-  *jobStates(tx, keys) {
+  *jobStates(execution, keys) {
     const states: Array<JobState> = []
-    for (const key of keys) states.push((yield* tx.lookUp(key))[0])
+    for (const key of keys) states.push((yield* execution.lookUp(key))[0])
     return states
   },
   *pending({ batch, isOpen, now, storage }) {
@@ -98,12 +103,12 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     const step = settings.topic === undefined ? "none" : isOpen ? "waiting" : batch.isStepDone ? "done" : started
     return { running, errors, step }
   },
-  *startStep(tx, topic) {
-    const { batch, state } = tx
-    if (topic !== tx.settings.topic) return "other topic"
-    if (tx.isOpen || batch.isStepDone || batch.stepAt > tx.now || state.owner !== undefined) return false
-    if (!(yield* tx.shut())) return false
-    state.owner = yield* tx.ownLease()
+  *startStep(execution, topic) {
+    const { batch, state } = execution
+    if (topic !== execution.settings.topic) return "other topic"
+    if (execution.isOpen || batch.isStepDone || batch.stepAt > execution.now || state.owner !== undefined) return false
+    if (!(yield* execution.shut())) return false
+    state.owner = yield* execution.ownLease()
     return true
   },
   *finishStep({ batch, now, state }, held, end) {

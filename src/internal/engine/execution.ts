@@ -16,7 +16,7 @@ export const failureOf = (label: string | undefined, message: string): Failure =
 
 type Why = { readonly reason?: string | undefined; readonly failure?: Failure | undefined }
 
-export class Transaction {
+export class Execution {
   readonly storage: Storage
   readonly request: Request
   readonly state: State

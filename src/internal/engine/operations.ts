@@ -1,36 +1,38 @@
 /** What each operation of the protocol does. */
 import * as Duration from "effect/Duration"
 import type { Pending } from "../../Checkpoint.ts"
-import { type Change, fromJob } from "../rules/rules.ts"
+import { type Change, asEnclosed } from "../rules/rules.ts"
 import { listLimit, seenSince } from "../rules/tally.ts"
 import type { BatchOperations } from "../store/batchProtocol.ts"
 import { type Name, type Operations, type ResultOf, takeoverLimit } from "../store/protocol.ts"
 import type { Row, Steps, StoredCheckpoint } from "./storage.ts"
-import type { Transaction } from "./execution.ts"
+import type { Execution } from "./execution.ts"
 
 export type Implementation<Names extends Name, Tx> = {
-  [N in Names]: (tx: Tx, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>>
+  [N in Names]: (execution: Tx, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>>
 }
 
-function* meta({ state }: Transaction): Steps<ResultOf<"meta">> {
+function* meta({ state }: Execution): Steps<ResultOf<"meta">> {
   return state.meta
 }
 
-function* heldBy({ storage }: Transaction, id: string, holder: string): Steps<Row<StoredCheckpoint> | undefined> {
+function* heldBy({ storage }: Execution, id: string, holder: string): Steps<Row<StoredCheckpoint> | undefined> {
   const row = yield* storage.get("checkpoint", id)
   return row?.value.holder === holder ? row : undefined
 }
 
-function* setAwaits({ storage }: Transaction, member: string | undefined, awaits: number): Steps {
+function* setAwaits({ storage }: Execution, member: string | undefined, awaits: number): Steps {
   const row = member === undefined ? undefined : yield* storage.get("checkpoint", member)
   if (row !== undefined) yield* storage.put("checkpoint", { ...row, value: { ...row.value, awaits } })
 }
 
-function* askedBy({ storage }: Transaction, job: string | undefined, change?: Change): Steps<Change | undefined> {
-  return change && job !== undefined && (yield* storage.get("checkpoint", job)) ? fromJob(change) : change
+function* askedBy({ storage }: Execution, enclosing: string | undefined, change?: Change): Steps<Change | undefined> {
+  return change && enclosing !== undefined && (yield* storage.get("checkpoint", enclosing))
+    ? asEnclosed(change)
+    : change
 }
 
-export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Transaction> = {
+export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Execution> = {
   join: meta,
   meta,
   instance: meta,
@@ -38,7 +40,8 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Tr
     if (watchMillis !== undefined) state.watchedUntil = Math.max(state.watchedUntil, now + watchMillis)
     return null
   },
-  report: (tx, since) => tx.report({ ...tx.standing(), tally: seenSince(tx.state.tally, since) }),
+  report: (execution, since) =>
+    execution.report({ ...execution.standing(), tally: seenSince(execution.state.tally, since) }),
   /** A member that waits at its barrier is not missing. */
   *pending({ now, state, storage }) {
     const pending: Array<Pending> = []
@@ -57,52 +60,54 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Tr
   *idle({ now, state }) {
     return Math.max(0, now - state.changedAt)
   },
-  *change(tx, name, amount, reason, job) {
-    return yield* tx.apply(yield* askedBy(tx, job, tx.config.rules.changes[name]), amount, { reason })
+  *change(execution, name, amount, reason, enclosing) {
+    return yield* execution.apply(yield* askedBy(execution, enclosing, execution.config.rules.changes[name]), amount, {
+      reason
+    })
   },
-  *once(tx, key) {
-    if (tx.state.tally.count === 0 || (yield* tx.storage.get("once", key))) return false
-    yield* tx.storage.put("once", { key, value: null })
-    return (yield* tx.apply(tx.config.rules.changes.subtract, 1)) !== "ended"
+  *once(execution, key) {
+    if (execution.state.tally.count === 0 || (yield* execution.storage.get("once", key))) return false
+    yield* execution.storage.put("once", { key, value: null })
+    return (yield* execution.apply(execution.config.rules.changes.subtract, 1)) !== "ended"
   },
-  *remove(tx) {
-    return (tx.isRemoved = true)
+  *remove(execution) {
+    return (execution.isRemoved = true)
   },
 
-  *enter(tx) {
-    if (tx.state.isLost) return "lost"
-    const verdict = yield* tx.apply(tx.config.rules.enter, 1)
-    if (verdict !== "ok") return verdict === "zero" ? "released" : yield* tx.report()
-    tx.state.awaited = true
-    return { ending: tx.state.tally.endings + 1 }
+  *enter(execution) {
+    if (execution.state.isLost) return "lost"
+    const verdict = yield* execution.apply(execution.config.rules.enter, 1)
+    if (verdict !== "ok") return verdict === "zero" ? "released" : yield* execution.report()
+    execution.state.awaited = true
+    return { ending: execution.state.tally.endings + 1 }
   },
-  *arrive(tx, member) {
-    const { generation } = tx.state.tally
-    const entered = yield* operations.enter(tx)
+  *arrive(execution, member) {
+    const { generation } = execution.state.tally
+    const entered = yield* operations.enter(execution)
     if (entered === "released") return { led: generation }
     if (entered === "lost" || "tally" in entered) return entered
     const { ending } = entered
-    const key = yield* tx.ownLease()
-    const before = (yield* tx.storage.get("arrivals", key))?.value
+    const key = yield* execution.ownLease()
+    const before = (yield* execution.storage.get("arrivals", key))?.value
     const count = before?.ending === ending ? before.count + 1 : 1
     // A lease that cannot expire needs no record of what to take back.
-    if (tx.request.leaseMillis > 0) yield* tx.storage.put("arrivals", { key, value: { ending, count } })
-    yield* setAwaits(tx, member, ending)
+    if (execution.request.leaseMillis > 0) yield* execution.storage.put("arrivals", { key, value: { ending, count } })
+    yield* setAwaits(execution, member, ending)
     return { ending, generation }
   },
-  *withdraw(tx, ending, key, failure, member) {
-    const arrivals = (yield* tx.storage.get("arrivals", key))?.value
-    if (ending <= tx.state.tally.endings || (tx.request.leaseMillis > 0 && !arrivals?.count)) return false
-    if (arrivals) yield* tx.storage.put("arrivals", { key, value: { ...arrivals, count: arrivals.count - 1 } })
-    yield* setAwaits(tx, member, 0)
-    yield* tx.apply(tx.config.rules.withdraw, 1, { failure })
+  *withdraw(execution, ending, key, failure, member) {
+    const arrivals = (yield* execution.storage.get("arrivals", key))?.value
+    if (ending <= execution.state.tally.endings || (execution.request.leaseMillis > 0 && !arrivals?.count)) return false
+    if (arrivals) yield* execution.storage.put("arrivals", { key, value: { ...arrivals, count: arrivals.count - 1 } })
+    yield* setAwaits(execution, member, 0)
+    yield* execution.apply(execution.config.rules.withdraw, 1, { failure })
     return true
   },
-  *outcome(tx, ending, lease) {
-    const { state, storage } = tx
+  *outcome(execution, ending, lease) {
+    const { state, storage } = execution
     if (state.isLost) return "lost"
-    yield* tx.apply(tx.config.rules.whileAwaited, 0)
-    if (lease !== undefined && tx.request.leaseMillis > 0) {
+    yield* execution.apply(execution.config.rules.whileAwaited, 0)
+    if (lease !== undefined && execution.request.leaseMillis > 0) {
       const arrivals = (yield* storage.get("arrivals", lease))?.value
       if (arrivals === undefined || (arrivals.isExpired && arrivals.ending === ending)) return "expired"
     }
@@ -110,40 +115,44 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Tr
     if (ending > state.tally.endings)
       return state.awaited && ending === state.tally.endings + 1 ? "waiting" : "forgotten"
     const bad = ending <= state.badEnding ? yield* storage.get("ending", `${ending}`) : undefined
-    return bad ? yield* tx.report(bad.value) : ending <= state.forgotten ? "forgotten" : "released"
+    return bad ? yield* execution.report(bad.value) : ending <= state.forgotten ? "forgotten" : "released"
   },
 
-  *issue(tx, key, process, label, job) {
-    const verdict = yield* tx.apply(yield* askedBy(tx, job, tx.config.rules.issue), 1)
+  *issue(execution, key, process, label, enclosing) {
+    const verdict = yield* execution.apply(yield* askedBy(execution, enclosing, execution.config.rules.issue), 1)
     if (verdict !== "ok") return verdict
-    const { epoch, issued } = tx.state.tally
-    yield* tx.hold({ key, order: issued, value: { label, since: tx.now, holder: key, process } }, yield* tx.ownLease())
+    const { epoch, issued } = execution.state.tally
+    yield* execution.hold(
+      { key, order: issued, value: { label, since: execution.now, holder: key, process } },
+      yield* execution.ownLease()
+    )
     return epoch
   },
-  *settle(tx, id, holder, failure) {
-    const row = yield* heldBy(tx, id, holder)
-    return row !== undefined && ((yield* tx.settle(row, failure)) !== "late" || "late")
+  *settle(execution, id, holder, failure) {
+    const row = yield* heldBy(execution, id, holder)
+    return row !== undefined && ((yield* execution.settle(row, failure)) !== "late" || "late")
   },
-  *handOff(tx, id, holder, claimMillis) {
-    const row = yield* heldBy(tx, id, holder)
-    if (row !== undefined) yield* tx.hold(row, undefined, claimMillis > 0 ? tx.now + claimMillis : undefined)
+  *handOff(execution, id, holder, claimMillis) {
+    const row = yield* heldBy(execution, id, holder)
+    if (row !== undefined)
+      yield* execution.hold(row, undefined, claimMillis > 0 ? execution.now + claimMillis : undefined)
     return row !== undefined
   },
-  *claim(tx, id, holder, process) {
-    const row = yield* tx.storage.get("checkpoint", id)
+  *claim(execution, id, holder, process) {
+    const row = yield* execution.storage.get("checkpoint", id)
     if (row === undefined) return null
     const { group, value } = row
-    if (group !== undefined) tx.state.tally.takeovers++
+    if (group !== undefined) execution.state.tally.takeovers++
     if (group !== undefined && value.holder !== holder)
-      yield* tx.storage.put("takeover", { key: value.holder, group, value: null })
-    yield* tx.hold({ ...row, value: { ...value, holder, process } }, yield* tx.ownLease())
-    return { label: value.label, epoch: tx.state.tally.epoch }
+      yield* execution.storage.put("takeover", { key: value.holder, group, value: null })
+    yield* execution.hold({ ...row, value: { ...value, holder, process } }, yield* execution.ownLease())
+    return { label: value.label, epoch: execution.state.tally.epoch }
   },
-  *reclaim(tx, id, holder, process) {
-    return (yield* heldBy(tx, id, holder)) ? yield* operations.claim(tx, id, holder, process) : null
+  *reclaim(execution, id, holder, process) {
+    return (yield* heldBy(execution, id, holder)) ? yield* operations.claim(execution, id, holder, process) : null
   },
-  *holds(tx, id, holder) {
-    return (yield* heldBy(tx, id, holder)) !== undefined
+  *holds(execution, id, holder) {
+    return (yield* heldBy(execution, id, holder)) !== undefined
   },
   *takenOver({ lease, storage }) {
     const holders = (yield* storage.list("takeover", { group: lease, limit: takeoverLimit })).map(({ key }) => key)
@@ -151,20 +160,20 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Tr
     return holders
   },
   /** An arrival under such a lease must not meet that party's next. */
-  *abandon(tx, ...leases) {
+  *abandon(execution, ...leases) {
     for (const lease of leases) {
-      if (!(yield* tx.storage.get("deadline", `lease:${lease}`))) continue
-      yield* tx.expire(lease, 0)
-      yield* tx.setDeadline(`lease:${lease}`, tx.now)
+      if (!(yield* execution.storage.get("deadline", `lease:${lease}`))) continue
+      yield* execution.expire(lease, 0)
+      yield* execution.setDeadline(`lease:${lease}`, execution.now)
     }
     return null
   },
 
-  *activate(tx) {
-    if (tx.state.owner !== undefined) return null
-    yield* tx.apply(tx.config.rules.changes.restart, 0)
-    tx.state.owner = yield* tx.ownLease()
-    return { epoch: tx.state.tally.epoch }
+  *activate(execution) {
+    if (execution.state.owner !== undefined) return null
+    yield* execution.apply(execution.config.rules.changes.restart, 0)
+    execution.state.owner = yield* execution.ownLease()
+    return { epoch: execution.state.tally.epoch }
   },
   *deactivate({ state }) {
     const wasOpen = state.owner !== undefined

@@ -13,12 +13,12 @@ import {
   type Undelivered
 } from "../store/protocol.ts"
 import { lostMessage } from "../store/storeErrors.ts"
-import { absorb } from "./batchJournal.ts"
+import { applyJournal } from "./batchJournal.ts"
 import { batchOperations } from "./batchOperations.ts"
-import { BatchTransaction, createBatch } from "./batchExecution.ts"
+import { BatchExecution, createBatch } from "./batchExecution.ts"
 import { operations } from "./operations.ts"
 import type { State, Steps, Storage } from "./storage.ts"
-import { failureOf, Transaction } from "./execution.ts"
+import { failureOf, Execution } from "./execution.ts"
 
 /** `state` is absent after a refusal. `isUrgent`: other processes should get a hint. */
 export type Served = { readonly reply: Reply } & Partial<
@@ -45,24 +45,24 @@ const lose: Change = (tally) => {
   return "ok"
 }
 
-type Perform = (tx: Transaction, ...args: Array<unknown>) => Steps<unknown>
+type Perform = (execution: Execution, ...args: Array<unknown>) => Steps<unknown>
 const forBatches: object = { ...operations, ...batchOperations }
 
-function* run(tx: Transaction, isBehind: boolean): Steps<Pick<Results, "lease" | "results">> {
+function* run(execution: Execution, isBehind: boolean): Steps<Pick<Results, "lease" | "results">> {
   if (isBehind) {
-    tx.state.isLost = true
-    tx.state.version = Math.max(tx.state.version, tx.request.seen[0])
-    yield* tx.apply(lose, 0, { failure: failureOf("the store", lostMessage) })
+    execution.state.isLost = true
+    execution.state.version = Math.max(execution.state.version, execution.request.seen[0])
+    yield* execution.apply(lose, 0, { failure: failureOf("the store", lostMessage) })
     return { lease: "", results: "lost" }
   }
-  yield* tx.renewLease()
-  const table = (tx.state.batch ? forBatches : operations) as Record<Name, Perform>
+  yield* execution.renewLease()
+  const table = (execution.state.batch ? forBatches : operations) as Record<Name, Perform>
   const results: Array<unknown> = []
-  for (const [name, ...args] of tx.request.operations) {
-    results.push(yield* table[name](tx, ...args))
+  for (const [name, ...args] of execution.request.operations) {
+    results.push(yield* table[name](execution, ...args))
   }
-  if (!tx.isRemoved) yield* tx.review()
-  return { lease: tx.lease, results }
+  if (!execution.isRemoved) yield* execution.review()
+  return { lease: execution.lease, results }
 }
 
 export const serve: (
@@ -97,36 +97,38 @@ export const serve: (
   const isBehind = isNew && (state.version < seen[0] || ((last?.sequence ?? 0) < seen[1] && now < seen[2]))
 
   const config = configure(rulesOf(state.meta.kind), state.meta)
-  const tx = new (state.batch ? BatchTransaction : Transaction)(storage, request, state, config, now)
+  const execution = new (state.batch ? BatchExecution : Execution)(storage, request, state, config, now)
   const before = { ...state.tally }
   // Removing must write nothing on the way, since a store that is full would refuse that.
   const isRemoval = first![0] === "remove" || first![0] === "instance"
   const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
   // First, so that nothing below takes a job that has committed for an open one.
-  if (storage.outside && tx instanceof BatchTransaction) yield* absorb(tx, yield* storage.outside.takeNotes)
+  if (storage.outside && execution instanceof BatchExecution)
+    yield* applyJournal(execution, yield* storage.outside.takeJournal)
   const wasDue = isDue()
-  if (wasDue) yield* tx.reap()
-  if (!isRemoval) yield* tx.review()
+  if (wasDue) yield* execution.reap()
+  if (!isRemoval) yield* execution.review()
   // A duplicate that was delayed past its successor has no results. Nobody awaits them.
   const repeated = sequence === last?.sequence ? last : { lease: "", results: [] }
-  const { lease, results } = isNew ? yield* run(tx, isBehind) : repeated
-  if ((isBehind || hasWrites) && !tx.isRemoved) {
+  const { lease, results } = isNew ? yield* run(execution, isBehind) : repeated
+  if ((isBehind || hasWrites) && !execution.isRemoved) {
     state.version++
     const keepUntil = now + memoryMillis
     if (memoryMillis > 0)
       yield* storage.put("session", { key: session, value: { sequence, keepUntil, lease, results } })
-    if (memoryMillis > 0 && (!last || wasDue)) yield* tx.setDeadline(`session:${session}`, keepUntil)
+    if (memoryMillis > 0 && (!last || wasDue)) yield* execution.setDeadline(`session:${session}`, keepUntil)
   }
 
   const { tally, version } = state
   // A consumer's look at a step that is not due leaves the batch idle.
   const isLook = first![0] === "startStep" && results[0] !== true
   if (isBehind || (hasWrites && !isLook)) state.changedAt = now
-  if (!isRemoval) tx.setExpiry(isWaiting(before, config))
-  yield* tx.isRemoved ? storage.remove() : storage.put("state", { key: "", value: state })
+  if (!isRemoval) execution.setExpiry(isWaiting(before, config))
+  yield* execution.isRemoved ? storage.remove() : storage.put("state", { key: "", value: state })
 
   const isChanged = !isSameTally(before, tally)
-  const endsWaits = tx.isRemoved || isBehind || tally.endings + tally.takeovers > before.endings + before.takeovers
+  const endsWaits =
+    execution.isRemoved || isBehind || tally.endings + tally.takeovers > before.endings + before.takeovers
   const isUrgent = endsWaits || isWorthAnnouncing(before, tally, config) || (state.watchedUntil > now && isChanged)
   return { reply: { now, version, tally: { ...tally }, lease, behind: isDue(), results }, state, isChanged, isUrgent }
 })

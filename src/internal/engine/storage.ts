@@ -105,12 +105,12 @@ export interface Row<Value> {
 export type Query = { readonly limit: number } & ({ readonly group: string } | { readonly above?: number })
 
 /** What a caller's own transaction has done to a batch. A `finish` or a `finishStep` is always a success. */
-export type Note = Operation<"add" | "seal" | "finish" | "finishStep">
+export type JournalEntry = Operation<"add" | "seal" | "finish" | "finishStep">
 
 /** For a store where callers' own transactions change a batch, without the name's lock. */
 export interface Outside {
   /** The notes that have committed and are not yet counted. */
-  readonly takeNotes: Effect.Effect<ReadonlyArray<Note>, Undelivered>
+  readonly takeJournal: Effect.Effect<ReadonlyArray<JournalEntry>, Undelivered>
   /** `true` if the notes were all, and no more can come before this request is over. */
   readonly shut: Effect.Effect<boolean, Undelivered>
 }

@@ -8,7 +8,7 @@ import * as Effect from "effect/Effect"
 import type { WaitFailure } from "../core/backend.ts"
 import { List } from "../core/list.ts"
 import { callerOf } from "../core/nesting.ts"
-import type { AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import { defer, interruptAll } from "../core/scheduling.ts"
 import { checkEffect } from "../input.ts"
 import { type SelfWait, selfWaitError, watchSelfWait } from "./selfWait.ts"
@@ -72,8 +72,8 @@ export class ActionQueue extends List<Tripped> {
     const tripped = this.first
     if (this.#busy || tripped === undefined) return
     this.#busy = true
-    const job = { next: undefined, run: () => (this.#start(tripped), 1) }
-    defer(tripped.fiber, job, job)
+    const wakeUp = { next: undefined, run: () => (this.#start(tripped), 1) }
+    defer(tripped.fiber, wakeUp, wakeUp)
   }
 
   #start(tripped: Tripped): void {

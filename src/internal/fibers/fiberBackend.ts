@@ -5,7 +5,7 @@ import * as Ref from "effect/Ref"
 import type { Failure } from "../../Checkpoint.ts"
 import { type Change, type ChangeName, type Config, type Report, stateOf, type Verdict } from "../rules/rules.ts"
 import { listsLatestFailure, makeTally, type Tally } from "../rules/tally.ts"
-import type { AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../core/backend.ts"
 import { Gate } from "../core/gate.ts"
 import { failWith, succeedWith } from "../core/outcome.ts"
@@ -55,9 +55,9 @@ export class FiberBackend<A> implements Backend<A, never> {
     return countDown(this as FiberBackend<unknown>, this.tally)
   }
 
-  apply(name: ChangeName, amount: number, reason?: string, job?: Counted): Verdict {
+  apply(name: ChangeName, amount: number, reason?: string, enclosing?: Counted): Verdict {
     const { config, tally } = this
-    const verdict = config.rules.changes[name]!(tally, config, amount, job !== undefined)
+    const verdict = config.rules.changes[name]!(tally, config, amount, enclosing !== undefined)
     if (name === "cancel" && verdict === "ok") this.#reason = reason
     // There is no other handle for a reported failure to stand for.
     this.#failures?.forEach((_, number, failures) => number <= tally.cleared && failures.delete(number))
@@ -65,9 +65,9 @@ export class FiberBackend<A> implements Backend<A, never> {
     return verdict
   }
 
-  issue(checkpoint: Counted, job?: Counted): Verdict {
+  issue(checkpoint: Counted, enclosing?: Counted): Verdict {
     const { config, tally } = this
-    const verdict = config.rules.issue(tally, config, 1, job !== undefined)
+    const verdict = config.rules.issue(tally, config, 1, enclosing !== undefined)
     checkpoint.epoch = tally.epoch
     if (tally.watched || this.total.waiters > 0) this.listener.changed()
     return verdict

@@ -4,7 +4,7 @@
  */
 import * as Fiber from "effect/Fiber"
 import type * as Supervisor from "effect/Supervisor"
-import type { AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 
 export const selfWaitError = (): Error =>
   new Error("The action waits on its own barrier or phaser, which waits for the action. Wait outside the action.")

@@ -4,7 +4,7 @@ import type * as Exit from "effect/Exit"
 import type * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
 import { stopsForks, type Verdict } from "../rules/rules.ts"
-import { type AnyFiber, onFiber } from "../core/syncOrEffect.ts"
+import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
 import type { CheckpointImpl } from "../core/checkpointImpl.ts"
 
 /** What a fork ends with: its caller, a scope, or nothing. */

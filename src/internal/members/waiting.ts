@@ -5,7 +5,8 @@ import * as Effectable from "effect/Effectable"
 import { WaitTimeout } from "../../Errors.ts"
 import type { Waitable } from "../../Primitive.ts"
 import { checkDuration } from "../input.ts"
-import { after, type Answer, type AnyFiber, finishing, onFiber } from "../core/syncOrEffect.ts"
+import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
+import { after, type SyncOrEffect, finishing } from "../core/syncOrEffect.ts"
 import type { WaitFailure, Waiting } from "../core/backend.ts"
 import type { Waiter } from "../core/gate.ts"
 import type { Handle } from "../core/handle.ts"
@@ -88,7 +89,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     })
   }
 
-  #leave(cause: Cause.Cause<unknown>): Answer<boolean, never> {
+  #leave(cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never> {
     const left = this.#waiter?.leave(cause) ?? false
     if (left === true) this.#waiter = undefined
     this.#handle.backend.interestChanged()

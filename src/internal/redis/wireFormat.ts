@@ -34,12 +34,12 @@ const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
       return ["join", JSON.stringify({ ...operation[1], checkpoints, counting }), operation[1].size]
     }
     case "change": {
-      const [, name, amount, reason, job] = operation
+      const [, name, amount, reason, enclosing] = operation
       return [
         "change",
         name,
         amount,
-        job ?? false,
+        enclosing ?? false,
         reason === undefined ? reason : JSON.stringify(cut(reason, labelLimit))
       ]
     }

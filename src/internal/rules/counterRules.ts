@@ -50,8 +50,8 @@ export const openCheckpoint: Change = (tally) => {
 /** For a checkpoint that is one more on the count until it settles. */
 export const addCheckpoint =
   (add: Change): Change =>
-  (tally, config, _amount, isFromJob) => {
-    const verdict = add(tally, config, 1, isFromJob)
+  (tally, config, _amount, isEnclosed) => {
+    const verdict = add(tally, config, 1, isEnclosed)
     return verdict === "ok" ? openCheckpoint(tally, config, 1) : verdict
   }
 

@@ -13,11 +13,11 @@ export type Verdict = "ok" | "zero" | "cancelled" | "late" | "ended" | "excess" 
 
 /**
  * Synchronous. It touches only the tally, and leaves that as it was when it refuses. A back end makes it atomic.
- * `isFromJob`: the caller runs under one of the primitive's open checkpoints. It is given only where a policy reads it.
+ * `isEnclosed`: the caller runs under one of the primitive's open checkpoints. It is given only where a policy reads it.
  */
-export type Change = (tally: Tally, config: Config, amount: number, isFromJob?: boolean) => Verdict
+export type Change = (tally: Tally, config: Config, amount: number, isEnclosed?: boolean) => Verdict
 
-export const fromJob =
+export const asEnclosed =
   (change: Change): Change =>
   (tally, config, amount) =>
     change(tally, config, amount, true)

@@ -9,7 +9,7 @@ import * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
 import type { Connection } from "effect/sql/SqlConnection"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
-import type { Note } from "../engine/storage.ts"
+import type { JournalEntry } from "../engine/storage.ts"
 import { randomId } from "../store/names.ts"
 import { lookRequest, type Name, type Reply, type Request, type Server, type Undelivered } from "../store/protocol.ts"
 import { refused, storeError } from "../store/storeErrors.ts"
@@ -73,7 +73,7 @@ export const makeDivert = (
     const ids = keys.map((key) => rowId(instance, "settledJob", key))
     const settled = new Set((yield* run("get", JSON.stringify(ids))).map(([id]) => id))
 
-    const notes: Array<Note> = operation![0] === "seal" ? [["seal"]] : []
+    const notes: Array<JournalEntry> = operation![0] === "seal" ? [["seal"]] : []
     for (let from = 0; operation![0] === "add" && (from === 0 || from < keys.length); from += keysPerNote) {
       notes.push(["add", keys.slice(from, from + keysPerNote)])
     }

@@ -9,7 +9,7 @@ import { SqlClient } from "effect/sql/SqlClient"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { StoreError } from "../../Errors.ts"
 import { onSystemClock } from "../store/client.ts"
-import type { Note } from "../engine/storage.ts"
+import type { JournalEntry } from "../engine/storage.ts"
 import { storeError } from "../store/storeErrors.ts"
 import type { Once, Transactions } from "../store/transactionProtocol.ts"
 import { outsideTransactions, transactionOf } from "./callerContext.ts"
@@ -35,7 +35,7 @@ export const makeCommits = (
   }: Once): Effect.Effect<void, SqlError | StoreError | typeof superseded> =>
     Effect.withFiber((fiber) => {
       const run = on(Context.getUnsafe(fiber.context, sql.transactionService)[0])
-      const note: Note = job ? ["finish", job.attempt, job.key, "succeeded"] : ["finishStep", "", "succeeded"]
+      const note: JournalEntry = job ? ["finish", job.attempt, job.key, "succeeded"] : ["finishStep", "", "succeeded"]
       const id = job ? rowId(instance, "settledJob", job.key) : rowId(instance, "step", "")
       const inserting = run(
         job ? "recordJob" : "recordStep",

@@ -3,7 +3,7 @@
  * engine can run before anything is locked, and its work can be thrown away.
  */
 import * as Effect from "effect/Effect"
-import type { Note, Outside, Query, Row, State, Storage, Values } from "../engine/storage.ts"
+import type { JournalEntry, Outside, Query, Row, State, Storage, Values } from "../engine/storage.ts"
 import type { Operation, Request, Undelivered } from "../store/protocol.ts"
 import type { Rows } from "./database.ts"
 import { compareKeys, decodeValue, encodeValue, keyOf, rowId, stemOf } from "./rowFormat.ts"
@@ -77,7 +77,7 @@ export class SqlStorage implements Storage {
   readonly #written = new Map<string, Map<string, AnyRow | undefined>>()
   readonly #cleared = new Set<string>()
   readonly #pages = new Map<string, { readonly rows: ReadonlyArray<AnyRow>; readonly isAll: boolean }>()
-  readonly #notes: Array<readonly [kind: string, row: Row<Note>]> = []
+  readonly #notes: Array<readonly [kind: string, row: Row<JournalEntry>]> = []
   readonly #isNew: boolean
 
   constructor(instance: string, state: State | undefined, read: Read, shut: Outside["shut"]) {
@@ -85,7 +85,7 @@ export class SqlStorage implements Storage {
     this.#isNew = state === undefined
     this.#read = (...args) => ((this.hasReadMore = true), read(...args))
     this.state = state
-    this.outside = { shut, takeNotes: Effect.suspend(() => this.#takeNotes()) }
+    this.outside = { shut, takeJournal: Effect.suspend(() => this.#takeJournal()) }
   }
 
   /** Those of `asked` that are not among the rows are known to be absent. */
@@ -105,7 +105,7 @@ export class SqlStorage implements Storage {
 
   learnNotes(rows: Rows): void {
     for (const [id, , , value] of rows) {
-      const row = { key: keyOf(id as string), value: decodeValue(value as string) as Note }
+      const row = { key: keyOf(id as string), value: decodeValue(value as string) as JournalEntry }
       this.#notes.push([(id as string).split("/", 2)[1]!, row])
     }
     this.#notes.sort(([, a], [, b]) => compareKeys(a.key, b.key))
@@ -118,7 +118,7 @@ export class SqlStorage implements Storage {
   }
 
   /** A job's and a step's row stay, since they are what a duplicate conflicts with. */
-  #takeNotes(): Effect.Effect<Array<Note>, Undelivered> {
+  #takeJournal(): Effect.Effect<Array<JournalEntry>, Undelivered> {
     for (const [kind, { key }] of this.#notes) {
       this.#writes(kind).set(key, kind === "note" ? undefined : { key, value: "succeeded" })
     }

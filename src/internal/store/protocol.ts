@@ -53,8 +53,8 @@ export interface Operations extends BatchOperations {
   pending(): ReadonlyArray<Pending>
   /** The milliseconds since the last change. For state of version 1.0.0, that is told from its expiry. */
   idle(retentionMillis: number): number
-  /** `job`, here and in `issue`, is the id of the checkpoint that the caller runs under. It counts if it is open. */
-  change(name: ChangeName, amount: number, reason?: string, job?: string): Verdict
+  /** `enclosing`, here and in `issue`, is the id of the checkpoint that the caller runs under. It counts if it is open. */
+  change(name: ChangeName, amount: number, reason?: string, enclosing?: string): Verdict
   once(key: string): boolean
   remove(): boolean
 
@@ -68,7 +68,7 @@ export interface Operations extends BatchOperations {
   outcome(ending: number, lease?: string): "waiting" | "released" | "expired" | "forgotten" | "lost" | StoreReport
 
   /** Yields the epoch, or the refusal. */
-  issue(id: string, process: string, label?: string, job?: string): number | Verdict
+  issue(id: string, process: string, label?: string, enclosing?: string): number | Verdict
   settle(id: string, holder: string, failure?: Failure): boolean | "late"
   /** Takes it from under the lease. Unless `claimMillis` is 0, it fails if nobody claims it in time. */
   handOff(id: string, holder: string, claimMillis: number): boolean

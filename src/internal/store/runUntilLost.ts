@@ -27,7 +27,7 @@ const withLoss = <A, E, L>(exit: Exit.Exit<A, E>, error: L): Effect.Effect<never
 }
 
 /** `isFork`: the caller's fiber ends with the work. Otherwise what the work forks lives on, as the caller's would. */
-export const runUnless = <A, E, R, L>(
+export const runUntilLost = <A, E, R, L>(
   loss: Loss<L>,
   work: Effect.Effect<A, E, R>,
   isFork: boolean

@@ -3,7 +3,8 @@ import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { ChangeName, Config, Report, Verdict } from "../rules/rules.ts"
 import { isSameTally } from "../rules/tally.ts"
-import type { Answer, AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
+import type { SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { Backend, Counted, Listener, Remote, Waiting } from "../core/backend.ts"
 import type { StoreTally } from "./protocol.ts"
 import { lostWrites } from "./storeErrors.ts"
@@ -49,11 +50,12 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
     return this.#waiters.size
   }
 
-  apply(change: ChangeName, amount: number, reason?: string, job?: Counted): Answer<Verdict, StoreError> {
-    return this.session.submit(["change", change, amount, reason, job && storedId(job)])
+  apply(change: ChangeName, amount: number, reason?: string, enclosing?: Counted): SyncOrEffect<Verdict, StoreError> {
+    return this.session.submit(["change", change, amount, reason, enclosing && storedId(enclosing)])
   }
 
-  readonly issue: Backend<A, StoreError>["issue"] = (checkpoint, job) => this.checkpoints.issue(checkpoint, job)
+  readonly issue: Backend<A, StoreError>["issue"] = (checkpoint, enclosing) =>
+    this.checkpoints.issue(checkpoint, enclosing)
   readonly settle: Backend<A, StoreError>["settle"] = (...args) => this.checkpoints.settle(...args)
 
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, StoreError> {

@@ -3,7 +3,7 @@ import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { Verdict } from "../rules/rules.ts"
-import { after, type Answer } from "../core/syncOrEffect.ts"
+import { after, type SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { Counted } from "../core/backend.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { type Granted, type StoreTally, takeoverLimit } from "./protocol.ts"
@@ -11,7 +11,7 @@ import { leaseLost } from "./storeErrors.ts"
 import { promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
 import type { Session } from "./session.ts"
-import { Loss, runUnless } from "./runUntilLost.ts"
+import { Loss, runUntilLost } from "./runUntilLost.ts"
 
 interface Stored extends Leased {
   readonly id: string
@@ -57,13 +57,13 @@ export class StoreCheckpoints {
     this.#claims.delete(record.holder)
   }
 
-  issue(checkpoint: Counted, job?: Counted): Answer<Verdict, StoreError> {
+  issue(checkpoint: Counted, enclosing?: Counted): SyncOrEffect<Verdict, StoreError> {
     const session = this.#session
     const id = this.#nextId()
     const record = this.#track(checkpoint, id, id)
     checkpoint.epoch = session.tally.epoch
     return session.submit(
-      ["issue", id, session.client.processName, checkpoint.label, job && storedId(job)],
+      ["issue", id, session.client.processName, checkpoint.label, enclosing && storedId(enclosing)],
       (issued) => {
         if (typeof issued === "string") return issued
         checkpoint.epoch = issued
@@ -77,7 +77,7 @@ export class StoreCheckpoints {
     checkpoint: Counted,
     cause: Cause.Cause<unknown> | undefined,
     onLate?: () => void
-  ): Answer<boolean, StoreError> {
+  ): SyncOrEffect<boolean, StoreError> {
     const record = stored.get(checkpoint)!
     const failure = cause && { label: checkpoint.label, cause }
     record.isSettled = true
@@ -135,7 +135,7 @@ export class StoreCheckpoints {
     const settle = (cause?: Cause.Cause<unknown>): Effect.Effect<void, StoreError> => {
       const { status } = checkpoint as OpenCheckpoint
       if (status === "closed" || (status === "handedOff" && cause === undefined)) return Effect.void
-      const answer = checkpoint.settle(cause) as Answer<boolean, StoreError>
+      const answer = checkpoint.settle(cause) as SyncOrEffect<boolean, StoreError>
       return after(answer, (counted) => (counted ? Effect.void : leaseLost(this.#title)))
     }
     if (isHandedOff && !isSettled) {
@@ -147,7 +147,7 @@ export class StoreCheckpoints {
       )
     }
     if (loss.error !== undefined) return Effect.fail(loss.error)
-    const guarded = Effect.tap(runUnless(loss, work, isFork), () => settle())
+    const guarded = Effect.tap(runUntilLost(loss, work, isFork), () => settle())
     // Whoever sees a fork end may ask through another handle next, so the store must have its failure by then.
     return isFork ? Effect.onError(guarded, (cause) => promptly(Effect.ignore(settle(cause)), undefined)) : guarded
   }

@@ -8,7 +8,8 @@ import type * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import type { Answer, AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
+import type { SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { AnyBackend, WaitFailure } from "../core/backend.ts"
 import type { Waiter } from "../core/gate.ts"
 import { failWith, succeedWith, waiterLabel } from "../core/outcome.ts"
@@ -111,15 +112,15 @@ export class StoreWaiters {
     // A store inside the process answers on the stack of the worker, which must go on first.
     const isDeferred = waiter.group !== undefined && this.#session.client.server.use !== undefined
     if (!this.#remove(waiter)) return
-    const job = { next: undefined, run: () => Number(Deferred.doneUnsafe(waiter.deferred, outcome)) }
+    const wakeUp = { next: undefined, run: () => Number(Deferred.doneUnsafe(waiter.deferred, outcome)) }
     this.#toWake.push(() => {
       if (waiter.withdrawal) Deferred.doneUnsafe(waiter.withdrawal.done, Effect.succeed(outcome === withdrawn))
-      if (isDeferred) defer(waiter.fiber, job, job)
-      else job.run()
+      if (isDeferred) defer(waiter.fiber, wakeUp, wakeUp)
+      else wakeUp.run()
     })
   }
 
-  #withdraw(waiter: StoreWaiter, cause: Cause.Cause<unknown>): Answer<boolean, never> {
+  #withdraw(waiter: StoreWaiter, cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never> {
     if (waiter.isDecided || waiter.withdrawal !== undefined) return false
     const { done } = (waiter.withdrawal = { cause, done: Deferred.makeUnsafe<boolean>() })
     if (waiter.group !== undefined) this.#sendWithdrawal(waiter)

@@ -5,7 +5,7 @@
  * a caller that is interrupted has added nothing.
  */
 import * as Effect from "effect/Effect"
-import { onFiber } from "../core/syncOrEffect.ts"
+import { onFiber } from "../core/currentFiber.ts"
 import { Gate } from "../core/gate.ts"
 import { type Linked, List } from "../core/list.ts"
 

@@ -4,7 +4,7 @@
  * The open checkpoints are the queue: running tasks come first, and waiting ones after. One loop starts them all, so a
  * task that adds a task, or ends at once, never deepens the stack.
  */
-import type { AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import type { OpenCheckpoints } from "../core/openCheckpoints.ts"
 import { shallowly } from "../core/scheduling.ts"
 import type { Task } from "./task.ts"

@@ -1,7 +1,7 @@
 /** What crosses to a worker: plain data and views of shared memory, so that structured cloning keeps all of it. */
 import { configure, show } from "../input.ts"
 import type { Config, Rules } from "../rules/rules.ts"
-import type { AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import { CheckpointImpl } from "../core/checkpointImpl.ts"
 import { Handle } from "../core/handle.ts"
 import { layoutVersion, sharedBytes, SharedState } from "./sharedState.ts"

@@ -4,9 +4,9 @@
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { type ChangeName, type Config, fromJob, type Report, type Verdict } from "../rules/rules.ts"
+import { type ChangeName, type Config, asEnclosed, type Report, type Verdict } from "../rules/rules.ts"
 import { isSameTally, seenSince } from "../rules/tally.ts"
-import type { AnyFiber } from "../core/syncOrEffect.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../core/backend.ts"
 import { Gate } from "../core/gate.ts"
 import { failWith, succeedWith, waiterLabel } from "../core/outcome.ts"
@@ -92,15 +92,15 @@ export class ThreadBackend<A> implements Backend<A, never> {
     return verdict
   }
 
-  apply(name: ChangeName, amount: number, reason?: string, job?: Counted): Verdict {
+  apply(name: ChangeName, amount: number, reason?: string, enclosing?: Counted): Verdict {
     const change = this.config.rules.changes[name]!
-    return this.change(job ? fromJob(change) : change, amount, { reason })
+    return this.change(enclosing ? asEnclosed(change) : change, amount, { reason })
   }
 
-  issue(checkpoint: Counted, job?: Counted): Verdict {
+  issue(checkpoint: Counted, enclosing?: Counted): Verdict {
     const { issue } = this.config.rules
     this.#record?.addCheckpoint(checkpoint)
-    const verdict = this.#commit(job ? fromJob(issue) : issue, 1)
+    const verdict = this.#commit(enclosing ? asEnclosed(issue) : issue, 1)
     checkpoint.epoch = this.tally.epoch
     if (verdict !== "ok") this.#record?.removeCheckpoint(checkpoint)
     this.#changed()

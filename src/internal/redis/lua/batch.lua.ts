@@ -8,7 +8,7 @@ const fields =
   )
 
 /**
- * The twin of `batchRules.ts`, and of the engine's `BatchTransaction` and `batchOperations`.
+ * The twin of `batchRules.ts`, and of the engine's `BatchExecution` and `batchOperations`.
  *
  * `QUEUED` has the open jobs. `JOBS` has `s` or `f` for a settled one, and JSON for an open one that has been attempted.
  */

@@ -19,9 +19,9 @@ local function end_waits(outcome, was_reset)
 end
 
 -- The text is the reason of a cancellation, or the failure that the change may record.
-local function apply(change, amount, text, is_from_job)
+local function apply(change, amount, text, is_enclosed)
   local epoch, generation, failed, halt = t.epoch, t.generation, t.failed, t.halt
-  local verdict = change(amount, is_from_job)
+  local verdict = change(amount, is_enclosed)
   if verdict == 'ended' and t.halt == halt then return verdict end
   changed = true
   if t.epoch ~= epoch then call('UNLINK', CHECKPOINTS, OPEN, HELD) end

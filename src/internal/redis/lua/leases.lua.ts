@@ -2,7 +2,7 @@ import { waiterLabel } from "../../core/outcome.ts"
 import { reapLimit } from "../../store/protocol.ts"
 import { expiredRoundReason, lapseMessage, lostMessage, unclaimedMessage } from "../../store/storeErrors.ts"
 
-/** The twin of the leases in the engine's `Transaction`. */
+/** The twin of the leases in the engine's `Execution`. */
 export const leases: string = /* lua */ `
 local function load_checkpoint(checkpoint_id)
   local stored = call('HGET', CHECKPOINTS, checkpoint_id)

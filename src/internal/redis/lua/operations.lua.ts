@@ -11,9 +11,9 @@ local removed, last_deadline = false, 0
 
 local function quoted(verdict) return '"' .. verdict .. '"' end
 
-local function is_open(job_id) return job_id and call('HEXISTS', CHECKPOINTS, job_id) == 1 end
+local function is_open(enclosing_id) return enclosing_id and call('HEXISTS', CHECKPOINTS, enclosing_id) == 1 end
 
-function writes.change(name, amount, job_id, why) return quoted(apply(changes[name], amount, why, is_open(job_id))) end
+function writes.change(name, amount, enclosing_id, why) return quoted(apply(changes[name], amount, why, is_open(enclosing_id))) end
 
 function reads.read(watch_ms)
   if watch_ms then t.watchedUntil = math.max(t.watchedUntil, now + watch_ms) end
@@ -90,8 +90,8 @@ function writes.once(key)
   return 'true'
 end
 
-function writes.issue(checkpoint_id, process, job_id, label)
-  local verdict = apply(changes.issue, 1, nil, is_open(job_id))
+function writes.issue(checkpoint_id, process, enclosing_id, label)
+  local verdict = apply(changes.issue, 1, nil, is_open(enclosing_id))
   if verdict ~= 'ok' then return quoted(verdict) end
   own_lease()
   add_later(checkpoint_id, process, label)

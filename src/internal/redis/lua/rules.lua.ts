@@ -21,9 +21,9 @@ end
 
 local changes, changed, urgent = {}, false, false
 
-function changes.add(amount, is_from_job)
+function changes.add(amount, is_enclosed)
   if kind == 'ShutdownBarrier' and state_of() ~= 'waiting' then return 'ended' end
-  if t.draining == 1 and meta.whileDraining == 'refuse' and not is_from_job then return 'ended' end
+  if t.draining == 1 and meta.whileDraining == 'refuse' and not is_enclosed then return 'ended' end
   if kind == 'CountdownEvent' and t.count == 0 then return 'ended' end
   if amount > ${Number.MAX_SAFE_INTEGER} - t.count then return 'saturated' end
   t.count = t.count + amount
@@ -64,11 +64,11 @@ function changes.lose()
   return 'ok'
 end
 
-function changes.issue(_, is_from_job)
+function changes.issue(_, is_enclosed)
   if kind == 'PoolBarrier' then
     if t.issued == t.initial or state_of() ~= 'waiting' then return 'ended' end
   elseif kind ~= 'Barrier' and kind ~= 'CountdownLatch' then
-    local verdict = changes.add(1, is_from_job)
+    local verdict = changes.add(1, is_enclosed)
     if verdict ~= 'ok' then return verdict end
   end
   t.issued, t.open = t.issued + 1, t.open + 1
