@@ -6,6 +6,7 @@ import * as SqliteClient from "@effect/sql-sqlite-node/SqliteClient"
 import { Effect, Layer, Redacted } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
 import * as PersistedQueue from "effect/persistence/PersistedQueue"
+import type { RedisError } from "effect/persistence/Redis"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { SqlError } from "effect/sql/SqlError"
 import * as OnPersistedQueue from "./persisted-queue.ts"
@@ -24,7 +25,10 @@ const Database: Layer.Layer<SqlClient, SqlError> = isPostgres
   ? PgClient.layer({ url: Redacted.make(database) })
   : SqliteClient.layer({ filename: database })
 
-const Stores = url
+const Stores: Layer.Layer<
+  Distributed.Store | PersistedQueue.PersistedQueueStore,
+  Distributed.StoreError | RedisError | SqlError
+> = url
   ? Layer.provideMerge(
       Layer.merge(Distributed.layerRedis(lease), OnPersistedQueue.layerStoreRedis(locks)),
       NodeRedis.layer({ url })
