@@ -29,9 +29,11 @@ export class BatchExecution extends Execution {
   /** Whether no caller's transaction can still add or settle a job. From then on, none can. */
   *shut(): Steps<boolean> {
     const { batch, storage } = this
-    if (storage.outside === undefined || batch.isShut) return true
-    this.#isHeldUp = !(yield* storage.outside.shut)
-    return !this.#isHeldUp && (batch.isShut = true)
+    if (storage.journal === undefined || batch.isShut) return true
+    this.#isHeldUp = !(yield* storage.journal.closeFence)
+    if (this.#isHeldUp) return false
+    batch.isShut = true
+    return true
   }
 
   /** With the job's row, if it is open. */
@@ -85,7 +87,7 @@ export class BatchExecution extends Execution {
     if (!this.isOpen) yield* this.shut()
     else if (batch.isSealed && count === 0 && (yield* this.shut())) yield* this.apply(halt, sealed)
     if (!this.isOpen || open > 0 || now < batch.activeAt + this.settings.idleMillis || !(yield* this.shut())) return
-    const listed = yield* this.storage.list("openJob", { limit: Math.max(0, listLimit - failed) })
+    const listed = yield* this.storage.listInOrder("openJob", { limit: Math.max(0, listLimit - failed) })
     const failures = listed.map(({ key, value }) => value.error ?? failureOf(key, lostJobMessage))
     for (const failure of count === 0 ? [failureOf(undefined, unsealedMessage)] : failures) {
       yield* this.apply(addFailures, 1, { failure })

@@ -80,23 +80,23 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     return states
   },
   *pending({ batch, isOpen, now, storage }) {
-    const jobs = isOpen ? yield* storage.list("openJob", { limit: listLimit }) : []
+    const jobs = isOpen ? yield* storage.listInOrder("openJob", { limit: listLimit }) : []
     const ageOf = (order: number): number => Math.max(0, now - batch.createdAt - Math.floor(order / ordersPerMilli))
-    return jobs.map(({ key, order }) => ({ label: key, age: Duration.millis(ageOf(order!)) }))
+    return jobs.map(({ key, order }) => ({ label: key, age: Duration.millis(ageOf(order)) }))
   },
   *progress({ batch: { failed, isSealed, running, succeeded }, isOpen, state: { tally } }) {
     const open = isOpen ? { running, queued: tally.count - running } : { running: 0, queued: 0 }
     return { total: tally.initial, succeeded, failed, ...open, sealed: isSealed }
   },
   *details({ batch, isOpen, now, settings, state, storage }) {
-    const attempts = yield* storage.list("checkpoint", { limit: listLimit })
+    const attempts = yield* storage.listInOrder("checkpoint", { limit: listLimit })
     const running = attempts.map(({ value }) => ({
       key: value.label!,
       process: value.process,
       age: Math.max(0, now - value.since)
     }))
     const errors = []
-    for (const { key } of yield* storage.list("failing", { limit: listLimit })) {
+    for (const { key } of yield* storage.listInOrder("failing", { limit: listLimit })) {
       errors.push((yield* storage.get("openJob", key))!.value.error!)
     }
     const started = state.owner === undefined ? "due" : "running"

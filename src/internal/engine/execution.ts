@@ -60,8 +60,8 @@ export class Execution {
     const verdict = change?.(tally, config, amount) ?? "ended"
     if (isSameTally(before, tally)) return verdict
     if (tally.epoch !== before.epoch) {
-      yield* storage.remove("checkpoint")
-      yield* storage.remove("takeover")
+      yield* storage.removeKind("checkpoint")
+      yield* storage.removeKind("takeover")
       state.isLost = false
     }
     if (tally.failed > before.failed && listsLatestFailure(tally))
@@ -80,10 +80,10 @@ export class Execution {
   *#keep(kind: "failure" | "ending", order: number, value: Failure | Omit<Report, "failures">): Steps {
     yield* this.storage.put(kind, { key: `${order}`, order, value })
     if (++this.state.rows[kind] <= historyLimit) return
-    const [oldest] = yield* this.storage.list(kind, { limit: 1 })
+    const [oldest] = yield* this.storage.listInOrder(kind, { limit: 1 })
     yield* this.storage.remove(kind, oldest!.key)
     this.state.rows[kind]--
-    if (kind === "ending") this.state.forgotten = oldest!.order!
+    if (kind === "ending") this.state.forgotten = oldest!.order
   }
 
   standing(): Omit<Report, "failures"> {
@@ -93,10 +93,11 @@ export class Execution {
 
   *report(of: Omit<Report, "failures"> = this.standing()): Steps<StoreReport> {
     const { cleared, failed } = of.tally
-    const rows = failed > cleared ? yield* this.storage.list("failure", { above: cleared, limit: listLimit }) : []
+    const rows =
+      failed > cleared ? yield* this.storage.listInOrder("failure", { above: cleared, limit: listLimit }) : []
     return {
       ...of,
-      failures: rows.filter(({ order }) => order! <= failed).map(({ value }) => value),
+      failures: rows.filter(({ order }) => order <= failed).map(({ value }) => value),
       isLost: this.state.isLost
     }
   }
@@ -145,9 +146,9 @@ export class Execution {
   /** Returns how much of the budget it used. It is done if that is less than all. */
   *expire(lease: string, budget: number): Steps<number> {
     const { config, state, storage } = this
-    const notes = yield* storage.list("takeover", { group: lease, limit: budget })
+    const notes = yield* storage.listInGroup("takeover", { group: lease, limit: budget })
     for (const { key } of notes) yield* storage.remove("takeover", key)
-    const rows = yield* storage.list("checkpoint", { group: lease, limit: budget - notes.length })
+    const rows = yield* storage.listInGroup("checkpoint", { group: lease, limit: budget - notes.length })
     for (const row of rows) yield* this.settle(row, failureOf(row.value.label, lapseMessage(row.value.process)))
     const arrivals = (yield* storage.get("arrivals", lease))?.value
     if (arrivals !== undefined && arrivals.ending > state.tally.endings && arrivals.count > 0) {
@@ -169,7 +170,7 @@ export class Execution {
   *reap(): Steps {
     const { now, state, storage } = this
     for (let budget = reapLimit; ; budget--) {
-      const [due] = yield* storage.list("deadline", { limit: 1 })
+      const [due] = yield* storage.listInOrder("deadline", { limit: 1 })
       state.checkAt = due?.order ?? 0
       if (due === undefined || state.checkAt > now || budget <= 0) return
       const [kind, key] = due.key.split(":") as ["lease" | "claim" | "session" | "arrivals", string]

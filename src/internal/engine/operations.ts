@@ -46,14 +46,14 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   *pending({ now, state, storage }) {
     const pending: Array<Pending> = []
     for (let above = 0; pending.length < listLimit;) {
-      const page = yield* storage.list("checkpoint", { above, limit: listLimit })
+      const page = yield* storage.listInOrder("checkpoint", { above, limit: listLimit })
       for (const {
         value: { awaits = 0, label, since }
       } of page) {
         if (awaits <= state.tally.endings) pending.push({ label, age: Duration.millis(Math.max(0, now - since)) })
       }
       if (page.length < listLimit) break
-      above = page.at(-1)!.order!
+      above = page.at(-1)!.order
     }
     return pending.slice(0, listLimit)
   },
@@ -71,7 +71,8 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
     return (yield* execution.apply(execution.config.rules.changes.subtract, 1)) !== "ended"
   },
   *remove(execution) {
-    return (execution.isRemoved = true)
+    execution.isRemoved = true
+    return true
   },
 
   *enter(execution) {
@@ -155,7 +156,9 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
     return (yield* heldBy(execution, id, holder)) !== undefined
   },
   *takenOver({ lease, storage }) {
-    const holders = (yield* storage.list("takeover", { group: lease, limit: takeoverLimit })).map(({ key }) => key)
+    const holders = (yield* storage.listInGroup("takeover", { group: lease, limit: takeoverLimit })).map(
+      ({ key }) => key
+    )
     for (const holder of holders) yield* storage.remove("takeover", holder)
     return holders
   },

@@ -7,7 +7,7 @@ import {
   isRead,
   type Meta,
   type Name,
-  type Reply,
+  type Refusal,
   type Request,
   type Results,
   type Undelivered
@@ -20,10 +20,18 @@ import { operations } from "./operations.ts"
 import type { State, Steps, Storage } from "./storage.ts"
 import { failureOf, Execution } from "./execution.ts"
 
-/** `state` is absent after a refusal. `isUrgent`: other processes should get a hint. */
-export type Served = { readonly reply: Reply } & Partial<
-  Readonly<{ state: State; isChanged: boolean; isUrgent: boolean }>
->
+export type Served =
+  | { readonly _tag: "Refused"; readonly reply: Refusal }
+  | {
+      readonly _tag: "Answered"
+      readonly reply: Results
+      /** The state after the request. */
+      readonly state: State
+      /** Whether the tally has changed. */
+      readonly isChanged: boolean
+      /** Whether other processes should get a hint. */
+      readonly isUrgent: boolean
+    }
 
 const create = (meta: Meta, now: number): State => {
   const tally = { ...makeTally(meta.size), endings: 0, takeovers: 0, untoldTakeovers: 0 }
@@ -76,23 +84,25 @@ export const serve: (
   const [first] = request.operations
   const state = (yield* storage.get("state", ""))?.value ?? (first![0] === "join" ? create(first![1], now) : undefined)
   if (!state || (request.instance !== "" && request.instance !== state.meta.instance))
-    return { reply: { refusal: "Missing" } }
+    return { _tag: "Refused", reply: { refusal: "Missing" } }
   if (request.expects === (state.batch ? "primitive" : "batch")) {
     return {
+      _tag: "Refused",
       reply:
         first![0] === "join" || first![0] === "meta"
           ? { refusal: "Mismatch", detail: state.meta.kind }
           : { refusal: "Missing" }
     }
   }
-  if (request.round >= 0 && request.round !== state.tally.epoch) return { reply: { refusal: "LeaseLost" } }
+  if (request.round >= 0 && request.round !== state.tally.epoch)
+    return { _tag: "Refused", reply: { refusal: "LeaseLost" } }
 
   const last = (yield* storage.get("session", session))?.value
   const isNew = sequence > (last?.sequence ?? 0)
   const hasWrites = isNew && !request.operations.every(isRead)
   // A client can deliver a request so late that its first delivery has been forgotten.
   if (hasWrites && memoryMillis > 0 && Math.abs(now - sentAt) > memoryMillis / 5)
-    return { reply: { refusal: "Stale", detail: `${now}` } }
+    return { _tag: "Refused", reply: { refusal: "Stale", detail: `${now}` } }
   // Other writers can make up the version, and the session's own record is kept only for a while, so both are checked.
   const isBehind = isNew && (state.version < seen[0] || ((last?.sequence ?? 0) < seen[1] && now < seen[2]))
 
@@ -103,8 +113,8 @@ export const serve: (
   const isRemoval = first![0] === "remove" || first![0] === "instance"
   const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
   // First, so that nothing below takes a job that has committed for an open one.
-  if (storage.outside && execution instanceof BatchExecution)
-    yield* applyJournal(execution, yield* storage.outside.takeJournal)
+  if (storage.journal && execution instanceof BatchExecution)
+    yield* applyJournal(execution, yield* storage.journal.take)
   const wasDue = isDue()
   if (wasDue) yield* execution.reap()
   if (!isRemoval) yield* execution.review()
@@ -124,11 +134,17 @@ export const serve: (
   const isLook = first![0] === "startStep" && results[0] !== true
   if (isBehind || (hasWrites && !isLook)) state.changedAt = now
   if (!isRemoval) execution.setExpiry(isWaiting(before, config))
-  yield* execution.isRemoved ? storage.remove() : storage.put("state", { key: "", value: state })
+  yield* execution.isRemoved ? storage.removeAll() : storage.put("state", { key: "", value: state })
 
   const isChanged = !isSameTally(before, tally)
   const endsWaits =
     execution.isRemoved || isBehind || tally.endings + tally.takeovers > before.endings + before.takeovers
   const isUrgent = endsWaits || isWorthAnnouncing(before, tally, config) || (state.watchedUntil > now && isChanged)
-  return { reply: { now, version, tally: { ...tally }, lease, behind: isDue(), results }, state, isChanged, isUrgent }
+  return {
+    _tag: "Answered",
+    reply: { now, version, tally: { ...tally }, lease, behind: isDue(), results },
+    state,
+    isChanged,
+    isUrgent
+  }
 })

@@ -1,127 +1,171 @@
-/** What the engine needs of a store: one name's rows, within one transaction. */
+/**
+ * What the engine needs of a store: the rows of one name, read and written atomically for one request.
+ *
+ * The SQL store keeps `State` and every row's value as JSON. So the names of their fields, and of the kinds of row, are
+ * stored names: earlier releases read them, and they cannot change.
+ */
 import type * as Effect from "effect/Effect"
 import type { Failure } from "../../Checkpoint.ts"
 import type { Report } from "../rules/rules.ts"
 import type { Meta, Operation, Results, StoreTally, Undelivered } from "../store/protocol.ts"
 
+/** The one row that every name has. Times are milliseconds on the store's clock. */
 export interface State {
   readonly meta: Meta
   readonly tally: StoreTally
+  /** What `cancel` was given. */
   reason?: string | undefined
+  /** The label of the first member to leave a barrier. It counts only once `tally.left` is 1. */
   leaver?: string | undefined
-  /** The lease of the open round. */
+  /** The lease that holds the open round, or a batch's running finishing step. */
   owner?: string | undefined
   /** Whether a fiber may be waiting for the next ending. */
   awaited: boolean
+  /** Whether the store has lost changes since the last reset. Every wait then fails. */
   isLost: boolean
-  /** Whether a deadline has put `expiresAt` off. */
+  /** Whether `expiresAt` is later than the retention alone would make it, so that it may have to come forward again. */
   isExtended: boolean
-  /** The latest ending that was no success, and the latest such that was trimmed away. */
+  /** The number of the latest ending that was no success. */
   badEnding: number
+  /** The number of the latest `ending` row that was trimmed away. */
   forgotten: number
-  /** No deadline falls before this time, unless it is 0. */
+  /** No `deadline` row falls due before this time. 0 if there is none. */
   checkAt: number
+  /** When the store may delete the name. */
   expiresAt: number
-  /** Until when every change is announced. */
+  /** Until this time a monitor watches, so every change sends a hint. */
   watchedUntil: number
+  /** How many requests have written. A session that has seen a higher version knows that writes were lost. */
   version: number
   changedAt: number
   readonly batch?: BatchState
-  /** How many rows of history there are. */
+  /** How many `failure` rows and `ending` rows there are. */
   readonly rows: { failure: number; ending: number }
 }
 
 export interface BatchState {
-  /** Jobs. `running` have a live attempt, and `doomed` are open although their last attempt has failed. */
+  /** How many jobs have succeeded, and how many have failed. */
   succeeded: number
   failed: number
+  /** How many open jobs have a live attempt. */
   running: number
+  /** How many open jobs have `isDoomed`. */
   doomed: number
   isSealed: boolean
-  /** Whether `idleLimit` ended it. */
+  /** Whether `idleLimit` ended the batch. */
   isAbandoned: boolean
   readonly createdAt: number
-  /** The last add, seal or end of an attempt. */
+  /** The time of the last add, seal or end of an attempt. `idleLimit` counts from here. */
   activeAt: number
+  /** The `order` of the job that was added last. */
   lastOrder: number
-  /** When a consumer of its topic should look at it next. */
+  /** When a consumer of the batch's topic should look at the batch next. */
   lookAt: number
+  /** How often the finishing step has failed. */
   stepFailures: number
-  /** When the finishing step may be tried. */
+  /** The finishing step is not tried before this time. */
   stepAt: number
   isStepDone: boolean
-  /** Whether callers' own transactions can no longer change it. Only a storage with an `outside` sets it. */
+  /** Whether the fence is closed, so that callers' transactions cannot change the batch. Set only with a `Journal`. */
   isShut?: boolean
 }
 
 export interface OpenJob {
   /** How many attempts are alive. */
   readonly live: number
+  /** The failure of the latest attempt that failed. */
   readonly error?: Failure | undefined
+  /** Whether the last attempt has failed. The job then fails when no attempt is alive, unless one succeeds first. */
   readonly isDoomed?: boolean
 }
 
-/** It is under a lease, or else waits for a claim, perhaps until a deadline. `awaits` is a member's ending. */
+/** An open checkpoint. Its row's `group` is the lease that holds it. With no group it waits to be claimed. */
 export interface StoredCheckpoint {
   readonly label: string | undefined
   readonly since: number
+  /** Differs for each claim. Only the latest holder can settle the checkpoint. */
   holder: string
   process: string
+  /** Whether a `deadline` row says when the checkpoint must be claimed by. */
   hasDeadline?: boolean
+  /** For a barrier's member: the number of the ending that the member waits for. */
   awaits?: number
 }
 
-/** The kinds of row, and what each has. */
+/** A report without its failures, which are rows of their own. */
+export type Standing = Omit<Report, "failures">
+
+/** The kinds of row, and the value of each. */
 export interface Values {
+  /** Its key is empty. */
   state: State
-  /** In the order issued, and grouped by lease. */
+  /** By id, in the order issued, and grouped by lease. */
   checkpoint: StoredCheckpoint
-  /** Ordered by time. The key says what falls due. */
+  /** Ordered by time. The key is `<what falls due>:<its key>`. */
   deadline: null
+  /** By number. */
   failure: Failure
-  ending: Omit<Report, "failures">
-  /** A session's latest change. */
+  /** By number: how things stood at each ending that was no success. */
+  ending: Standing
+  /** By session: the answer to its latest request that wrote, for when that request is sent again. */
   session: Pick<Results, "lease" | "results"> & { readonly sequence: number; readonly keepUntil: number }
-  /** A lease's arrivals. */
+  /** By lease: how many of its fibers wait at a barrier, and for which ending. */
   arrivals: { readonly ending: number; readonly count: number; readonly isExpired?: boolean }
-  /** A holder whose claim was taken over, grouped by lease. */
+  /** By holder, and grouped by that holder's lease: a later claim has replaced this holder's. */
   takeover: null
+  /** The keys that `once` has counted. */
   once: null
-  /** In the order added. */
+  /** By job key, in the order added. */
   openJob: OpenJob
   settledJob: "succeeded" | "failed"
-  /** An open job that has an error, the latest first. */
+  /** The keys of the open jobs that have an error, the latest first. */
   failing: null
 }
 
 export interface Row<Value> {
   readonly key: string
   readonly value: Value
+  /** The row's place in `listInOrder`, which lists only rows that have one. */
   readonly order?: number
+  /** What `listInGroup` finds the row by. */
   readonly group?: string | undefined
 }
 
-/** The rows of a group by key, or else those above an order by order and key. */
-export type Query = { readonly limit: number } & ({ readonly group: string } | { readonly above?: number })
+export interface OrderedRow<Value> extends Row<Value> {
+  readonly order: number
+}
 
 /** What a caller's own transaction has done to a batch. A `finish` or a `finishStep` is always a success. */
 export type JournalEntry = Operation<"add" | "seal" | "finish" | "finishStep">
 
-/** For a store where callers' own transactions change a batch, without the name's lock. */
-export interface Outside {
-  /** The notes that have committed and are not yet counted. */
-  readonly takeJournal: Effect.Effect<ReadonlyArray<JournalEntry>, Undelivered>
-  /** `true` if the notes were all, and no more can come before this request is over. */
-  readonly shut: Effect.Effect<boolean, Undelivered>
+/** Only in a store where callers' own transactions change a batch, which they do without the name's lock. */
+export interface Journal {
+  /** Takes the entries that have committed and are not counted yet. */
+  readonly take: Effect.Effect<ReadonlyArray<JournalEntry>, Undelivered>
+  /** Tries to close the batch's fence. `true` if `take` gave every entry, and no other can commit from here on. */
+  readonly closeFence: Effect.Effect<boolean, Undelivered>
 }
 
 export interface Storage<Kinds = Values> {
-  readonly outside?: Outside
+  readonly journal?: Journal
   get<Kind extends keyof Kinds>(kind: Kind, key: string): Effect.Effect<Row<Kinds[Kind]> | undefined, Undelivered>
-  list<Kind extends keyof Kinds>(kind: Kind, query: Query): Effect.Effect<ReadonlyArray<Row<Kinds[Kind]>>, Undelivered>
+  /** The first rows by `order` and then by key. With `above`, only those whose `order` is greater. */
+  listInOrder<Kind extends keyof Kinds>(
+    kind: Kind,
+    query: { readonly limit: number; readonly above?: number }
+  ): Effect.Effect<ReadonlyArray<OrderedRow<Kinds[Kind]>>, Undelivered>
+  /** The first rows of a group, by key. */
+  listInGroup<Kind extends keyof Kinds>(
+    kind: Kind,
+    query: { readonly limit: number; readonly group: string }
+  ): Effect.Effect<ReadonlyArray<Row<Kinds[Kind]>>, Undelivered>
   put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void, Undelivered>
-  /** One row, those of a kind, or all. */
-  remove(kind?: keyof Kinds, key?: string): Effect.Effect<void, Undelivered>
+  remove(kind: keyof Kinds, key: string): Effect.Effect<void, Undelivered>
+  /** Removes every row of a kind. */
+  removeKind(kind: keyof Kinds): Effect.Effect<void, Undelivered>
+  /** Removes every row, and so the name. */
+  removeAll(): Effect.Effect<void, Undelivered>
 }
 
+/** What a generator function of the engine returns. Each step is a call of the `Storage`. */
 export type Steps<A = void> = Effect.fn.Return<A, Undelivered>

@@ -50,12 +50,15 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
   const setTimer = (name: string, named: Named): void => {
     const { batch, checkAt, meta, tally } = named.state
     const mayIdle = batch !== undefined && users.has(name) && tally.halt === notHalted && tally.open === 0
-    const at = mayIdle ? batch.activeAt + meta.batch!.idleMillis : named.storage.tables.has("deadline") ? checkAt : 0
+    const at = mayIdle ? batch.activeAt + meta.batch!.idleMillis : named.storage.hasAny("deadline") ? checkAt : 0
     // One that rings too early sets itself again.
     if (at > 0 ? at >= (named.timer?.at ?? Infinity) : named.timer === undefined) return
     const earlier = named.timer?.fiber
     const sleeping = clock.sleep(Duration.millis(Math.max(0, at - clock.currentTimeMillisUnsafe())))
-    const ring = (): unknown => ((named.timer = undefined), answer(lookRequest(name)))
+    const ring = (): void => {
+      named.timer = undefined
+      answer(lookRequest(name))
+    }
     named.timer =
       at === 0 ? undefined : { at, fiber: Effect.runFork(Effect.map(Effect.andThen(sleeping, Effect.yieldNow), ring)) }
     earlier?.interruptUnsafe()
@@ -68,13 +71,14 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
     const known = names.get(name)
     const storage = known?.storage ?? new MemoryStorage()
     const lookedAt = known?.state.batch?.lookAt ?? never
-    const { isChanged, isUrgent, reply, state } = Effect.runSync(serve(storage, rulesOf, request, now, now))
-    if (state === undefined) return reply
+    const served = Effect.runSync(serve(storage, rulesOf, request, now, now))
+    if (served._tag === "Refused") return served.reply
+    const { isChanged, isUrgent, reply, state } = served
     const named = known ?? { storage, state }
     const [lookAt, topic] = [state.batch?.lookAt ?? never, state.meta.batch?.topic]
     if (lookAt < never) topics.put(topic!, { key: name, order: lookAt, value: null })
     else if (lookedAt < never) topics.remove(topic!, name)
-    if (storage.tables.size > 0) setTimer(name, names.set(name, named).get(name)!)
+    if (storage.hasAny("state")) setTimer(name, names.set(name, named).get(name)!)
     else forget(name)
     // No session polls, so each hears of every change.
     if (isUrgent || isChanged) onHint?.(state.meta.instance, request.session)
@@ -83,18 +87,21 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
   }
 
   const due = (topic: string): Effect.Effect<Due> =>
-    Effect.map(topics.list(topic, { limit: dueLimit }), (first) => {
+    Effect.map(topics.listInOrder(topic, { limit: dueLimit }), (first) => {
       const now = clock.currentTimeMillisUnsafe()
-      const later = first.find(({ order }) => order! > now)
+      const later = first.find(({ order }) => order > now)
       return {
-        names: first.filter(({ order }) => order! <= now).map(({ key }) => key),
+        names: first.filter(({ order }) => order <= now).map(({ key }) => key),
         waitMillis: (later?.order ?? Infinity) - now
       }
     })
 
   return {
     send: (request) => Effect.sync(() => answer(request)),
-    listen: (listener) => Effect.sync(() => void (onHint = listener)),
+    listen: (listener) =>
+      Effect.sync(() => {
+        onHint = listener
+      }),
     due: (topic) => Effect.suspend(() => due(topic)),
     names: () => Effect.sync(() => [Array.from(names.keys()), undefined]),
     use: (name, change) => {

@@ -1,60 +1,104 @@
 /** One name's rows, in maps. */
 import * as Effect from "effect/Effect"
-import type { Query, Row, Storage, Values } from "../engine/storage.ts"
+import type { OrderedRow, Row, Storage, Values } from "../engine/storage.ts"
 
 const byKey = (a: Row<unknown>, b: Row<unknown>): number => (a.key < b.key ? -1 : 1)
 const byOrder = (a: Row<unknown>, b: Row<unknown>): number => (a.order ?? 0) - (b.order ?? 0) || byKey(a, b)
 
-/** Most rows come in order, so the map's own order serves until one does not. */
-interface Table {
-  rows: Map<string, Row<never>>
-  last: Row<unknown> | undefined
-  isSorted: boolean
+const hasOrder = <Value>(row: Row<Value>): row is OrderedRow<Value> => row.order !== undefined
+
+/** The rows of one kind. Most are put in order, so the map's own order serves, and is sorted only after one is not. */
+class Table<Value> {
+  rows: Map<string, Row<Value>> = new Map()
+  /** The row that was added at the end of the map. It may have been removed since. */
+  #last: Row<Value> | undefined
+  #isSorted = true
+
+  put(row: Row<Value>): void {
+    const replaced = this.rows.get(row.key)
+    if (replaced === undefined) {
+      if (this.#last !== undefined && byOrder(this.#last, row) >= 0) this.#isSorted = false
+      this.#last = row
+    } else if (replaced.order !== row.order) {
+      this.#isSorted = false
+    }
+    this.rows.set(row.key, row)
+  }
+
+  inOrder(limit: number, above: number): Array<OrderedRow<Value>> {
+    if (!this.#isSorted) this.#sort()
+    const found: Array<OrderedRow<Value>> = []
+    for (const row of this.rows.values()) {
+      if (found.length === limit) break
+      if (hasOrder(row) && row.order > above) found.push(row)
+    }
+    return found
+  }
+
+  inGroup(limit: number, group: string): Array<Row<Value>> {
+    const members = Array.from(this.rows.values()).filter((row) => row.group === group)
+    return members.sort(byKey).slice(0, limit)
+  }
+
+  #sort(): void {
+    const sorted = Array.from(this.rows.values()).sort(byOrder)
+    this.rows = new Map(sorted.map((row) => [row.key, row]))
+    this.#last = sorted.at(-1)
+    this.#isSorted = true
+  }
 }
 
 export class MemoryStorage<Kinds = Values> implements Storage<Kinds> {
-  readonly tables: Map<keyof Kinds, Table> = new Map()
+  /** A kind has a table only while it has rows. */
+  readonly #tables = new Map<keyof Kinds, Table<unknown>>()
 
-  get<Kind extends keyof Kinds>(kind: Kind, key: string): Effect.Effect<Row<Kinds[Kind]> | undefined> {
-    return Effect.succeed(this.tables.get(kind)?.rows.get(key))
+  #tableOf<Kind extends keyof Kinds>(kind: Kind): Table<Kinds[Kind]> | undefined {
+    return this.#tables.get(kind) as Table<Kinds[Kind]> | undefined
   }
 
-  list<Kind extends keyof Kinds>(kind: Kind, query: Query): Effect.Effect<Array<Row<Kinds[Kind]>>> {
-    const table = this.tables.get(kind)
-    const all = (): Array<Row<never>> => Array.from(table?.rows.values() ?? [])
-    if ("group" in query)
-      return Effect.succeed(
-        all()
-          .filter(({ group }) => group === query.group)
-          .sort(byKey)
-          .slice(0, query.limit)
-      )
-    if (table?.isSorted === false) {
-      const sorted = all().sort(byOrder)
-      Object.assign(table, { rows: new Map(sorted.map((row) => [row.key, row])), last: sorted.at(-1), isSorted: true })
-    }
-    const found: Array<Row<never>> = []
-    for (const row of table?.rows.values() ?? []) {
-      if (found.length === query.limit) break
-      if (row.order! > (query.above ?? -1)) found.push(row)
-    }
-    return Effect.succeed(found)
+  hasAny(kind: keyof Kinds): boolean {
+    return this.#tables.has(kind)
+  }
+
+  get<Kind extends keyof Kinds>(kind: Kind, key: string): Effect.Effect<Row<Kinds[Kind]> | undefined> {
+    return Effect.succeed(this.#tableOf(kind)?.rows.get(key))
+  }
+
+  listInOrder<Kind extends keyof Kinds>(
+    kind: Kind,
+    { above = -1, limit }: { readonly limit: number; readonly above?: number }
+  ): Effect.Effect<Array<OrderedRow<Kinds[Kind]>>> {
+    return Effect.succeed(this.#tableOf(kind)?.inOrder(limit, above) ?? [])
+  }
+
+  listInGroup<Kind extends keyof Kinds>(
+    kind: Kind,
+    { group, limit }: { readonly limit: number; readonly group: string }
+  ): Effect.Effect<Array<Row<Kinds[Kind]>>> {
+    return Effect.succeed(this.#tableOf(kind)?.inGroup(limit, group) ?? [])
   }
 
   put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void> {
-    const table = this.tables.get(kind) ?? { rows: new Map(), last: undefined, isSorted: true }
-    const old = table.rows.get(row.key)
-    table.isSorted &&= old ? old.order === row.order : table.last === undefined || byOrder(table.last, row) < 0
-    if (old === undefined) table.last = row
-    table.rows.set(row.key, row as Row<never>)
-    this.tables.set(kind, table)
+    const table = this.#tables.get(kind) ?? new Table()
+    table.put(row)
+    this.#tables.set(kind, table)
     return Effect.void
   }
 
-  remove(kind?: keyof Kinds, key?: string): Effect.Effect<void> {
-    if (kind === undefined) return Effect.succeed(this.tables.clear())
-    const rows = this.tables.get(kind)?.rows
-    if (key === undefined || (rows?.delete(key) && rows.size === 0)) this.tables.delete(kind)
+  remove(kind: keyof Kinds, key: string): Effect.Effect<void> {
+    const rows = this.#tables.get(kind)?.rows
+    rows?.delete(key)
+    if (rows?.size === 0) this.#tables.delete(kind)
+    return Effect.void
+  }
+
+  removeKind(kind: keyof Kinds): Effect.Effect<void> {
+    this.#tables.delete(kind)
+    return Effect.void
+  }
+
+  removeAll(): Effect.Effect<void> {
+    this.#tables.clear()
     return Effect.void
   }
 }

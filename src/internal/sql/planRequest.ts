@@ -5,7 +5,7 @@ import type { Rules } from "../rules/rules.ts"
 import { notHalted } from "../rules/tally.ts"
 import { never, topicHint } from "../store/batchProtocol.ts"
 import { serve } from "../engine/serve.ts"
-import type { Outside, State } from "../engine/storage.ts"
+import type { Journal, State } from "../engine/storage.ts"
 import { lookRequest, type Reply, type Request, type Undelivered } from "../store/protocol.ts"
 import type { Run } from "./database.ts"
 import { encodeText, rangeOf } from "./rowFormat.ts"
@@ -55,7 +55,7 @@ export const draft: (
   run: Run,
   request: Request,
   sentAt: number,
-  shut?: (instance: string) => Outside["shut"],
+  shut?: (instance: string) => Journal["closeFence"],
   guess?: string
 ) => Effect.Effect<Draft, SqlError | Undelivered> = Effect.fnUntraced(function* (
   engine,
@@ -99,10 +99,10 @@ export const draft: (
   storage.learnNotes(notes.slice(0, noteLimit - 1))
   const serving: Request = isBacklog ? { ...lookRequest(request.name), operations: [["instance"]] } : request
   const served = yield* serve(storage, engine.rulesOf, serving, sentAt, now!)
-  const { state } = served
   const reply = isBacklog ? undefined : served.reply
   const check = storage.hasReadMore ? ([instance, revision!] as const) : undefined
-  if (state === undefined) return { reply, check }
+  if (served._tag === "Refused") return { reply, check }
+  const { state } = served
 
   const slack = slackFor(state.meta.batch?.retentionMillis ?? request.retentionMillis)
   const early = expiresAt! - state.expiresAt

@@ -3,11 +3,12 @@
  * engine can run before anything is locked, and its work can be thrown away.
  */
 import * as Effect from "effect/Effect"
-import type { JournalEntry, Outside, Query, Row, State, Storage, Values } from "../engine/storage.ts"
+import type { Journal, JournalEntry, OrderedRow, Row, State, Storage, Values } from "../engine/storage.ts"
 import type { Operation, Request, Undelivered } from "../store/protocol.ts"
 import type { Rows } from "./database.ts"
 import { compareKeys, decodeValue, encodeValue, keyOf, rowId, stemOf } from "./rowFormat.ts"
 
+type Query = { readonly limit: number } & ({ readonly group: string } | { readonly above?: number })
 type AnyRow = Row<unknown>
 type Read = (name: "get" | "inOrder" | "inGroup", ...args: Array<string | number>) => Effect.Effect<Rows, Undelivered>
 type Address = readonly [kind: keyof Values, key: string]
@@ -66,7 +67,7 @@ export type Changes = Readonly<
 >
 
 export class SqlStorage implements Storage {
-  readonly outside: Outside
+  readonly journal: Journal
   state: State | undefined
   isRemoved = false
   /** Whether it has read anything since the name's own row. */
@@ -80,12 +81,15 @@ export class SqlStorage implements Storage {
   readonly #notes: Array<readonly [kind: string, row: Row<JournalEntry>]> = []
   readonly #isNew: boolean
 
-  constructor(instance: string, state: State | undefined, read: Read, shut: Outside["shut"]) {
+  constructor(instance: string, state: State | undefined, read: Read, shut: Journal["closeFence"]) {
     this.#instance = instance
     this.#isNew = state === undefined
-    this.#read = (...args) => ((this.hasReadMore = true), read(...args))
+    this.#read = (...args) => {
+      this.hasReadMore = true
+      return read(...args)
+    }
     this.state = state
-    this.outside = { shut, takeJournal: Effect.suspend(() => this.#takeJournal()) }
+    this.journal = { closeFence: shut, take: Effect.suspend(() => this.#takeJournal()) }
   }
 
   /** Those of `asked` that are not among the rows are known to be absent. */
@@ -140,7 +144,21 @@ export class SqlStorage implements Storage {
     return Effect.map(this.#fetch([id]), () => this.#stored.get(id) as Found)
   }
 
-  list<Kind extends keyof Values>(kind: Kind, query: Query): Effect.Effect<Array<Row<Values[Kind]>>, Undelivered> {
+  listInOrder<Kind extends keyof Values>(
+    kind: Kind,
+    query: Query
+  ): Effect.Effect<Array<OrderedRow<Values[Kind]>>, Undelivered> {
+    return this.#list(kind, query) as Effect.Effect<Array<OrderedRow<Values[Kind]>>, Undelivered>
+  }
+
+  listInGroup<Kind extends keyof Values>(
+    kind: Kind,
+    query: Query
+  ): Effect.Effect<Array<Row<Values[Kind]>>, Undelivered> {
+    return this.#list(kind, query)
+  }
+
+  #list<Kind extends keyof Values>(kind: Kind, query: Query): Effect.Effect<Array<Row<Values[Kind]>>, Undelivered> {
     const written = this.#writes(kind)
     const [statement, ...args] =
       "group" in query
@@ -153,7 +171,7 @@ export class SqlStorage implements Storage {
       const limit = query.limit + written.size + readAhead
       return Effect.flatMap(this.#read(statement, ...args, limit), (found) => {
         this.#pages.set(args.join(), { rows: this.learn([], found), isAll: found.length < limit })
-        return this.list(kind, query)
+        return this.#list(kind, query)
       })
     }
     for (const row of written.values()) {
@@ -169,13 +187,19 @@ export class SqlStorage implements Storage {
     return Effect.void
   }
 
-  remove(kind?: keyof Values, key?: string): Effect.Effect<void> {
-    if (kind === undefined) this.isRemoved = true
-    else if (key !== undefined) this.#writes(kind).set(key, undefined)
-    else {
-      this.#cleared.add(kind)
-      this.#written.delete(kind)
-    }
+  remove(kind: keyof Values, key: string): Effect.Effect<void> {
+    this.#writes(kind).set(key, undefined)
+    return Effect.void
+  }
+
+  removeKind(kind: keyof Values): Effect.Effect<void> {
+    this.#cleared.add(kind)
+    this.#written.delete(kind)
+    return Effect.void
+  }
+
+  removeAll(): Effect.Effect<void> {
+    this.isRemoved = true
     return Effect.void
   }
 
