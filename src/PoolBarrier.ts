@@ -14,7 +14,8 @@ import * as Scope from "effect/Scope"
 import { AlreadyActive, InsufficientCheckpoints, TooManyCheckpoints } from "./Errors.ts"
 import { FiberBackend } from "./internal/fibers/fiberBackend.ts"
 import { checkCount, configure } from "./internal/input.ts"
-import { logFailures, stopForks, until } from "./internal/members/awaitTally.ts"
+import { logFailures, stopForks } from "./internal/members/stopping.ts"
+import { until } from "./internal/members/until.ts"
 import * as Members from "./internal/members/members.ts"
 import { afterFirstSteps } from "./internal/members/waiting.ts"
 import { cancel, counterRules, failuresOf, openCheckpoint, restart } from "./internal/rules/counterRules.ts"
@@ -90,7 +91,10 @@ const openRound = <E>(
   const { wait, waitFor } = afterFirstSteps(shared)
   let isReported = false
   const reporting = <E2>(waiting: Effect.Effect<void, E2>): Effect.Effect<void, E2> =>
-    Effect.tapError(waiting, (error) => Effect.succeed((isReported ||= raised.get(error!)?.upTo !== undefined)))
+    Effect.tapError(waiting, (error) => {
+      if (raised.get(error!)?.upTo !== undefined) isReported = true
+      return Effect.void
+    })
   const attempt = (step: Effect.Effect<unknown, E>): Effect.Effect<void> =>
     handle.promptly(Effect.ignore(step), undefined)
   const end = Effect.all([
@@ -136,9 +140,16 @@ export type Maker = { readonly config: Config; readonly size: number; readonly m
 /** @internal Gives each round a tally of its own, so a straggler cannot reach the next one. */
 export const inProcess = ({ config, make, size }: Maker): PoolBarrier => {
   let open: Handle<void, never> | undefined
-  const opening = Effect.sync(() => (open ? undefined : (open = make())))
-  const round = Effect.acquireRelease(opening, (opened) => Effect.sync(() => opened && (open = undefined)))
-  return fromRounds(config, size, round)
+  const opening = Effect.sync(() => {
+    if (open !== undefined) return undefined
+    open = make()
+    return open
+  })
+  const closing = (round: Handle<void, never> | undefined): Effect.Effect<void> =>
+    Effect.sync(() => {
+      if (round !== undefined) open = undefined
+    })
+  return fromRounds(config, size, Effect.acquireRelease(opening, closing))
 }
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad size. */

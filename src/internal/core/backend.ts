@@ -36,9 +36,15 @@ export interface Listener<E> {
   lost(error: E): void
 }
 
+/** A tally, and the checkpoints that were open at the same moment. */
+export interface PendingWork {
+  readonly tally: Tally
+  readonly pending: ReadonlyArray<Pending>
+}
+
 /** What a store adds, since its checkpoints are in many processes and its answers can be late. */
 export interface Remote<E> {
-  readonly pending: Effect.Effect<readonly [Tally, ReadonlyArray<Pending>], E>
+  readonly pending: Effect.Effect<PendingWork, E>
   readonly refuseUnsafe: () => never
   /** Stops the work if its checkpoint is taken away. */
   guard<A, E2, R>(checkpoint: Counted, work: Effect.Effect<A, E2, R>, isFork: boolean): Effect.Effect<A, E | E2, R>

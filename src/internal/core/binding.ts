@@ -13,6 +13,7 @@ import { quote } from "../text.ts"
 import type { AnyFiber } from "./currentFiber.ts"
 import type { CheckpointImpl } from "./checkpointImpl.ts"
 import type { Handle } from "./handle.ts"
+import { markBound } from "./status.ts"
 import { warn } from "./warnings.ts"
 
 type Bound = Set<CheckpointImpl<unknown>>
@@ -89,7 +90,8 @@ const release = (
 export const bindToFiber = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
   let taken = takenBy.get(fiber)
   if (taken === undefined) {
-    const bound: Bound = (taken = new Set())
+    const bound: Bound = new Set()
+    taken = bound
     takenBy.set(fiber, bound)
     fiber.addObserver((exit) => {
       for (const open of bound) {
@@ -98,7 +100,7 @@ export const bindToFiber = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber
       }
     })
   }
-  checkpoint.status = "bound"
+  markBound(checkpoint)
   join(checkpoint, taken)
 }
 

@@ -16,14 +16,16 @@ import { type AnyFiber, onFiber } from "./currentFiber.ts"
 import { after, type SyncOrEffect, finishing } from "./syncOrEffect.ts"
 import type { Handle } from "./handle.ts"
 import { findUnder, firstOpen, enclosingCheckpoint, nest, runUnder } from "./nesting.ts"
-import type { Nesting, OpenCheckpoint, Status } from "./openCheckpoints.ts"
+import type { Nesting, OpenCheckpoint } from "./openCheckpoints.ts"
+import { markClosed, markHandedOff, markIssued, markUseBegun, markUseCalled, type Status } from "./status.ts"
 import { isNews, warn } from "./warnings.ts"
 
 type AnyCause = Cause.Cause<unknown>
 
 /** Leaves the checkpoint to another thread or process. */
 export const handOff = <E>(self: CheckpointImpl<E>): void => {
-  self.unbind("handedOff")
+  self.unbind()
+  markHandedOff(self)
   const { config } = self.handle
   const fix = "hand it off inside: use(Effect.flatMap(token(checkpoint), enqueue)), or the same with Threads.share"
   const what = `after it was handed off, so it checks in when this effect ends. To leave it open for its receiver, ${fix}`
@@ -66,7 +68,7 @@ const fail = <E>(
 export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   previous: OpenCheckpoint | undefined
   next: OpenCheckpoint | undefined
-  status: Status = "closed"
+  readonly status: Status = "closed"
   epoch = 0
   fiber: AnyFiber | undefined
   nesting: Nesting | undefined
@@ -101,26 +103,27 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
 
   open(epoch: number): this {
     this.epoch = epoch
-    this.status = "free"
+    markIssued(this)
     this.handle.checkpoints.append(this)
     return this
   }
 
   close(): void {
     const { checkpoints } = this.handle
-    this.unbind("closed")
+    this.unbind()
+    markClosed(this)
     if (this.fiber !== undefined) checkpoints.forks--
     // Work that lives on under a settled checkpoint must not keep all those before it.
     if (this.nesting !== undefined) this.nesting.outer = firstOpen(this.nesting.outer)
-    this.fiber = this.nesting = undefined
+    this.fiber = undefined
+    this.nesting = undefined
     checkpoints.remove(this)
   }
 
   /** Takes it from its scope and from the fiber that took it. */
-  unbind(status: Status): void {
+  unbind(): void {
     this.boundIn?.delete(this)
     this.boundIn = undefined
-    if (this.status !== "closed") this.status = status
   }
 
   /** `context` is the work's, for its logger. */
@@ -161,11 +164,12 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     return (effect) => {
       if (!Effect.isEffect(effect)) return Effect.sync(() => checkEffect("The work of use", effect))
       // A forked effect starts later. The scope must not check in during that gap.
-      if (this.status === "bound") this.status = "starting"
+      markUseCalled(this)
       return Effect.onExitPrimitive(
         onFiber((fiber) => {
           const { handle, label, status } = this
-          this.unbind("free")
+          this.unbind()
+          markUseBegun(this)
           if (status !== "closed") this.nestUnder(fiber)
           const work = this.run(effect, false)
           return status === "handedOff" ? Effect.andThen(handle.warnOfLateUse!(label), work) : work

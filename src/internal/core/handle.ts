@@ -1,19 +1,22 @@
 /** One thread's or process's way to a primitive: a back end, the checkpoints taken through it, and its observers. */
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { InProcess, Pending } from "../../Checkpoint.ts"
+import type { InProcess } from "../../Checkpoint.ts"
 import type { Snapshot } from "../../Primitive.ts"
 import { type Config, stateOf } from "../rules/rules.ts"
-import { listLimit, type Tally } from "../rules/tally.ts"
+import { listLimit } from "../rules/tally.ts"
 import { millisSince } from "./age.ts"
-import type { Backend, Listener } from "./backend.ts"
+import type { Backend, Listener, PendingWork } from "./backend.ts"
 import { type OpenCheckpoint, OpenCheckpoints } from "./openCheckpoints.ts"
 import { StallWarning } from "./warnings.ts"
 
+/** Which changes of other threads and processes can wake a suspended fiber: those that the rules announce, or any. */
+export type Blocking = "on announced changes" | "on every change"
+
 /** Observers are called in the middle of a change, so they must not run user code or change the primitive. */
 export interface Observer<E> {
-  /** Set when a fiber is suspended until a change that the rules announce, and needs no others unless it says so. */
-  readonly blocks?: true | "on every change"
+  /** Set when a fiber is suspended until the observer wakes it. An observer without `blocks` hears of every change. */
+  readonly blocks?: Blocking
   changed?(): void
   checkpointFailed?(): void
   waited?(millis: number): void
@@ -65,15 +68,20 @@ export class Handle<A, E> implements Listener<E> {
 
   /** Returns the function that stops watching. */
   watch(observer: Observer<E>): () => void {
-    const count = (amount: number): void => {
-      if (observer.blocks) this.blocked += amount
-      if (observer.blocks !== true) this.watchers += amount
-      if (this.observers?.size === 0) this.observers = undefined
-      this.backend.interestChanged()
+    this.observers ??= new Set()
+    this.observers.add(observer)
+    this.#countObserver(observer, 1)
+    return () => {
+      if (!this.observers?.delete(observer)) return
+      if (this.observers.size === 0) this.observers = undefined
+      this.#countObserver(observer, -1)
     }
-    ;(this.observers ??= new Set()).add(observer)
-    count(1)
-    return () => (this.observers?.delete(observer) ? count(-1) : undefined)
+  }
+
+  #countObserver({ blocks }: Observer<E>, change: 1 | -1): void {
+    if (blocks !== undefined) this.blocked += change
+    if (blocks !== "on announced changes") this.watchers += change
+    this.backend.interestChanged()
   }
 
   /** An `Unsafe` member. The types forbid calling it on a store, and this stops callers without types. */
@@ -88,7 +96,7 @@ export class Handle<A, E> implements Listener<E> {
   snapshot(limit: number = listLimit): Effect.Effect<Snapshot, E> {
     const { backend, config } = this
     const local = Effect.andThen(backend.read(), this.localPending(limit))
-    return Effect.map(backend.remote?.pending ?? local, ([tally, pending]) => ({
+    return Effect.map(backend.remote?.pending ?? local, ({ tally, pending }) => ({
       name: config.name,
       state: stateOf(tally, config),
       remaining: tally.count,
@@ -98,7 +106,7 @@ export class Handle<A, E> implements Listener<E> {
   }
 
   /** What this handle knows without asking. A member that has arrived is not missing. */
-  localPending(limit: number): Effect.Effect<readonly [Tally, ReadonlyArray<Pending>]> {
+  localPending(limit: number): Effect.Effect<PendingWork> {
     return Effect.clockWith((clock) => {
       const { backend } = this
       const tally = { ...backend.tally }
@@ -107,7 +115,7 @@ export class Handle<A, E> implements Listener<E> {
       const pending = this.checkpoints
         .select(isPending, limit)
         .map(({ label, since }) => ({ label, age: Duration.millis(millisSince(since, clock)) }))
-      return Effect.succeed([tally, pending])
+      return Effect.succeed({ tally, pending })
     })
   }
 }

@@ -3,17 +3,7 @@ import type { AnyFiber } from "./currentFiber.ts"
 import type { AnyBackend, Counted } from "./backend.ts"
 import { type Linked, List } from "./list.ts"
 import { interruptAll } from "./scheduling.ts"
-
-/**
- * - `"closed"`: not issued yet, or settled.
- * - `"free"`: whoever has it settles it.
- * - `"bound"`: its scope settles it, or the failure of the fiber that took it.
- * - `"starting"`: bound, and `use` was called but its effect has not started.
- * - `"handedOff"`: another thread or process was given it, so the success of a `use` around that settles nothing.
- * - `"stopped"`: the primitive has interrupted its fork.
- * - `"spared"`: its fork runs the drain that stops the others.
- */
-export type Status = "closed" | "free" | "bound" | "starting" | "handedOff" | "stopped" | "spared"
+import { markStopped, type Status } from "./status.ts"
 
 /** Where a checkpoint's work runs. See `nesting.ts`. */
 export interface Nesting {
@@ -27,23 +17,33 @@ export interface Nesting {
 }
 
 export interface OpenCheckpoint extends Counted, Linked<OpenCheckpoint> {
+  /** When it was taken. See `age.ts`. */
   readonly since: number
-  status: Status
+  readonly status: Status
   /** The fiber that `fork` started for it. */
   fiber: AnyFiber | undefined
   nesting: Nesting | undefined
 }
 
+/** An open checkpoint whose work has a fiber of its own, which the primitive can interrupt. */
+export type Fork = OpenCheckpoint & { readonly fiber: AnyFiber }
+
+export const isFork = (checkpoint: OpenCheckpoint): checkpoint is Fork => checkpoint.fiber !== undefined
+
 export class OpenCheckpoints extends List<OpenCheckpoint> {
+  /** How many of the checkpoints are forks. */
   forks = 0
 
-  withForks(test: (fork: OpenCheckpoint) => boolean): Array<OpenCheckpoint> {
-    return this.select((checkpoint) => checkpoint.fiber !== undefined, this.forks).filter(test)
+  withForks(test: (fork: Fork) => boolean): Array<Fork> {
+    // The limit ends the search at the last fork, however many tasks wait for a slot behind that.
+    const forks = this.select(isFork, this.forks) as Array<Fork>
+    return forks.filter(test)
   }
 
-  stop(forks: ReadonlyArray<OpenCheckpoint> = this.withForks(({ status }) => status !== "spared")): void {
+  /** Interrupts each of the forks once. By default, those are all that a drain has not spared. */
+  stop(forks: ReadonlyArray<Fork> = this.withForks(({ status }) => status !== "spared")): void {
     const running = forks.filter(({ status }) => status !== "stopped")
-    for (const fork of running) fork.status = "stopped"
-    interruptAll(running.map(({ fiber }) => fiber!))
+    for (const fork of running) markStopped(fork)
+    interruptAll(running.map(({ fiber }) => fiber))
   }
 }

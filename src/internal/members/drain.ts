@@ -13,7 +13,9 @@ import type { Handle } from "../core/handle.ts"
 import { callerOf, findUnder, Innermost } from "../core/nesting.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { failWith } from "../core/outcome.ts"
-import { logFailures, stopForks, until } from "./awaitTally.ts"
+import { markSpared } from "../core/status.ts"
+import { logFailures, stopForks } from "./stopping.ts"
+import { until } from "./until.ts"
 
 interface Drained {
   readonly abandoned: ReadonlyArray<Pending>
@@ -56,10 +58,10 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
 
   const abandon = Effect.gen(function* () {
     const spared = Array.from(blocked)
-    for (const job of spared) if (job.fiber !== undefined && job.status === "free") job.status = "spared"
+    for (const job of spared) if (job.fiber !== undefined) markSpared(job)
     const local = handle.localPending(Infinity)
     const look = orElse(backend.remote?.pending ?? Effect.andThen(backend.read(), local), yield* local)
-    const [[{ open }, pending], ended] = yield* Effect.all(
+    const [{ tally, pending }, ended] = yield* Effect.all(
       [look, orElse(cancel("the grace period ended"), true), Effect.sync(() => checkpoints.stop())],
       // A store takes these in order, and none waits for the answer to the one before.
       { concurrency: backend.remote ? 3 : 1 }
@@ -68,14 +70,15 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
     if (!ended) return yield* Effect.as(wait, clean)
     const abandoned = Array.from(pending)
     // Other threads' checkpoints are known only by their number.
-    while (!backend.remote && abandoned.length < Math.min(open, listLimit)) {
+    while (!backend.remote && abandoned.length < Math.min(tally.open, listLimit)) {
       abandoned.push({ label: undefined, age: Duration.zero })
     }
     for (const job of spared) {
       const index = abandoned.findIndex(({ label }) => label === job.label)
       if (index >= 0) abandoned.splice(index, 1)
     }
-    return yield* Effect.as(orElse(logFailures(handle), undefined), (expired = { abandoned }))
+    expired = { abandoned }
+    return yield* Effect.as(orElse(logFailures(handle), undefined), expired)
   })
 
   const drain: Drains<E>["drain"] = (graceMillis, fiber) => {

@@ -6,37 +6,42 @@ import type * as Scope from "effect/Scope"
 import { stopsForks, type Verdict } from "../rules/rules.ts"
 import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
 import type { CheckpointImpl } from "../core/checkpointImpl.ts"
+import { isFork } from "../core/openCheckpoints.ts"
 
-/** What a fork ends with: its caller, a scope, or nothing. */
-export type Owner = undefined | Scope.Scope | "nobody"
+/** What a fork ends with: the fiber that called `fork`, a scope, or nothing. */
+export type Owner = "caller" | Scope.Scope | "nobody"
 
 const immediately = { startImmediately: true }
 
 const forkFor = <A, E, R>(
   owner: Owner,
   work: Effect.Effect<A, E, R>,
-  how?: typeof immediately
+  options?: typeof immediately
 ): Effect.Effect<Fiber.Fiber<A, E>, never, R> => {
-  if (owner === undefined) return Effect.forkChild(work, how)
-  return owner === "nobody" ? Effect.forkDetach(work, how) : Effect.forkIn(work, owner, how)
+  if (owner === "caller") return Effect.forkChild(work, options)
+  if (owner === "nobody") return Effect.forkDetach(work, options)
+  return Effect.forkIn(work, owner, options)
 }
 
+/** Lets the primitive interrupt the fiber, and does so now if the primitive has already stopped its forks. */
 const adopt = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
   const { backend, checkpoints, config } = checkpoint.handle
   if (checkpoint.status === "closed") return
   checkpoint.fiber = fiber
   checkpoints.forks++
   backend.interestChanged()
-  if (stopsForks(backend.tally, config)) checkpoints.stop([checkpoint])
+  if (stopsForks(backend.tally, config) && isFork(checkpoint)) checkpoints.stop([checkpoint])
 }
 
-/** A fiber interrupted before its first step runs no finalizer, so the checkpoint settles from its exit. */
-const observe = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber, caller: AnyFiber): void => {
+/** A fiber that is interrupted before its first step runs no finalizer, so an observer settles the checkpoint. */
+const settleOnExit = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber, caller: AnyFiber): void => {
   const exit = fiber.pollUnsafe()
   if (exit === undefined) fiber.addObserver(checkpoint.settleFrom.bind(checkpoint))
+  // A fiber that has ended has no context any more, so the caller lends its logger.
   else void checkpoint.settle(exit._tag === "Failure" ? exit.cause : undefined, caller.context)
 }
 
+/** A plain `fork`, for a checkpoint that is issued. The fiber takes its first step after the caller has had its turn. */
 export const forkLater = <A, E, E2, R>(
   checkpoint: CheckpointImpl<E>,
   effect: Effect.Effect<A, E2, R>,
@@ -45,29 +50,26 @@ export const forkLater = <A, E, E2, R>(
 ): Effect.Effect<Fiber.Fiber<A, E | E2>, never, R> =>
   Effect.map(forkFor(owner, checkpoint.run(effect, true)), (fiber) => {
     adopt(checkpoint, fiber)
-    observe(checkpoint, fiber, caller)
+    settleOnExit(checkpoint, fiber, caller)
     return fiber
   })
 
+/** A fork that starts immediately runs on its caller's stack. One that is nested deeper than this starts later. */
+const deepest = 64
+
 /** The ids of the forks that are running on their callers' stacks, outermost first. */
-const stacked = new Float64Array(64)
-let height = 0
+const stacked: Array<number> = []
 
-const depthOf = (caller: AnyFiber): number => {
-  let depth = height
-  while (depth > 0 && stacked[depth - 1] !== caller.id) depth--
-  return depth
-}
-
-const push = (fiber: AnyFiber, depth: number): void => {
-  stacked[depth] = fiber.id
-  height = Math.min(depth + 1, stacked.length)
+/** Takes the forks above `depth` off `stacked`. */
+const unstack = (depth: number): void => {
+  while (stacked.length > depth) stacked.pop()
 }
 
 /**
- * The work may cancel or drain at once, so the fiber's first step adopts it. That step also issues the checkpoint,
- * unless there is a `verdict` already, which leaves no gap to guard against interruption. Work that ends at once then
- * needs no observer. If the caller goes on before that step, whichever of them knows the fiber first does it all.
+ * A `fork` with `startImmediately`. The work may cancel or drain in its first step, before the caller has the fiber, so
+ * the fiber adopts itself. If the fiber has not started by the time the caller has it, the caller adopts it.
+ *
+ * `issue` runs in the same step as `adopt`. So no interruption can leave a checkpoint open without a fiber.
  */
 export const forkNow = <A, E, E2, R, Refusal>(
   checkpoint: CheckpointImpl<E>,
@@ -75,31 +77,43 @@ export const forkNow = <A, E, E2, R, Refusal>(
   owner: Owner,
   caller: AnyFiber,
   refuse: (verdict: Verdict) => Effect.Effect<never, Refusal>,
-  verdict?: Verdict
+  issue: (checkpoint: CheckpointImpl<E>) => Verdict
 ): Effect.Effect<Fiber.Fiber<A, E | E2>, Refusal, R> => {
-  const depth = depthOf(caller)
-  let child: AnyFiber | undefined
-  let callerWentOn = false
-  const work = onFiber((fiber): Effect.Effect<A, E | E2, R> => {
-    if (child === undefined) {
-      verdict = begin(checkpoint, (child = fiber), verdict)
-      if (callerWentOn) observe(checkpoint, fiber, caller)
-      else push(fiber, depth)
-    }
-    return verdict === "ok" ? checkpoint.run(effect, true) : Effect.interrupt
-  })
-  const goOn = (forked: Exit.Exit<AnyFiber>): Effect.Effect<never, Refusal> | undefined => {
-    callerWentOn = true
-    height = depth
-    if (child === undefined && forked._tag === "Success") verdict = begin(checkpoint, (child = forked.value), verdict)
-    if (verdict === "ok") observe(checkpoint, child!, caller)
-    return verdict !== "ok" && forked._tag === "Success" ? refuse(verdict!) : undefined
-  }
-  return Effect.onExitPrimitive(forkFor(owner, work, depth < stacked.length ? immediately : undefined), goOn)
-}
+  // A caller that is not in `stacked` was resumed by the scheduler, on a fresh stack.
+  const depth = stacked.lastIndexOf(caller.id) + 1
+  let started: { readonly fiber: AnyFiber; readonly verdict: Verdict } | undefined
+  let hasCallerGoneOn = false
 
-const begin = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber, verdict: Verdict | undefined): Verdict => {
-  verdict ??= checkpoint.issue() as Verdict
-  adopt(checkpoint, fiber)
-  return verdict
+  const start = (fiber: AnyFiber): void => {
+    started = { fiber, verdict: issue(checkpoint) }
+    adopt(checkpoint, fiber)
+  }
+
+  const work = onFiber((fiber): Effect.Effect<A, E | E2, R> => {
+    if (started === undefined) {
+      start(fiber)
+      if (hasCallerGoneOn) {
+        // The caller was interrupted before it had the fiber, so it could not observe it.
+        settleOnExit(checkpoint, fiber, caller)
+      } else {
+        unstack(depth)
+        stacked.push(fiber.id)
+      }
+    }
+    return started?.verdict === "ok" ? checkpoint.run(effect, true) : Effect.interrupt
+  })
+
+  const callerGoesOn = (forked: Exit.Exit<AnyFiber>): Effect.Effect<never, Refusal> | undefined => {
+    hasCallerGoneOn = true
+    unstack(depth)
+    if (started === undefined && forked._tag === "Success") start(forked.value)
+    if (started === undefined) return undefined
+    // Observing only now spares an observer for work that has already ended.
+    if (started.verdict === "ok") settleOnExit(checkpoint, started.fiber, caller)
+    else if (forked._tag === "Success") return refuse(started.verdict)
+    return undefined
+  }
+
+  const forking = forkFor(owner, work, depth < deepest ? immediately : undefined)
+  return Effect.onExitPrimitive(forking, callerGoesOn)
 }

@@ -38,6 +38,11 @@ class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E
   }
 }
 
+const alreadyIssued = (): Verdict => "ok"
+
+/** Without a store, the verdict comes at once. */
+const issueInProcess = (checkpoint: CheckpointImpl<unknown>): Verdict => checkpoint.issue() as Verdict
+
 type Ways<Refusal, E> = Pick<Primitive<unknown, Refusal, E>, "checkpoint" | "fork" | "reserve" | "track">
 
 /** `isDetached`: a fork outlives its caller. */
@@ -89,12 +94,15 @@ export const ways = <Refusal, E>(
       } catch (defect) {
         return Effect.die(defect)
       }
-      const owner = isDetached ? "nobody" : options?.scope
-      if (!options?.startImmediately)
+      const owner = isDetached ? "nobody" : (options?.scope ?? "caller")
+      if (!options?.startImmediately) {
         return take(options, (checkpoint, caller) => forkLater(checkpoint, effect, owner, caller))
-      return handle.backend.remote
-        ? take(options, (checkpoint, caller) => forkNow(checkpoint, effect, owner, caller, refuse, "ok"))
-        : onFiber((caller) => forkNow(make(caller, options), effect, owner, caller, refuse))
+      }
+      if (handle.backend.remote) {
+        // A store's answer takes time, so the checkpoint is issued before there is a fiber.
+        return take(options, (checkpoint, caller) => forkNow(checkpoint, effect, owner, caller, refuse, alreadyIssued))
+      }
+      return onFiber((caller) => forkNow(make(caller, options), effect, owner, caller, refuse, issueInProcess))
     }
   }
 }

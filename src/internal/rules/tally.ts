@@ -51,6 +51,8 @@ export const makeTally = (count: number): Tally => ({
   generation: 0
 })
 
+export const hasStandingFailure = (tally: Tally): boolean => tally.failed > tally.cleared
+
 /** Whether the latest failure is among those that an error lists, so that its details are worth keeping. */
 export const listsLatestFailure = (tally: Tally): boolean => tally.failed - tally.cleared <= listLimit
 

@@ -32,7 +32,7 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
     this.#waiters = new StoreWaiters(this, session)
     this.#announced = { tally: session.tally, waiters: 0 }
     this.remote = {
-      pending: session.ask(["pending"], (pending) => [session.tally, pending] as const),
+      pending: session.ask(["pending"], (pending) => ({ tally: session.tally, pending })),
       guard: (checkpoint, work, isFork) => this.checkpoints.guard(checkpoint, work, isFork),
       promptly,
       refuseUnsafe: () => {

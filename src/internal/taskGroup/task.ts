@@ -7,7 +7,8 @@ import * as Scope from "effect/Scope"
 import { stamp } from "../core/age.ts"
 import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
 import type { Handle } from "../core/handle.ts"
-import type { OpenCheckpoint, Status } from "../core/openCheckpoints.ts"
+import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
+import { markClosed, type Status } from "../core/status.ts"
 import type { Heritage } from "./lineage.ts"
 
 export type AnyWork = Effect.Effect<unknown, unknown, unknown>
@@ -26,7 +27,7 @@ type TaskScope = Scope.Scope & { [ownTask]?: Task }
 export class Task implements OpenCheckpoint {
   previous: OpenCheckpoint | undefined
   next: OpenCheckpoint | undefined
-  status: Status = "free"
+  readonly status: Status = "free"
   epoch = 0
   fiber: AnyFiber | undefined
   nesting: undefined
@@ -59,7 +60,8 @@ export class Task implements OpenCheckpoint {
     scope[ownTask] = this
     const context = Context.addUnsafe<never, unknown, Scope.Scope>(this.#context, Scope.Scope.key, scope)
     this.#owner.handle.checkpoints.forks++
-    const fiber = (this.fiber = Effect.runForkWith(context)(onFiber(this.#begin.bind(this))))
+    const fiber = Effect.runForkWith(context)(onFiber(this.#begin.bind(this)))
+    this.fiber = fiber
     const exit = fiber.pollUnsafe()
     if (exit === undefined) fiber.addObserver(this.#closeScope.bind(this, scope, context))
     else this.#closeScope(scope, context, exit)
@@ -87,7 +89,7 @@ export class Task implements OpenCheckpoint {
   close(): void {
     const { checkpoints } = this.#owner.handle
     if (this.fiber !== undefined) checkpoints.forks--
-    this.status = "closed"
+    markClosed(this)
     this.fiber = undefined
     checkpoints.remove(this)
   }

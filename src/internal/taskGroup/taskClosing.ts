@@ -2,7 +2,7 @@
 import * as Effect from "effect/Effect"
 import * as Scope from "effect/Scope"
 import { CheckpointFailed } from "../../Errors.ts"
-import { until } from "../members/awaitTally.ts"
+import { until } from "../members/until.ts"
 import { listLimit } from "../rules/tally.ts"
 import { warn } from "../core/warnings.ts"
 import { describePending } from "../text.ts"
@@ -23,7 +23,8 @@ const untilOnly = <A, E>({ handle, tally }: TaskBackend<A, E>, tasks: () => numb
   tally.count <= tasks() ? Effect.void : until(handle, ({ count }) => count <= tasks())
 
 const close = Effect.fnUntraced(function* <A, E>(group: TaskBackend<A, E>, isInside: boolean, own: Task | undefined) {
-  const [{ count }, pending] = yield* group.handle.localPending(listLimit)
+  const { pending, tally } = yield* group.handle.localPending(listLimit)
+  const { count } = tally
   group.results.isClosing = true
   if (group.apply("cancel", 0, "its scope closed") === "ok" && count > 0 && !group.wasAwaited) {
     const what = `closed with ${count} unfinished task${count === 1 ? "" : "s"}, and nobody waited`
