@@ -112,7 +112,7 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     return true
   },
   *finishStep({ batch, now, state }, held, end) {
-    const [first, longest] = stepBackoffMillis
+    const { first, longest } = stepBackoffMillis
     if (end === "succeeded") batch.isStepDone = true
     if (state.owner !== held) return null
     state.owner = undefined

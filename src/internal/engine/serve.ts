@@ -59,7 +59,7 @@ const forBatches: object = { ...operations, ...batchOperations }
 function* run(execution: Execution, isBehind: boolean): Steps<Pick<Results, "lease" | "results">> {
   if (isBehind) {
     execution.state.isLost = true
-    execution.state.version = Math.max(execution.state.version, execution.request.seen[0])
+    execution.state.version = Math.max(execution.state.version, execution.request.seen.version)
     yield* execution.apply(lose, 0, { failure: failureOf("the store", lostMessage) })
     return { lease: "", results: "lost" }
   }
@@ -104,7 +104,8 @@ export const serve: (
   if (hasWrites && memoryMillis > 0 && Math.abs(now - sentAt) > memoryMillis / 5)
     return { _tag: "Refused", reply: { refusal: "Stale", detail: `${now}` } }
   // Other writers can make up the version, and the session's own record is kept only for a while, so both are checked.
-  const isBehind = isNew && (state.version < seen[0] || ((last?.sequence ?? 0) < seen[1] && now < seen[2]))
+  const isBehind =
+    isNew && (state.version < seen.version || ((last?.sequence ?? 0) < seen.sequence && now < seen.rememberedUntil))
 
   const config = configure(rulesOf(state.meta.kind), state.meta)
   const execution = new (state.batch ? BatchExecution : Execution)(storage, request, state, config, now)

@@ -103,13 +103,15 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
         onHint = listener
       }),
     due: (topic) => Effect.suspend(() => due(topic)),
-    names: () => Effect.sync(() => [Array.from(names.keys()), undefined]),
-    use: (name, change) => {
-      const count = (users.get(name) ?? 0) + change
-      idleSince.delete(name)
-      if (count > 0) users.set(name, count)
-      else if (users.delete(name)) idleSince.set(name, clock.currentTimeMillisUnsafe())
-      if (names.get(name)?.state.batch) setTimer(name, names.get(name)!)
+    names: () => Effect.sync(() => ({ names: Array.from(names.keys()), next: undefined })),
+    inProcess: {
+      countUser: (name, change) => {
+        const count = (users.get(name) ?? 0) + change
+        idleSince.delete(name)
+        if (count > 0) users.set(name, count)
+        else if (users.delete(name)) idleSince.set(name, clock.currentTimeMillisUnsafe())
+        if (names.get(name)?.state.batch) setTimer(name, names.get(name)!)
+      }
     }
   }
 }

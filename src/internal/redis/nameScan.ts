@@ -57,9 +57,9 @@ export const makeNameScan = Effect.fnUntraced(function* (
     const [cursor, tag, ...rest] = from === "" ? ["0", ...(yield* tags)] : from.split(" ")
     const [next, keys] = (yield* script([`${prefix}:{${tag}}:absent`], cursor!, pattern)) as [string, Array<string>]
     const left = next === "0" ? rest : [tag, ...rest]
-    return [
-      keys.flatMap((key) => nameIn(key, prefix)),
-      left.length > 0 ? [next, ...left].join(" ") : undefined
-    ] as const
+    return {
+      names: keys.flatMap((key) => nameIn(key, prefix)),
+      next: left.length > 0 ? [next, ...left].join(" ") : undefined
+    }
   })
 })

@@ -75,7 +75,7 @@ export const encodeRequest = (request: Request, channel: string): string => {
     lease,
     settings,
     operations,
-    seen,
+    [seen.version, seen.sequence, seen.rememberedUntil],
     request.expects
   ])
 }

@@ -40,7 +40,10 @@ export const makeSqlServer = (
     const look = (name: string): Effect.Effect<void> =>
       Effect.suspend(() => {
         if (looking.size === looking.add(name).size) return Effect.void
-        const sending = Effect.suspend(() => (looking.delete(name), send({ ...lookRequest(name), leaseMillis }, 0)))
+        const sending = Effect.suspend(() => {
+          looking.delete(name)
+          return send({ ...lookRequest(name), leaseMillis }, 0)
+        })
         return Effect.asVoid(Effect.forkIn(onSystemClock(Effect.ignore(sending)), scope))
       })
     const namesOf = (statement: "due" | "names", text: string): Effect.Effect<Array<string>, Undelivered> =>
@@ -52,7 +55,7 @@ export const makeSqlServer = (
       send,
       listen: hints.listen,
       due: (topic) => Effect.map(namesOf("due", topic), (names) => ({ names: Array.from(new Set(names)) })),
-      names: (from) => Effect.map(namesOf("names", from), (page) => [page, page[pageLimit - 1]]),
+      names: (from) => Effect.map(namesOf("names", from), (page) => ({ names: page, next: page[pageLimit - 1] })),
       transactions: {
         ...makeCommits(database, stallMillis, outageMillis),
         isOpen: yield* makeIsOpen(database)

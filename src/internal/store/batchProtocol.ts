@@ -6,8 +6,8 @@ import type { Report } from "../rules/rules.ts"
 export const addLimit = 2000
 /** How many batches one look at a topic yields. */
 export const dueLimit = 64
-/** A finishing step that fails is tried again after the first, then twice as long each time up to the second. */
-export const stepBackoffMillis = [200, 60_000] as const
+/** A finishing step that fails is tried again after `first`, then after twice as long each time, up to `longest`. */
+export const stepBackoffMillis = { first: 200, longest: 60_000 } as const
 /** A time that never comes, and that Redis takes for an expiry. */
 export const never = 9e13
 /** An open job's `order` is the milliseconds from the batch's creation times this, so that it also tells its age. */

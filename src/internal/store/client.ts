@@ -80,10 +80,10 @@ export class Client {
     this.server = server
     this.send = makeSend(server, context, outageMillis)
     this.processName = cut(checkText("processName", processName) ?? `process ${pid ?? "unknown"}`, labelLimit)
-    this.leaseMillis = server.use ? 0 : leaseMillis
+    this.leaseMillis = server.inProcess ? 0 : leaseMillis
     this.retentionMillis = retentionMillis
     this.pollMillis = Math.ceil(Math.min(1000, this.leaseMillis / 4, this.retentionMillis / 4))
-    this.memoryMillis = server.use ? 0 : Math.max(600_000, 2 * outageMillis)
+    this.memoryMillis = server.inProcess ? 0 : Math.max(600_000, 2 * outageMillis)
   }
 
   get sessions(): Array<Active> {

@@ -107,7 +107,7 @@ const names = (client: Client): Stream.Stream<string, StoreError> =>
     return Stream.paginate("", (from) =>
       Effect.map(
         ask(client, "list its names", client.server.names(from)),
-        ([page, next]) =>
+        ({ names: page, next }) =>
           [page.filter((name) => seen.size < seen.add(name).size), Option.fromUndefinedOr(next)] as const
       )
     )

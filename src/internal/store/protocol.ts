@@ -108,6 +108,18 @@ const reads = new Set<Name>([
   "details"
 ])
 
+/** What the store has acknowledged to a session. A store that lacks any of it has lost changes, as in a failover. */
+export interface Seen {
+  /** The `version` of the latest reply. */
+  readonly version: number
+  /** The `sequence` of the session's latest request that wrote. */
+  readonly sequence: number
+  /** Until this time, by its own clock, the store must still remember that request. */
+  readonly rememberedUntil: number
+}
+
+export const nothingSeen: Seen = { version: 0, sequence: 0, rememberedUntil: 0 }
+
 export interface Request {
   readonly name: string
   /** What the name must belong to. An operator takes either. */
@@ -127,14 +139,13 @@ export interface Request {
   readonly retentionMillis: number
   /** How long it must be remembered. 0 if it is never sent twice. */
   readonly memoryMillis: number
-  /** What the store must still have: a version, and the session's latest change, until a time. */
-  readonly seen: readonly [version: number, sequence: number, rememberedUntil: number]
+  readonly seen: Seen
   readonly operations: ReadonlyArray<Operation>
 }
 
 /** What a store asks itself, to act on the deadlines that have passed. */
 export const lookRequest = (name: string): Request => {
-  const nobody = { session: "", sequence: 1, instance: "", round: -1, lease: "", seen: [0, 0, 0] } as const
+  const nobody = { session: "", sequence: 1, instance: "", round: -1, lease: "", seen: nothingSeen } as const
   return {
     name,
     expects: "either",
@@ -177,6 +188,18 @@ export interface Undelivered {
 /** Tells of a change by a session. With no instance, anything may have changed. A hint only ever causes a read. */
 export type OnHint = (instance?: string, session?: string) => void
 
+export interface NamePage {
+  readonly names: ReadonlyArray<string>
+  /** The `from` of the next page. The last page has none. */
+  readonly next: string | undefined
+}
+
+/** What only a store inside the process has. Such a store answers at once and loses no hint, so no session polls it. */
+export interface InProcess {
+  /** A session has begun (1) or ceased (-1) to use the name. Other stores learn that from polls. */
+  readonly countUser: (name: string, change: 1 | -1) => void
+}
+
 /** What a store implements. */
 export interface Server {
   /** One attempt. `sentAt` is by the store's clock. */
@@ -185,11 +208,8 @@ export interface Server {
   /** Batches of the topic whose finishing step may be due. Its cost must not depend on how many others there are. */
   readonly due: (topic: string) => Effect.Effect<Due, Undelivered>
   /** A page of all names, and where the next begins. A name may come twice, or be gone by now. */
-  readonly names: (
-    from: string
-  ) => Effect.Effect<readonly [ReadonlyArray<string>, next: string | undefined], Undelivered>
-  /** Only in a store inside the process, which answers at once and loses no hint. Says that a name is in use. */
-  readonly use?: (name: string, change: 1 | -1) => void
+  readonly names: (from: string) => Effect.Effect<NamePage, Undelivered>
+  readonly inProcess?: InProcess
   /** Only in a store that shares a database with the user's own data. */
   readonly transactions?: Transactions
   /** In such a store: what becomes of an operation instead, if the running fiber is in a transaction. */

@@ -10,7 +10,7 @@ import type { StoreError } from "../../Errors.ts"
 import { makeTally } from "../rules/tally.ts"
 import { addLimit } from "./batchProtocol.ts"
 import { randomId } from "./names.ts"
-import { idOf, isRead, type Name, type Operation, type Operations, type Refusal } from "./protocol.ts"
+import { idOf, isRead, nothingSeen, type Name, type Operation, type Operations, type Refusal } from "./protocol.ts"
 import type { Reply, Request, ResultOf, StoreTally } from "./protocol.ts"
 import { leaseLost, lostWrites, refused, storeError } from "./storeErrors.ts"
 import type { Client } from "./client.ts"
@@ -58,7 +58,8 @@ const fitting = (calls: ReadonlyArray<Call>): number => {
   let [count, keys] = [0, 0]
   for (; count < Math.min(calls.length, batchLimit); count++) {
     const { operation } = calls[count]!
-    if (operation[0] === "add" && (keys += operation[1].length) > addLimit) break
+    if (operation[0] === "add") keys += operation[1].length
+    if (keys > addLimit) break
   }
   return count
 }
@@ -92,7 +93,7 @@ export class Session {
   #sequence = 0
   #sentAt = performance.now()
   #writtenAt = -Infinity
-  #seen: Request["seen"] = [0, 0, 0]
+  #seen: Request["seen"] = nothingSeen
 
   constructor(client: Client, name: string, title: string, instance: string, purpose: Purpose = "handle") {
     this.client = client
@@ -124,7 +125,7 @@ export class Session {
     const isActive = this.#isOpen || this.isBusy || this.#isInterested || isChecking
     if (isActive === this.#isActive) return
     this.client.setActive(this, (this.#isActive = isActive))
-    if (this.#purpose !== "operator") this.client.server.use?.(this.#name, isActive ? 1 : -1)
+    if (this.#purpose !== "operator") this.client.server.inProcess?.countUser(this.#name, isActive ? 1 : -1)
     if (!isActive) this.onRetire?.()
   }
 
@@ -202,7 +203,7 @@ export class Session {
     this.#sending = "scheduled"
     this.review()
     // A store inside the process has no round trip to share.
-    if (this.client.server.use) this.#send()
+    if (this.client.server.inProcess) this.#send()
     else void Promise.resolve().then(() => this.#send())
   }
 
@@ -211,7 +212,12 @@ export class Session {
     if (client.isClosed) return this.close()
     const calls = [...this.#queue.splice(0, fitting(this.#queue)), ...(this.owner?.polls() ?? [])]
     if (this.#strays.length > 0)
-      calls.unshift({ operation: ["abandon", ...this.#strays], receive: () => (this.#strays = []) })
+      calls.unshift({
+        operation: ["abandon", ...this.#strays],
+        receive: () => {
+          this.#strays = []
+        }
+      })
     const inUse = this.#purpose !== "operator" && (calls.length > 0 || this.#isOpen || this.#isInterested)
     if (calls.length === 0) calls.push({ operation: ["read"], receive: () => undefined })
     const operations = calls.map(({ operation }) => operation)
@@ -231,7 +237,8 @@ export class Session {
       operations
     }
     this.#sentAt = performance.now()
-    this.#wantsPoll = this.#missedHint = false
+    this.#wantsPoll = false
+    this.#missedHint = false
     this.#sent = calls
     const retrying = client.send(
       request,
@@ -264,8 +271,12 @@ export class Session {
     if (results === "lost" || !operations.every(isRead)) {
       // The reply can be a retry's, from later than the change.
       const sentByStore = now - (performance.now() - (this.#writtenAt = this.#sentAt))
-      this.#seen = [version, this.#sequence, Math.floor(sentByStore + 0.9 * this.client.memoryMillis)]
-    } else this.#seen = [version, this.#seen[1], this.#seen[2]]
+      this.#seen = {
+        version,
+        sequence: this.#sequence,
+        rememberedUntil: Math.floor(sentByStore + 0.9 * this.client.memoryMillis)
+      }
+    } else this.#seen = { ...this.#seen, version }
     if (results === "lost") return this.#fail(lostWrites(this.#title))
     if (renews || reply.lease !== "") {
       // Under another name, the lease that was presented has expired.

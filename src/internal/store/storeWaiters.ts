@@ -87,7 +87,8 @@ export class StoreWaiters {
     const key = address.join(" ")
     const success = succeedWith(config, generation ?? 0, false)
     // Only the store knows whether an arrival was counted before its lease ran out, so losing it decides nothing.
-    const group = (waiter.group = this.#groups.get(key) ?? { key, address, success, waiters: new Set(), lose() {} })
+    const group = this.#groups.get(key) ?? { key, address, success, waiters: new Set(), lose() {} }
+    waiter.group = group
     this.#groups.set(key, group)
     group.waiters.add(waiter)
     this.size++
@@ -110,7 +111,7 @@ export class StoreWaiters {
 
   #decide(waiter: StoreWaiter, outcome: Outcome): void {
     // A store inside the process answers on the stack of the worker, which must go on first.
-    const isDeferred = waiter.group !== undefined && this.#session.client.server.use !== undefined
+    const isDeferred = waiter.group !== undefined && this.#session.client.server.inProcess !== undefined
     if (!this.#remove(waiter)) return
     const wakeUp = { next: undefined, run: () => Number(Deferred.doneUnsafe(waiter.deferred, outcome)) }
     this.#toWake.push(() => {
@@ -122,7 +123,8 @@ export class StoreWaiters {
 
   #withdraw(waiter: StoreWaiter, cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never> {
     if (waiter.isDecided || waiter.withdrawal !== undefined) return false
-    const { done } = (waiter.withdrawal = { cause, done: Deferred.makeUnsafe<boolean>() })
+    const done = Deferred.makeUnsafe<boolean>()
+    waiter.withdrawal = { cause, done }
     if (waiter.group !== undefined) this.#sendWithdrawal(waiter)
     return Effect.flatMap(promptly<boolean | undefined, never>(Deferred.await(done), undefined), (withdrew) => {
       if (withdrew !== undefined) return Effect.succeed(withdrew)

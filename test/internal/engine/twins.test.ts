@@ -4,6 +4,7 @@ import { Cause, Duration, Effect } from "effect"
 import * as Barriers from "effect-barriers"
 import { RedisError } from "effect/persistence/Redis"
 import { never } from "../../../src/internal/store/batchProtocol.ts"
+import { nothingSeen } from "../../../src/internal/store/protocol.ts"
 import { serve } from "../../../src/internal/engine/serve.ts"
 import { MemoryStorage } from "../../../src/internal/memory/memoryStorage.ts"
 import { makeRedisServer } from "../../../src/internal/redis/redisServer.ts"
@@ -50,7 +51,7 @@ const duringDrain = "issue issue issue add add beginDrain settle handOff claim p
 
 const randomSessions = (kind, below, names) => {
   const pick = (list) => list[below(list.length)]
-  const sessions = range(3).map((index) => ({ id: `s${index}`, sequence: 0, lease: "", seen: [0, 0, 0], ids: 0 }))
+  const sessions = range(3).map((index) => ({ id: `s${index}`, sequence: 0, lease: "", seen: nothingSeen, ids: 0 }))
   const [checkpoints, waits, leases] = [[["none", "none"]], [[1, "none"]], ["none"]] as Array<Array<any>>
   const recent = (list) => pick(list.slice(-4))
   const failure = () => ({ label: pick([undefined, "a", 'é"\n']), cause: pick([Cause.fail("no"), Cause.interrupt()]) })
@@ -107,7 +108,7 @@ const randomSessions = (kind, below, names) => {
   const learn = (session, reply) => {
     if ("refusal" in reply) return
     session.lease = reply.lease
-    session.seen = [reply.version, 0, 0]
+    session.seen = { ...nothingSeen, version: reply.version }
     if (reply.lease !== "") leases.push(reply.lease)
     for (const result of reply.results) if (result?.ending) waits.push([result.ending, reply.lease || "none"])
   }
@@ -167,7 +168,7 @@ describeWithRedis("the script and the engine", () => {
             retentionMillis: step > 0 && below(10) === 0 ? 0 : retentionMillis,
             memoryMillis,
             // Now and then a session has seen a change that the store has lost.
-            seen: step > 0 && below(120) === 0 ? [session.seen[0] + 50, 0, 0] : session.seen,
+            seen: step > 0 && below(120) === 0 ? { ...nothingSeen, version: session.seen.version + 50 } : session.seen,
             operations:
               step === 0 ? [join] : step === 58 ? [["remove"]] : range(1 + below(3)).map(() => operation(session))
           }

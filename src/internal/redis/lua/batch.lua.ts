@@ -236,7 +236,7 @@ function writes.finishStep(held, ending)
   if call('HGET', STATE, 'owner') ~= held then return 'null' end
   call('HDEL', STATE, 'owner')
   if ending == 'retry' then
-    b.stepAt = now + math.min(${stepBackoffMillis[1]}, ${stepBackoffMillis[0]} * 2 ^ b.stepFailures)
+    b.stepAt = now + math.min(${stepBackoffMillis.longest}, ${stepBackoffMillis.first} * 2 ^ b.stepFailures)
     b.stepFailures = b.stepFailures + 1
   end
   return 'null'
