@@ -1,13 +1,15 @@
-import { spawn, spawnSync } from "node:child_process"
+import { execSync, spawn, spawnSync } from "node:child_process"
 import { randomInt } from "node:crypto"
 import { once } from "node:events"
-import { chownSync, cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync } from "node:fs"
+import { chownSync, cpSync, mkdtempSync, readdirSync, readFileSync, rmSync, symlinkSync } from "node:fs"
 import { tmpdir } from "node:os"
 import { dirname, join } from "node:path"
 import { fileURLToPath } from "node:url"
 
 /** PostgreSQL refuses to run as root, so root runs it as nobody. */
 const user = process.getuid?.() === 0 ? { uid: 65534, gid: 65534 } : undefined
+
+type Settings = Record<string, string>
 
 const running = new Set<() => void>()
 process.on("exit", () => running.forEach((kill) => kill()))
@@ -24,18 +26,20 @@ const unpack = (folder: string) => {
   return (program: string) => join(folder, "native/bin", program)
 }
 
-/** A real server on loopback. Without `fsync` it still survives its own crash, though not the machine's. */
-export const startPostgres = async (settings: Record<string, string> = { fsync: "off" }) => {
-  const folder = mkdtempSync(join(tmpdir(), "effect-barriers-postgres-"))
-  const [program, data] = [unpack(folder), join(folder, "data")]
-  const options = { ...user, cwd: folder, env: { LC_ALL: "C" } }
-  const made = spawnSync(
-    program("initdb"),
-    ["-D", data, "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-sync"],
-    options
-  )
-  if (made.status !== 0) throw new Error(`initdb failed: ${String(made.error ?? made.stderr)}`)
+const optionsIn = (folder: string) => ({ ...user, cwd: folder, env: { LC_ALL: "C" } })
 
+/** A folder with the programs, and a new cluster in `data`. */
+const install = () => {
+  const folder = mkdtempSync(join(tmpdir(), "effect-barriers-postgres-"))
+  const program = unpack(folder)
+  const args = ["-D", "data", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-sync"]
+  const made = spawnSync(program("initdb"), args, optionsIn(folder))
+  if (made.status !== 0) throw new Error(`initdb failed: ${String(made.error ?? made.stderr)}`)
+  return { folder, program }
+}
+
+const serve = async ({ folder, program }: ReturnType<typeof install>, data: string, settings: Settings) => {
+  const options = optionsIn(folder)
   const launch = async (port: number) => {
     const all = { listen_addresses: "127.0.0.1", port, unix_socket_directories: "", max_connections: 300, ...settings }
     const args = ["-D", data, ...Object.entries(all).map(([name, value]) => `--${name}=${value}`)]
@@ -70,7 +74,24 @@ export const startPostgres = async (settings: Record<string, string> = { fsync: 
     },
     stop: async () => {
       await kill()
-      rmSync(folder, { recursive: true, force: true })
+      rmSync(join(folder, data), { recursive: true, force: true })
+      const isLastServer = readdirSync(folder).every((name) => name === "native")
+      if (isLastServer) rmSync(folder, { recursive: true, force: true })
     }
   }
+}
+
+/** A real server on loopback. Without `fsync` it still survives its own crash, though not the machine's. */
+export const startPostgres = (settings: Settings = { fsync: "off" }) => serve(install(), "data", settings)
+
+/** A server, and a standby that streams from it. */
+export const startPostgresWithStandby = async () => {
+  const installed = install()
+  // The package has no pg_basebackup. A copy of a cluster that has never run serves as well.
+  const copy = "cp -Rp data standby && touch standby/standby.signal"
+  execSync(copy, { ...user, cwd: installed.folder })
+  const primary = await serve(installed, "data", { fsync: "off" })
+  const source = `host=127.0.0.1 port=${primary.port} user=postgres`
+  const standby = await serve(installed, "standby", { fsync: "off", primary_conninfo: source })
+  return { primary, standby }
 }
