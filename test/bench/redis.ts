@@ -116,7 +116,7 @@ export const cpuSeconds = async (server) =>
 export const usedMemory = async (server) => Number(/used_memory:(\d+)/.exec(await server.command("INFO", "memory"))![1])
 
 const serverCost = withRedis(async ({ run, server }) => {
-  const release = buildRelease()
+  const release = buildRelease("1.0.0")
   const released = await import(pathToFileURL(join(release.dist, "Distributed.js")).href)
   const releasedRuntime = connect(server.url, released)
   const loadsOf = async (version, run) => {

@@ -4,17 +4,28 @@ import { tmpdir } from "node:os"
 import { join } from "node:path"
 import { root } from "./root.ts"
 
-/** Version 1.0.0, whose processes may still be running when this version is deployed. */
-const commit = "2f3d1bb"
+/** The releases whose processes may still be running when this version is deployed. */
+const commits = { "1.0.0": "2f3d1bb", "1.1.0": "3963e52" }
 
-/** Builds that commit in a temporary folder, against the installed Effect. */
-export const buildRelease = () => {
-  if (spawnSync("git", ["cat-file", "-e", `${commit}^{commit}`], { cwd: root }).status !== 0) {
-    throw new Error(`The rolling deploy tests build commit ${commit}, which is not here. Run "git fetch --unshallow".`)
+export type Version = keyof typeof commits
+
+/** Throws where the releases cannot be built: in a shallow clone, in a downloaded archive, and without git. */
+export const findReleases = () => {
+  for (const [version, commit] of Object.entries(commits)) {
+    if (spawnSync("git", ["cat-file", "-e", `${commit}^{commit}`], { cwd: root }).status === 0) continue
+    throw new Error(
+      `Version ${version} is built from commit ${commit}, which is not here. ` +
+        `Use a full git clone, or run "git fetch --unshallow" in a shallow one.`
+    )
   }
+}
+
+/** Builds a release in a temporary folder, against the installed Effect. */
+export const buildRelease = (version: Version) => {
+  findReleases()
   const folder = mkdtempSync(join(tmpdir(), "effect-barriers-release-"))
   const files = ["src", "package.json", "tsconfig.json", "tsconfig.build.json"]
-  execFileSync("git", ["archive", "--output", join(folder, "release.tar"), commit, ...files], { cwd: root })
+  execFileSync("git", ["archive", "--output", join(folder, "release.tar"), commits[version], ...files], { cwd: root })
   execFileSync("tar", ["-xf", "release.tar"], { cwd: folder })
   symlinkSync(join(root, "node_modules"), join(folder, "node_modules"), "junction")
   // It was checked when it was released, and checking is most of the time that a build takes.

@@ -1,16 +1,23 @@
 import { rmSync } from "node:fs"
 import { buildBundles } from "./bundles.ts"
 import { findRedis } from "./redisBinary.ts"
+import { findReleases } from "./release.ts"
 
-export default async (project) => {
+/** Tests skip, with a warning, when what they need is missing. In CI that is a failure. */
+const canRun = (tests: string, find: () => unknown) => {
   try {
-    findRedis()
-    project.provide("hasRedis", true)
+    find()
+    return true
   } catch (error: any) {
     if (process.env.CI === "true") throw error
-    console.warn(`\nSKIPPING THE REDIS TESTS. ${error.message}\n`)
-    project.provide("hasRedis", false)
+    console.warn(`\nSKIPPING ${tests}. ${error.message}\n`)
+    return false
   }
+}
+
+export default async (project) => {
+  project.provide("hasRedis", canRun("THE REDIS TESTS", findRedis))
+  project.provide("hasReleases", canRun("THE TESTS WITH EARLIER RELEASES", findReleases))
   const bundles = await buildBundles()
   project.provide("bundles", bundles)
   return () => rmSync(bundles, { recursive: true, force: true })

@@ -20,14 +20,15 @@ import { scopedProxy } from "../../support/proxy.ts"
 import { clientAt } from "../../support/redis.ts"
 import { describeWithRedis, liveTest, soon, useRedis, using } from "../../support/redisSuite.ts"
 import { buildRelease } from "../../support/release.ts"
+import { hasReleases } from "../../support/releaseSuite.ts"
 import { listed } from "../batch/operators.ts"
 import { sealed, succeed } from "../batch/tools.ts"
 
-describeWithRedis("in a rolling deploy", { concurrent: true }, () => {
+describeWithRedis("in a rolling deploy", { concurrent: true, skip: !hasReleases }, () => {
   const server = useRedis()
   const versions = { current: Current, released: undefined as any }
   beforeAll(async () => {
-    const { dist, remove } = buildRelease()
+    const { dist, remove } = buildRelease("1.0.0")
     versions.released = await import(pathToFileURL(join(dist, "Distributed.js")).href)
     assert.notStrictEqual(versions.released.layerRedis, Current.layerRedis)
     return remove
