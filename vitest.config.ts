@@ -4,11 +4,19 @@ import { defineConfig } from "vitest/config"
 // The tests start hundreds of processes and threads, which spend most of their time loading the same modules.
 process.env.NODE_COMPILE_CACHE ??= join(import.meta.dirname, "node_modules/.cache/node")
 
-export default defineConfig({
+/** What `npm run test:quick` runs: the tests that need no server. */
+const quick = [
+  "test/*.test.ts",
+  "test/{model,schedules}/*.test.ts",
+  "test/internal/{core,fibers,taskGroup,memory}/*.test.ts",
+  "test/userPrograms/{fibers,memory}.test.ts"
+]
+
+export default defineConfig(({ mode }) => ({
   ssr: { resolve: { conditions: ["effect-barriers-source", "node"] } },
   test: {
-    include: ["test/**/*.test.ts"],
-    globalSetup: "test/support/setup.ts",
+    include: mode === "quick" ? quick : ["test/**/*.test.ts"],
+    globalSetup: mode === "quick" ? [] : ["test/support/setup.ts"],
     // Worker threads inherit these flags.
     execArgv: ["--conditions=effect-barriers-source", "--expose-gc"],
     // Many tests spend their time waiting for a lease or a process.
@@ -17,4 +25,4 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 180_000
   }
-})
+}))
