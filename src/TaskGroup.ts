@@ -12,17 +12,15 @@ import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type * as Checkpoint from "./Checkpoint.ts"
 import type { Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
-import { checkChoice, checkCount, checkLimit, configure } from "./internal/input.ts"
+import { checkChoice, checkLimit, configure } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
-import { afterFirstSteps, waitable } from "./internal/members/waiting.ts"
 import { addCheckpoint, cancel, counterRules, raise } from "./internal/rules/counterRules.ts"
 import { type Change, hasFailedFast, type Rules } from "./internal/rules/rules.ts"
 import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
 import { type AnyFiber, onFiber } from "./internal/core/currentFiber.ts"
-import type { Handle } from "./internal/core/handle.ts"
-import { failWith } from "./internal/core/outcome.ts"
 import { TaskBackend } from "./internal/taskGroup/taskBackend.ts"
 import { closeWithScope } from "./internal/taskGroup/taskClosing.ts"
+import { taskWaits } from "./internal/taskGroup/taskWaits.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**
@@ -81,7 +79,10 @@ export interface Options extends Primitive.Options {
   readonly onFailure?: "collect" | "failFast" | undefined
 }
 
-/** Zero alone decides nothing, since the first tasks can end before the last is added. */
+/**
+ * Finishes the group if no task is left. It applies only while someone waits, since the first tasks can end before the
+ * last is added.
+ */
 const finishAtZero: Change = (tally) => {
   if (tally.count === 0 && tally.halt === notHalted) tally.halt = sealed
   return "ok"
@@ -107,52 +108,10 @@ export const rules: Rules = {
 
 const makeBackend = <A, E>(options: Options | undefined, maker: AnyFiber): TaskBackend<A, E> => {
   checkChoice("onFailure", options?.onFailure, "collect", "failFast")
-  return new TaskBackend(
-    configure(rules, options),
-    checkLimit("TaskGroup.make: concurrency", options?.concurrency, 1),
-    checkLimit("TaskGroup.make: capacity", options?.capacity, 0),
-    maker
-  )
-}
-
-const listedIn = (error: WaitError | Cancelled | WaitTimeout): number =>
-  error._tag !== "WaitError" ? error.failures.length : "failures" in error.reason ? error.reason.failures.length : 0
-
-/** Each wait notes the failures that it hands over. The rest are logged when the scope closes. */
-const fromBackend = <A, E>(backend: TaskBackend<A, E>): TaskGroup<A, E> => {
-  const { handle, results } = backend
-  const untilOver = afterFirstSteps(waitable(handle, (fiber) => backend.enter(fiber)))
-  // The gate carries no error.
-  const over = untilOver.wait as Effect.Effect<void>
-
-  let failure: Effect.Effect<never, WaitError | Cancelled> | undefined
-  const failing = Effect.flatMap(backend.report(), (report) => (failure ??= failWith(backend, report)))
-  const outcome = Effect.suspend(() => (results.isFailure ? failing : Effect.void)) as TaskGroup<A, E>["wait"]
-  const listing = <B, Failure extends WaitError | Cancelled | WaitTimeout>(
-    wait: Effect.Effect<B, Failure>
-  ): Effect.Effect<B, Failure> => Effect.tapError(wait, (error) => Effect.sync(() => results.markSeen(listedIn(error))))
-
-  return Members.withIdentity<TaskGroup<A, E>>({
-    ...Members.observable(handle),
-    add: (task, options) => onFiber((fiber) => backend.add(task, options, fiber)),
-    join: Effect.flatMap(over, () =>
-      results.isFailure ? Effect.failCause(results.reportAll()) : Effect.succeed(results.valuesInOrderAdded())
-    ),
-    partition: Effect.flatMap(over, () =>
-      backend.tally.halt === cancelled
-        ? listing(failing as Effect.Effect<never, Cancelled>)
-        : Effect.succeed({ successes: results.valuesInOrderAdded(), failures: results.reportUnsuccessful() })
-    ),
-    quorum: (count) =>
-      Effect.suspend(() => {
-        const size = checkCount("TaskGroup.quorum", count)
-        const reaching = waitable(handle as Handle<void, unknown>, (fiber) => backend.enterQuorum(size, fiber))
-        return afterFirstSteps(reaching).wait as ReturnType<TaskGroup<A, E>["quorum"]>
-      }),
-    wait: listing(Effect.andThen(over, outcome)),
-    waitFor: (duration) =>
-      listing(Effect.andThen(untilOver.waitFor(duration) as Effect.Effect<void, WaitTimeout>, outcome))
-  })
+  const config = configure(rules, options)
+  const concurrency = checkLimit("TaskGroup.make: concurrency", options?.concurrency, 1)
+  const capacity = checkLimit("TaskGroup.make: capacity", options?.capacity, 0)
+  return new TaskBackend(config, { concurrency, capacity }, maker)
 }
 
 /**
@@ -162,5 +121,10 @@ const fromBackend = <A, E>(backend: TaskBackend<A, E>): TaskGroup<A, E> => {
 export const make = <A = unknown, E = never>(options?: Options): Effect.Effect<TaskGroup<A, E>, never, Scope.Scope> =>
   Effect.withFiber((fiber) => {
     const backend = makeBackend<A, E>(options, fiber)
-    return Effect.as(closeWithScope(backend), fromBackend(backend))
+    const group = Members.withIdentity<TaskGroup<A, E>>({
+      ...Members.observable(backend.handle),
+      ...taskWaits(backend),
+      add: (task, taskOptions) => onFiber((caller) => backend.add(task, taskOptions, caller))
+    })
+    return Effect.as(closeWithScope(backend), group)
   })

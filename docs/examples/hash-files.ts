@@ -18,7 +18,8 @@ interface Summary {
 // A subfolder that cannot be listed stays in the list, so that it fails as one piece of work and the rest goes on.
 const listFiles = (folder: string): Effect.Effect<Array<string>, PlatformError.PlatformError, FileSystem.FileSystem> =>
   Effect.gen(function* () {
-    const entries = yield* (yield* FileSystem.FileSystem).readDirectoryEntries(folder)
+    const fs = yield* FileSystem.FileSystem
+    const entries = yield* fs.readDirectoryEntries(folder)
     const lists = yield* Effect.forEach(entries, ({ name, type }) => {
       const path = join(folder, name)
       return type === "Directory" ? Effect.orElseSucceed(listFiles(path), () => [path]) : Effect.succeed([path])
@@ -26,9 +27,11 @@ const listFiles = (folder: string): Effect.Effect<Array<string>, PlatformError.P
     return lists.flat().sort()
   })
 
+/** Yields one summary for a regular file, and none for anything else. */
 const summarize = Effect.fnUntraced(function* (path: string) {
   const fs = yield* FileSystem.FileSystem
   const { type } = yield* fs.stat(path)
+  // A folder is in the list only if it could not be read. This fails with the reason.
   if (type === "Directory") yield* fs.access(path, { readable: true })
   // Links to folders could loop, and pipes and devices may never end.
   if (type !== "File") return []
@@ -63,30 +66,33 @@ const hashAll = Effect.fnUntraced(function* (files: ReadonlyArray<string>) {
   const summaries: Array<Summary> = []
 
   // The checkpoint records a failure, so the worker can go on to its next job.
-  const worker = Effect.forever(
-    Effect.flatMap(Queue.take(jobs), ({ checkpoint, file }) =>
-      Effect.exit(checkpoint.use(Effect.map(summarize(file), (found) => summaries.push(...found))))
-    )
-  )
+  const worker = Effect.gen(function* () {
+    const { checkpoint, file } = yield* Queue.take(jobs)
+    const work = Effect.map(summarize(file), (found) => summaries.push(...found))
+    yield* Effect.exit(checkpoint.use(work))
+  }).pipe(Effect.forever)
   // The pool starts before the round, so that it stops after the round has closed.
   yield* Effect.replicateEffect(Effect.forkScoped(worker), 4)
 
   const barrier = yield* PoolBarrier.make(files.length, { name: "files" })
   const round = yield* barrier.activate
   const progress = yield* Effect.forkScoped(showProgress(round, files.length))
-  for (const file of files) yield* Queue.offer(jobs, { file, checkpoint: yield* round.reserve({ label: file }) })
+  for (const file of files) {
+    const checkpoint = yield* round.reserve({ label: file })
+    yield* Queue.offer(jobs, { file, checkpoint })
+  }
 
+  // The report comes before any failure, which the last line passes on.
   const outcome = yield* Effect.exit(round.wait)
   yield* Fiber.join(progress)
   yield* Console.log(report(summaries))
   yield* outcome
 }, Effect.scoped)
 
-const failWith = (message: string): Effect.Effect<void> =>
-  Effect.andThen(
-    Console.error(message),
-    Effect.sync(() => void (process.exitCode = 1))
-  )
+const failWith = Effect.fnUntraced(function* (message: string) {
+  yield* Console.error(message)
+  process.exitCode = 1
+})
 
 // npm runs scripts in the project's folder, and says where the user was in INIT_CWD.
 const [argument] = process.argv.slice(2)

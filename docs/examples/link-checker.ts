@@ -14,15 +14,16 @@ class NoAnswer extends Data.TaggedError("NoAnswer")<{ readonly why: string }> {}
 type LinkError = BadStatus | NoAnswer
 
 /** A pattern keeps the example short. Use an HTML parser for pages that you do not control. */
-const linksIn = (html: string, base: string): Array<URL> =>
-  Array.from(html.matchAll(/\s(?:href|src)=["']([^"'#]+)/g)).flatMap(
-    ([, link]) => URL.parse(link!.replaceAll("&amp;", "&"), base) ?? []
-  )
+const linksIn = (html: string, base: string): Array<URL> => {
+  const links = html.match(/(?<=\s(?:href|src)=["'])[^"'#]+/g) ?? []
+  return links.flatMap((link) => URL.parse(link.replaceAll("&amp;", "&"), base) ?? [])
+}
 
 const fetchLinks = (url: string): Effect.Effect<Array<URL>, LinkError, HttpClient.HttpClient> =>
   Effect.gen(function* () {
+    const client = yield* HttpClient.HttpClient
     // The request ends with the scope, even if its body is never read.
-    const response = yield* HttpClient.withScope(yield* HttpClient.HttpClient).get(url)
+    const response = yield* HttpClient.withScope(client).get(url)
     if (response.status >= 400) return yield* new BadStatus({ status: response.status })
     const isPage = response.headers["content-type"]?.startsWith("text/html")
     return isPage ? linksIn(yield* response.text, response.url) : []
@@ -59,8 +60,8 @@ const checkLinks = Effect.fnUntraced(function* (start: URL) {
   const { failures, successes } = yield* group.partition
   yield* Fiber.join(progress)
 
-  for (const { cause, label } of failures) {
-    yield* Console.log(`${label}: ${describe(cause)}, linked from ${foundOn.get(label!)}`)
+  for (const { cause, label = "" } of failures) {
+    yield* Console.log(`${label}: ${describe(cause)}, linked from ${foundOn.get(label)}`)
   }
   yield* Console.log(`${successes.length} good, ${failures.length} broken`)
   return failures.length

@@ -1,8 +1,8 @@
 /**
- * Where callers of `add` suspend while a group is full, in the order they came.
+ * Enforces a group's `capacity`: callers of `add` suspend here while the group is full, in the order they came.
  *
- * A place is promised to the first in line, who then adds the task itself. So nobody can take that place meanwhile, and
- * a caller that is interrupted has added nothing.
+ * A place that comes free is promised to the first caller in line, who wakes up and adds the task itself. So nobody can
+ * take the place meanwhile, and a caller that is interrupted has added nothing.
  */
 import * as Effect from "effect/Effect"
 import { onFiber } from "../core/currentFiber.ts"
@@ -10,67 +10,75 @@ import { Gate } from "../core/gate.ts"
 import { type Linked, List } from "../core/list.ts"
 
 interface Caller extends Linked<Caller> {
+  /** Opens when the caller is promised a place. */
   readonly gate: Gate<void, never>
-  hasPlace: boolean
+  hasPromisedPlace: boolean
 }
 
-export class Room {
+export class Capacity {
   readonly #line = new List<Caller>()
-  readonly #changed: () => void
+  readonly #onChange: () => void
   #places: number
-  #promised = 0
+  #promisedPlaces = 0
 
-  /** `places` is for running and waiting tasks together. `changed` must call `offer`. */
-  constructor(places: number, changed: () => void) {
+  /**
+   * `places` is how many tasks the group holds, running and waiting together. `onChange` is called when a caller joins
+   * or leaves the line, and must call `promiseFreePlaces`.
+   */
+  constructor(places: number, onChange: () => void) {
     this.#places = places
-    this.#changed = changed
+    this.#onChange = onChange
   }
 
-  /** Whether a caller is suspended, or on its way to the place it was promised. */
+  /** Whether a caller is in line, or was promised a place and has not woken up yet. */
   get hasCallers(): boolean {
-    return this.#promised > 0 || this.#line.first !== undefined
+    return this.#promisedPlaces > 0 || this.#line.first !== undefined
   }
 
-  isFull(tasks: number): boolean {
-    return tasks + this.#promised >= this.#places
+  isFull(taskCount: number): boolean {
+    return taskCount + this.#promisedPlaces >= this.#places
   }
 
-  /** Runs `add` once there is a place. */
-  whenFree<E>(add: () => Effect.Effect<void, E>): Effect.Effect<void, E> {
-    const caller: Caller = { previous: undefined, next: undefined, gate: new Gate(), hasPlace: false }
-    const leave = (): void => {
-      this.#line.remove(caller)
-      if (caller.hasPlace) this.#promised--
-      caller.hasPlace = false
-    }
-    const queueing = onFiber((fiber) => {
-      const { outcome } = caller.gate.add(fiber)
+  /** Suspends until the caller is promised a place, and then runs `addTask`. */
+  whenFree<E>(addTask: () => Effect.Effect<void, E>): Effect.Effect<void, E> {
+    const caller: Caller = { previous: undefined, next: undefined, gate: new Gate(), hasPromisedPlace: false }
+    const waitInLine = onFiber((fiber) => {
+      const waiter = caller.gate.add(fiber)
       this.#line.append(caller)
-      this.#changed()
-      return Effect.flatMap(outcome, () => {
-        leave()
-        return add()
+      this.#onChange()
+      return Effect.flatMap(waiter.outcome, () => {
+        this.#forget(caller)
+        return addTask()
       })
     })
-    // The handler goes on first, because the caller can be interrupted between any two operations.
-    return Effect.onExitPrimitive(queueing, () => {
-      leave()
-      this.#changed()
+    // The exit handler is in place before the caller joins the line, since an interruption can come at any step.
+    return Effect.onExitPrimitive(waitInLine, () => {
+      this.#forget(caller)
+      this.#onChange()
       return undefined
     })
   }
 
-  offer(tasks: number): void {
-    for (let caller = this.#line.first; caller !== undefined && !this.isFull(tasks); caller = this.#line.first) {
+  /** Wakes as many callers as there are free places. */
+  promiseFreePlaces(taskCount: number): void {
+    while (this.#line.first !== undefined && !this.isFull(taskCount)) {
+      const caller = this.#line.first
       this.#line.remove(caller)
-      this.#promised++
-      caller.hasPlace = true
+      this.#promisedPlaces++
+      caller.hasPromisedPlace = true
       caller.gate.open(Effect.void)
     }
   }
 
-  /** A group that was stopped lets everyone through, to be refused. */
+  /** For a group that was stopped: every caller gets a place, wakes up, and finds its task refused. */
   removeLimit(): void {
     this.#places = Infinity
+  }
+
+  /** Takes the caller out of the line, and takes back its promised place. A second call does nothing. */
+  #forget(caller: Caller): void {
+    this.#line.remove(caller)
+    if (caller.hasPromisedPlace) this.#promisedPlaces--
+    caller.hasPromisedPlace = false
   }
 }

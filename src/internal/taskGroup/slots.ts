@@ -1,82 +1,95 @@
 /**
- * Starts a group's tasks in order, as slots come free.
+ * Enforces a group's `concurrency`: starts its tasks in the order added, as slots come free.
  *
- * The open checkpoints are the queue: running tasks come first, and waiting ones after. One loop starts them all, so a
- * task that adds a task, or ends at once, never deepens the stack.
+ * One loop starts them all. A task that adds a task, or ends at once, returns to that loop, so the stack never deepens.
  */
 import type { AnyFiber } from "../core/currentFiber.ts"
 import type { OpenCheckpoints } from "../core/openCheckpoints.ts"
 import { shallowly } from "../core/scheduling.ts"
 import type { Task } from "./task.ts"
 
-/** After this many starts, timers and I/O get a turn. */
-const turnBudget = 1024
+/** After this many starts the loop pauses, so that timers and I/O get a turn. */
+const startsPerTurn = 1024
 
 export class Slots {
+  /** Every task that has not ended. Its `forks` counts those that run. */
   readonly #tasks: OpenCheckpoints
   readonly #concurrency: number
+  /** The tasks that wait for a slot, linked by `nextWaiting`. */
   #firstWaiting: Task | undefined
-  /** The latest fiber to add from outside the loop. It lends its dispatcher. */
-  #adder: AnyFiber | undefined
-  #budget = turnBudget
-  #isStarting = false
+  #lastWaiting: Task | undefined
+  /** The latest fiber that added a task while the loop was not running. The loop pauses on this fiber's dispatcher. */
+  #adder: AnyFiber
+  #startsLeft = startsPerTurn
+  #isLooping = false
   #isPaused = false
 
-  constructor(tasks: OpenCheckpoints, concurrency: number) {
+  constructor(tasks: OpenCheckpoints, concurrency: number, maker: AnyFiber) {
     this.#tasks = tasks
     this.#concurrency = concurrency
+    this.#adder = maker
   }
 
-  enqueue(task: Task, adder: AnyFiber, isOutsider: boolean): void {
+  /** Puts the task last in line. `fill` starts it. */
+  enqueue(task: Task, adder: AnyFiber, isFromOutside: boolean): void {
     this.#tasks.append(task)
-    this.#firstWaiting ??= task
-    if (this.#isStarting) return
+    if (this.#lastWaiting === undefined) this.#firstWaiting = task
+    else this.#lastWaiting.nextWaiting = task
+    this.#lastWaiting = task
+
+    if (this.#isLooping) return
     this.#adder = adder
-    // A producer has Effect's own budget, and would outrun this one. A chain of tasks has none.
-    if (isOutsider) this.#budget ||= 1
+    // Effect already makes a caller from outside yield now and then. Pausing for it too would let its tasks pile up.
+    if (isFromOutside && this.#startsLeft === 0) this.#startsLeft = 1
   }
 
-  /** Starts what can start. Groups inside groups share a limit on the stack. */
+  /** Starts waiting tasks in the free slots. */
   fill(): void {
-    if (!this.#isStarting && this.#canStart()) shallowly(this.#adder!, this.#startAll)
+    if (this.#isLooping || this.#nextToStart() === undefined) return
+    // A task may make a group of its own, whose loop then runs on top of this one.
+    shallowly(this.#adder, this.#loop)
   }
 
-  /** Yields the tasks that have not started, which now never will. */
+  /** Removes and returns the tasks that have not started. */
   takeWaiting(): Array<Task> {
     const waiting: Array<Task> = []
-    while (this.#firstWaiting !== undefined) waiting.push(this.#takeFirst())
+    for (let task = this.#firstWaiting; task !== undefined; task = this.#firstWaiting) {
+      this.#dequeue(task)
+      waiting.push(task)
+    }
     return waiting
   }
 
-  #canStart(): boolean {
-    return this.#firstWaiting !== undefined && this.#tasks.forks < this.#concurrency
+  #nextToStart(): Task | undefined {
+    return this.#tasks.forks < this.#concurrency ? this.#firstWaiting : undefined
   }
 
-  #takeFirst(): Task {
-    const task = this.#firstWaiting!
-    this.#firstWaiting = task.next as Task | undefined
-    return task
+  #dequeue(first: Task): void {
+    this.#firstWaiting = first.nextWaiting
+    if (this.#firstWaiting === undefined) this.#lastWaiting = undefined
+    first.nextWaiting = undefined
   }
 
-  readonly #startAll = (): void => {
-    this.#isStarting = true
+  readonly #loop = (): void => {
+    this.#isLooping = true
     try {
-      while (this.#canStart()) {
-        if (this.#budget === 0) return this.#pause()
-        this.#budget--
-        this.#takeFirst().start()
+      for (let task = this.#nextToStart(); task !== undefined; task = this.#nextToStart()) {
+        if (this.#startsLeft === 0) return this.#pause()
+        this.#startsLeft--
+        this.#dequeue(task)
+        task.start()
       }
     } finally {
-      this.#isStarting = false
+      this.#isLooping = false
     }
   }
 
   #pause(): void {
     if (this.#isPaused) return
     this.#isPaused = true
-    this.#adder!.currentDispatcher.scheduleTask(() => {
+    this.#adder.currentDispatcher.scheduleTask(() => {
       this.#isPaused = false
-      this.#budget = turnBudget
+      this.#startsLeft = startsPerTurn
       this.fill()
     }, 0)
   }

@@ -1,39 +1,55 @@
 /**
- * The results of a group's tasks in the order they came, each with its task's position.
+ * The values of a group's successful tasks in the order they came, each with its task's position in the order added.
  *
- * They are kept in chunks. One growing array is copied to fresh pages of memory, which was a quarter of a task's cost.
+ * They are kept in chunks, because copying one large array whenever it grows is a quarter of the cost of a task.
  */
 const chunkSize = 1024
 
+/** `values[i]` is from the task at `positions[i]`. */
+interface Chunk<A> {
+  readonly positions: Array<number>
+  readonly values: Array<A>
+}
+
+/** An array of holes. Filling them allocates nothing more, and `forEach`, `filter` and `flatMap` skip those left. */
+const holes = <A>(length: number): Array<A> => {
+  const array: Array<A> = []
+  array.length = length
+  return array
+}
+
 export class Successes<A> {
   size = 0
-  /** Positions and results in turn. */
-  #chunk: Array<number | A> = []
-  readonly #chunks: Array<Array<number | A>> = [this.#chunk]
+  /** The first chunk starts empty and grows, so that a small group stays small. */
+  #lastChunk: Chunk<A> = { positions: [], values: [] }
+  readonly #chunks: Array<Chunk<A>> = [this.#lastChunk]
 
   add(position: number, value: A): void {
-    const offset = 2 * (this.size % chunkSize)
-    // A copy has the full size and the right kind of element from the start.
-    if (offset === 0 && this.size > 0) this.#chunks.push((this.#chunk = this.#chunk.slice()))
-    this.#chunk[offset] = position
-    this.#chunk[offset + 1] = value
+    const index = this.size % chunkSize
+    if (index === 0 && this.size > 0) {
+      this.#lastChunk = { positions: holes(chunkSize), values: holes(chunkSize) }
+      this.#chunks.push(this.#lastChunk)
+    }
+    this.#lastChunk.positions[index] = position
+    this.#lastChunk.values[index] = value
     this.size++
   }
 
+  /** The first `count` values that came. */
   first(count: number): Array<A> {
-    return Array.from({ length: count }, (_, index) => this.#at(index, 1) as A)
+    const chunks = this.#chunks.slice(0, Math.ceil(count / chunkSize))
+    return chunks.flatMap((chunk) => chunk.values).slice(0, count)
   }
 
-  /** `tasks` counts those that did not succeed too. */
-  inOrderAdded(tasks: number): Array<A> {
-    const ordered: Array<A> = []
-    ordered.length = tasks
-    for (let index = 0; index < this.size; index++) ordered[this.#at(index, 0) as number] = this.#at(index, 1) as A
-    // `filter` skips the holes.
-    return tasks === this.size ? ordered : ordered.filter(() => true)
-  }
-
-  #at(index: number, part: 0 | 1): number | A {
-    return this.#chunks[Math.floor(index / chunkSize)]![2 * (index % chunkSize) + part]!
+  /** `taskCount` includes the tasks that did not succeed. */
+  inOrderAdded(taskCount: number): Array<A> {
+    const byPosition = holes<A>(taskCount)
+    for (const { positions, values } of this.#chunks) {
+      positions.forEach((position, index) => {
+        byPosition[position] = values[index] as A
+      })
+    }
+    // Each task that did not succeed has left a hole, which `filter` drops.
+    return taskCount === this.size ? byPosition : byPosition.filter(() => true)
   }
 }

@@ -9,18 +9,19 @@ import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
 import type { Handle } from "../core/handle.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { markClosed, type Status } from "../core/status.ts"
-import type { Heritage } from "./lineage.ts"
+import type { Inheritance } from "./lineage.ts"
 
 export type AnyWork = Effect.Effect<unknown, unknown, unknown>
 type AnyExit = Exit.Exit<unknown, unknown>
 
+/** The group, as a task sees it. */
 export interface TaskOwner {
   readonly handle: Handle<void, never>
   /** The task's fiber has ended, finalizers and children included. */
   ended(task: Task, exit: AnyExit): void
 }
 
-/** A task is found through its scope, since a context entry for each would cost a third of a task. */
+/** A task's scope points back to the task. A context entry for that would add a third to the cost of a task. */
 const ownTask = Symbol()
 type TaskScope = Scope.Scope & { [ownTask]?: Task }
 
@@ -33,13 +34,15 @@ export class Task implements OpenCheckpoint {
   nesting: undefined
   readonly label: string | undefined
   readonly since: number
-  /** How many tasks were added before it. */
+  /** How many tasks were added before this one. */
   readonly position: number
+  /** The task behind this one in the line for a slot. */
+  nextWaiting: Task | undefined
   readonly #owner: TaskOwner
   readonly #work: AnyWork
   readonly #context: Context.Context<never>
 
-  constructor(owner: TaskOwner, work: AnyWork, label: string | undefined, position: number, from: Heritage) {
+  constructor(owner: TaskOwner, work: AnyWork, label: string | undefined, position: number, from: Inheritance) {
     this.label = label
     this.since = stamp(from.clock)
     this.position = position
@@ -48,27 +51,29 @@ export class Task implements OpenCheckpoint {
     this.#context = from.context
   }
 
-  /** The owner's task that a fiber comes from, unless another scope hides it. */
-  static behind(fiber: AnyFiber, owner: TaskOwner): Task | undefined {
-    const task = (Context.getOrUndefined(fiber.context, Scope.Scope) as TaskScope | undefined)?.[ownTask]
+  /** The owner's task whose scope is the fiber's current scope, if there is one. */
+  static ofScope(fiber: AnyFiber, owner: TaskOwner): Task | undefined {
+    const scope: TaskScope | undefined = Context.getOrUndefined(fiber.context, Scope.Scope)
+    const task = scope?.[ownTask]
     return task !== undefined && task.#owner === owner ? task : undefined
   }
 
   start(): void {
-    // Not in fields: a task that waited is old, and what it points to would survive a minor collection.
+    // `scope` and `context` are not fields. A task that has waited is in V8's old generation, where whatever it points
+    // to survives minor collections.
     const scope: TaskScope & Scope.Closeable = Scope.makeUnsafe()
     scope[ownTask] = this
     const context = Context.addUnsafe<never, unknown, Scope.Scope>(this.#context, Scope.Scope.key, scope)
     this.#owner.handle.checkpoints.forks++
-    const fiber = Effect.runForkWith(context)(onFiber(this.#begin.bind(this)))
+    const fiber = Effect.runForkWith(context)(onFiber(this.#firstStep.bind(this)))
     this.fiber = fiber
     const exit = fiber.pollUnsafe()
     if (exit === undefined) fiber.addObserver(this.#closeScope.bind(this, scope, context))
     else this.#closeScope(scope, context, exit)
   }
 
-  #begin(fiber: AnyFiber): AnyWork {
-    // Its very first step can stop the group, which must then find the fiber.
+  #firstStep(fiber: AnyFiber): AnyWork {
+    // The work can stop the group before `runForkWith` has returned, and the group must then find this fiber.
     this.fiber = fiber
     return this.#work
   }
@@ -86,6 +91,7 @@ export class Task implements OpenCheckpoint {
     }
   }
 
+  /** Frees the task's slot, and takes the task off the list of open checkpoints. */
   close(): void {
     const { checkpoints } = this.#owner.handle
     if (this.fiber !== undefined) checkpoints.forks--

@@ -1,114 +1,96 @@
 /**
- * A `TaskGroup` on fibers. Its checkpoints are its tasks, so the count is of those that run or wait for a slot.
+ * The back end of a `TaskGroup`. Its checkpoints are its tasks, so `tally.count` is those that run or wait for a slot.
  *
- * The gate opens when the group has finished or was stopped, and no task is left. It carries no outcome: each kind of
- * wait then reads its own from the results.
+ * A group is over when it has finished or was stopped, and no task is left. Its gate opens then, but carries no outcome:
+ * each kind of wait reads its own from `results`.
  */
 import * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
 import type { Options } from "../../Checkpoint.ts"
-import { Cancelled, InsufficientCheckpoints, WaitError } from "../../Errors.ts"
+import { Cancelled } from "../../Errors.ts"
+import type { Waiting } from "../core/backend.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
+import { Handle } from "../core/handle.ts"
+import { raised } from "../core/outcome.ts"
 import { FiberBackend } from "../fibers/fiberBackend.ts"
 import { checkEffect, checkOptions, checkText } from "../input.ts"
 import { type Config, isWaiting, stopsForks } from "../rules/rules.ts"
 import { cancelled, sealed } from "../rules/tally.ts"
-import type { AnyFiber } from "../core/currentFiber.ts"
-import type { Waiting } from "../core/backend.ts"
-import { Gate } from "../core/gate.ts"
-import { Handle } from "../core/handle.ts"
-import { raised } from "../core/outcome.ts"
 import { quote } from "../text.ts"
+import { Capacity } from "./capacity.ts"
 import { Lineage } from "./lineage.ts"
-import { Room } from "./capacity.ts"
+import { type QuorumFailure, Quorums } from "./quorums.ts"
 import { Slots } from "./slots.ts"
 import { type AnyWork, Task, type TaskOwner } from "./task.ts"
 import { TaskResults } from "./taskResults.ts"
 
-type QuorumFailure<E> = E | WaitError<E> | Cancelled
+/** A group's options of the same names. No limit is `Infinity`. */
+export interface Limits {
+  readonly concurrency: number
+  readonly capacity: number
+}
 
 export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
   readonly handle: Handle<void, never> = new Handle(this)
   readonly results: TaskResults<A, E> = new TaskResults()
   readonly lineage: Lineage
+  /** Whether anyone has ever begun a wait of any kind. */
   wasAwaited = false
   readonly #slots: Slots
-  readonly #room: Room
-  /** Those who wait for each number of results. */
-  readonly #quorums = new Map<number, Gate<Array<A>, QuorumFailure<E>>>()
+  readonly #capacity: Capacity
+  readonly #quorums: Quorums<A, E> = new Quorums(this, this.results, this.total)
 
-  constructor(config: Config, concurrency: number, capacity: number, maker: AnyFiber) {
+  constructor(config: Config, { capacity, concurrency }: Limits, maker: AnyFiber) {
     super(config, 0)
     this.lineage = new Lineage(maker.context)
-    this.#slots = new Slots(this.handle.checkpoints, concurrency)
-    this.#room = new Room(concurrency + capacity, () => this.changed())
+    this.#slots = new Slots(this.handle.checkpoints, concurrency, maker)
+    this.#capacity = new Capacity(concurrency + capacity, () => this.changed())
   }
 
-  add(work: AnyWork, options: Options | undefined, fiber: AnyFiber): Effect.Effect<void, E | Cancelled> {
+  add(work: AnyWork, options: Options | undefined, caller: AnyFiber): Effect.Effect<void, E | Cancelled> {
     checkEffect("A task", work)
     const label = checkText("label", checkOptions(options)?.label)
-    return this.#room.isFull(this.tally.count) && !this.lineage.includes(fiber.context)
-      ? this.#room.whenFree(() => this.#admit(work, label, fiber))
-      : this.#admit(work, label, fiber)
+    // A caller from inside may hold the very slot that it would wait for, so it never suspends.
+    const mustWait = this.#capacity.isFull(this.tally.count) && !this.lineage.includes(caller.context)
+    if (mustWait) return this.#capacity.whenFree(() => this.#addNow(work, label, caller))
+    return this.#addNow(work, label, caller)
   }
 
-  #admit(work: AnyWork, label: string | undefined, fiber: AnyFiber): Effect.Effect<void, E | Cancelled> {
-    const { config, results, tally } = this
-    if (results.isStopped) {
-      // What the group's own task is told reaches nobody, so it does not count as a report.
-      return Effect.failCause(this.lineage.includes(fiber.context) ? results.refuseInside() : results.reportAll())
-    }
+  #addNow(work: AnyWork, label: string | undefined, caller: AnyFiber): Effect.Effect<void, E | Cancelled> {
+    const { config, lineage, results, tally } = this
+    if (results.isStopped) return Effect.failCause(results.refusal(lineage.includes(caller.context)))
     if (tally.halt === sealed) {
       throw new Error(`${config.title}: ${quote(label)} was added after the group finished. Add all before you wait.`)
     }
-    const heritage = this.lineage.heritageOf(fiber.context)
-    const task = new Task(this, work, label, tally.issued, heritage)
-    this.#slots.enqueue(task, fiber, heritage.isOutsider)
+    const inheritance = lineage.inheritanceFrom(caller.context)
+    const task = new Task(this, work, label, tally.issued, inheritance)
+    this.#slots.enqueue(task, caller, inheritance.isFromOutside)
     this.issue(task)
     this.#slots.fill()
     return Effect.void
   }
 
-  ended(task: Task, exit: Exit.Exit<unknown, unknown>): void {
-    const { results } = this
+  ended(task: Task, anyExit: Exit.Exit<unknown, unknown>): void {
+    const { config, results, tally } = this
+    // A `Task` has no type parameters, but the public `add` takes only work with these types.
+    const exit = anyExit as Exit.Exit<A, E | Cancelled>
     const wasStopped = task.status === "stopped"
     task.close()
     if (wasStopped) {
-      this.settle(task, results.stopped(task, exit._tag === "Failure" ? exit.cause : undefined))
+      const cause = exit._tag === "Failure" ? exit.cause : undefined
+      this.settle(task, results.recordStopped(task, cause))
     } else if (exit._tag === "Failure") {
-      this.settle(task, results.failed(task, exit.cause))
+      this.settle(task, results.recordFailed(task, exit.cause))
     } else {
-      results.successes.add(task.position, exit.value as A)
-      this.config.rules.checkIn(this.tally, this.config, task.epoch)
-      if (this.#isWatched) this.changed()
+      results.successes.add(task.position, exit.value)
+      // A faster `settle`. A success cannot stop the group, so `changed` has work to do only if someone is listening.
+      config.rules.checkIn(tally, config, task.epoch)
+      if (this.waiters > 0 || tally.watched || this.#capacity.hasCallers) this.changed()
     }
     this.#slots.fill()
   }
 
-  /** A success cannot stop the group, so it is news only to these. */
-  get #isWatched(): boolean {
-    return this.waiters > 0 || this.tally.watched || this.#room.hasCallers
-  }
-
-  /** Every kind of wait begins here. */
-  #beginWait(fiber: AnyFiber): void {
-    if (this.tally.count > 0 && this.lineage.includes(fiber.context)) {
-      const what = "a task, or a fiber that it started, waits on its own group, which waits for the task"
-      throw new Error(`${this.config.title}: ${what}. Wait outside it, or make a group inside it.`)
-    }
-    this.wasAwaited = true
-    this.#finishIfDone()
-    this.changed()
-  }
-
-  /** A caller that is suspended in `add` has a task that is not counted yet. */
-  #finishIfDone(): void {
-    if (!this.#room.hasCallers) this.config.rules.whileAwaited!(this.tally, this.config, 0)
-  }
-
-  get #isOver(): boolean {
-    return this.tally.count === 0 && !isWaiting(this.tally, this.config)
-  }
-
+  /** Begins a wait until the group is over. */
   override enter(fiber: AnyFiber): Waiting<void, never> {
     this.#beginWait(fiber)
     return this.#isOver ? Effect.void : this.gate.add(fiber)
@@ -116,61 +98,55 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
 
   enterQuorum(size: number, fiber: AnyFiber): Waiting<Array<A>, QuorumFailure<E>> {
     this.#beginWait(fiber)
-    const known = this.#outcomeOfQuorum(size)
-    if (known !== undefined) return known
-    const gate = this.#quorums.get(size) ?? new Gate<Array<A>, QuorumFailure<E>>(this.total)
-    gate.withdraw = () => {
-      if (gate.size === 1) this.#quorums.delete(size)
-      return true
+    return this.#quorums.enter(size, fiber)
+  }
+
+  #beginWait(fiber: AnyFiber): void {
+    if (this.tally.count > 0 && this.lineage.includes(fiber.context)) {
+      const what = "a task, or a fiber that it started, waits on its own group, which waits for the task"
+      throw new Error(`${this.config.title}: ${what}. Wait outside it, or make a group inside it.`)
     }
-    this.#quorums.set(size, gate)
-    return gate.add(fiber)
+    this.wasAwaited = true
+    this.#finishIfNoTaskLeft()
+    this.changed()
   }
 
-  #outcomeOfQuorum(size: number): Effect.Effect<Array<A>, QuorumFailure<E>> | undefined {
-    const { config, results, tally } = this
-    if (results.successes.size >= size) return Effect.sync(() => results.successes.first(size))
-    if (!results.isStopped && results.successes.size + tally.count >= size) return undefined
-    if (results.isFailure) return Effect.failCauseSync(() => results.reportAll())
-    const message = `a quorum of ${size} is out of reach with ${tally.issued} added. Add all the tasks before waiting.`
-    const reason = Object.assign(new InsufficientCheckpoints({ expected: size, issued: tally.issued }), { message })
-    return Effect.fail(new WaitError<E>({ primitive: config.title, reason }))
+  /** Call this only while someone waits. */
+  #finishIfNoTaskLeft(): void {
+    // A caller that is suspended in `add` has a task that is not counted yet.
+    if (this.#capacity.hasCallers) return
+    this.config.rules.whileAwaited?.(this.tally, this.config, 0)
   }
 
-  /** A task that ends raises the results by one, or lowers what is within reach by one. That decides one size. */
-  #decideQuorums(): void {
-    const reached = this.results.successes.size
-    for (const size of this.results.isStopped ? this.#quorums.keys() : [reached, reached + this.tally.count + 1]) {
-      this.#quorums.get(size)?.open(this.#outcomeOfQuorum(size)!)
-      this.#quorums.delete(size)
-    }
+  get #isOver(): boolean {
+    return this.tally.count === 0 && !isWaiting(this.tally, this.config)
   }
 
-  /** The handle interrupts the running tasks when it hears of the change. */
+  /** Drops the tasks that wait for a slot. The handle interrupts the running ones, at the end of `changed`. */
   #stop(): void {
     const { config, results, tally } = this
     const { failures, reason } = this.reportNow()
-    const makeError = (): Cancelled => {
+    const makeCancelled = (): Cancelled => {
       const error = new Cancelled({ primitive: config.title, reason, failures })
       raised.set(error, { by: this.identity })
       return error
     }
-    results.stop(tally.halt === cancelled ? makeError : undefined)
+    results.recordStop(tally.halt === cancelled ? makeCancelled : undefined)
     for (const task of this.#slots.takeWaiting()) {
       task.close()
-      results.stopped(task)
+      results.recordStopped(task)
       config.rules.checkIn(tally, config, task.epoch)
     }
-    this.#room.removeLimit()
+    this.#capacity.removeLimit()
   }
 
   protected override changed(): void {
     const { config, tally } = this
     if (stopsForks(tally, config) && !this.results.isStopped) this.#stop()
-    this.#room.offer(tally.count)
+    this.#capacity.promiseFreePlaces(tally.count)
     if (this.waiters > 0) {
-      this.#finishIfDone()
-      if (this.#quorums.size > 0) this.#decideQuorums()
+      this.#finishIfNoTaskLeft()
+      this.#quorums.decide()
       if (this.#isOver) this.gate.open(Effect.void)
     }
     this.listener.changed()

@@ -1,4 +1,4 @@
-/** What a group's tasks ended with, all of it, and how many of their failures someone has been given. */
+/** What every task of a group ended with, and how many of the failures have been reported to someone. */
 import * as Cause from "effect/Cause"
 import type { Failure } from "../../Checkpoint.ts"
 import { Cancelled } from "../../Errors.ts"
@@ -7,120 +7,155 @@ import { quote } from "../text.ts"
 import { Successes } from "./successes.ts"
 import type { Task } from "./task.ts"
 
-type AnyReason = Cause.Reason<unknown>
+/** A reason in a task's cause. Besides an `E`, a task may fail with the `Cancelled` of any primitive. */
+type TaskReason<E> = Cause.Reason<E | Cancelled>
+export type TaskCause<E> = Cause.Cause<E | Cancelled>
 
-const errorIn = (reason: AnyReason): unknown =>
-  Cause.isFailReason(reason) ? reason.error : Cause.isDieReason(reason) ? reason.defect : undefined
+/** What `cancel` or a `"failFast"` failure left behind. */
+interface Stop<E> {
+  /** How many tasks had failed by then. */
+  readonly failureCount: number
+  /** Absent after a `"failFast"` failure. The error is made only if someone asks for it. */
+  readonly makeCancelled: (() => Cancelled) | undefined
+  /** The result of `#causeOfStop`, once it has been asked for. */
+  cause?: TaskCause<E>
+  /** The errors that `add` has refused the group's own tasks with. */
+  refusedWith?: ReadonlySet<unknown>
+}
 
-const reasonsOf = (failures: ReadonlyArray<Failure>): Array<AnyReason> => failures.flatMap(({ cause }) => cause.reasons)
+const errorIn = (reason: Cause.Reason<unknown>): unknown => {
+  if (Cause.isFailReason(reason)) return reason.error
+  return Cause.isDieReason(reason) ? reason.defect : undefined
+}
 
-/** A task may pass on another primitive's `Cancelled`, for which a `Cause<E>` has no place. */
-const typed = <E>(reasons: ReadonlyArray<AnyReason>): Cause.Cause<E> =>
-  Cause.fromReasons(
-    reasons.map((reason) =>
-      Cause.isFailReason(reason) && reason.error instanceof Cancelled ? Cause.makeDieReason(reason.error) : reason
-    )
-  ) as Cause.Cause<E>
+const reasonsOf = <E>(failures: ReadonlyArray<Failure<E>>): Array<Cause.Reason<E>> =>
+  failures.flatMap(({ cause }) => cause.reasons)
+
+/** `partition` and `wait` give a `Cause<E>`, which has no place for a `Cancelled`. There it becomes a defect. */
+const withCancelledAsDefect = <E>(reasons: ReadonlyArray<TaskReason<E>>): Cause.Cause<E> => {
+  const converted = reasons.map((reason) => {
+    const isCancelled = Cause.isFailReason(reason) && reason.error instanceof Cancelled
+    return isCancelled ? Cause.makeDieReason(reason.error) : (reason as Cause.Reason<E>)
+  })
+  return Cause.fromReasons(converted)
+}
 
 const interruption = /* @__PURE__ */ Cause.interrupt()
 
 export class TaskResults<A, E> {
   readonly successes: Successes<A> = new Successes()
-  /** The tasks with errors of their own, the earliest first. */
-  readonly failures: Array<Failure> = []
-  /** Those, and the tasks that were only stopped. */
-  readonly #unsuccessful: Array<Failure<E> & { readonly position: number }> = []
-  /** A fiber that the closing itself releases may have nobody to pass the failures on to. */
+  /** Set when the scope begins to close. A fiber that gets the failures after that may have nobody left to tell. */
   isClosing = false
-  /** Someone has had this many of the failures. */
-  #seen = 0
-  /** How many failures came before the stop, and what makes its error if it was a `cancel`. */
-  #stop: { readonly after: number; readonly cancelled: (() => Cancelled) | undefined } | undefined
-  #stopCause: Cause.Cause<unknown> | undefined
-  #stopErrors: Set<unknown> | undefined
-  #latest: { readonly failures: number; readonly cause: Cause.Cause<unknown> } | undefined
+  /** The tasks that had errors of their own, the earliest first. */
+  readonly #failures: Array<Failure<E | Cancelled>> = []
+  /** What `partition` lists: the tasks in `#failures`, and those that were only stopped. */
+  readonly #unsuccessful: Array<Failure<E> & { readonly position: number }> = []
+  /** The first so many of `#failures` have been reported. */
+  #seenCount = 0
+  #stop: Stop<E> | undefined
+  /** The latest result of `reportAll`. Every waiter asks for it, and it can be large. */
+  #latestReport: { readonly failureCount: number; readonly cause: TaskCause<E> } | undefined
 
   get isStopped(): boolean {
     return this.#stop !== undefined
   }
 
+  /** Whether `join` would fail. */
   get isFailure(): boolean {
-    return this.failures.length > 0 || this.isStopped
+    return this.#failures.length > 0 || this.isStopped
   }
 
-  /** Returns the cause to report. */
-  failed({ label, position }: Task, cause: Cause.Cause<unknown>): Cause.Cause<E> {
-    let own: ReadonlyArray<AnyReason> = cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
-    if (own.length === 0) own = defect(`The task ${quote(label)} was interrupted, and not by its group.`).reasons
-    const reported = typed<E>(own)
-    this.failures.push({ label, cause: Cause.fromReasons(own) })
-    this.#unsuccessful.push({ label, cause: reported, position })
-    return reported
+  /** Records a task that failed while the group had not stopped it. Returns the cause that `wait` lists. */
+  recordFailed({ label, position }: Task, cause: TaskCause<E>): Cause.Cause<E> {
+    let errors: ReadonlyArray<TaskReason<E>> = cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
+    if (errors.length === 0) errors = defect(`The task ${quote(label)} was interrupted, and not by its group.`).reasons
+    const listed = withCancelledAsDefect<E>(errors)
+    this.#failures.push({ label, cause: Cause.fromReasons(errors) })
+    this.#unsuccessful.push({ label, cause: listed, position })
+    return listed
   }
 
-  /** Returns the cause to report, if the task did more than stop or pass on what `add` refused it with. */
-  stopped({ label, position }: Task, cause: Cause.Cause<unknown> = Cause.empty): Cause.Cause<E> | undefined {
-    const own = cause.reasons.filter((reason) => !Cause.isInterruptReason(reason) && !this.#isEcho(reason))
-    if (own.length === 0) return void this.#unsuccessful.push({ label, cause: interruption, position })
-    this.failures.push({ label, cause: Cause.fromReasons(own) })
-    this.#unsuccessful.push({ label, cause: typed([...interruption.reasons, ...own]), position })
-    return typed(own)
-  }
-
-  #isEcho(reason: AnyReason): boolean {
-    return this.#stopErrors?.has(errorIn(reason)) === true
-  }
-
-  /** What `add` fails with for the group's own tasks. Only from then on can a task's error be an echo of it. */
-  refuseInside(): Cause.Cause<E | Cancelled> {
-    this.#stopErrors ??= new Set(this.#causeOfStop().reasons.map(errorIn))
-    return this.#causeOfStop()
-  }
-
-  stop(cancelled: (() => Cancelled) | undefined): void {
-    this.#stop = { after: this.failures.length, cancelled }
-    this.#latest = undefined
-  }
-
-  /** The failures up to the stop, and then the `Cancelled` if there is one. */
-  #causeOfStop(): Cause.Cause<E | Cancelled> {
-    const { after, cancelled } = this.#stop!
-    this.#stopCause ??= Cause.fromReasons(
-      reasonsOf(this.failures.slice(0, after)).concat(cancelled ? [Cause.makeFailReason(cancelled())] : [])
+  /**
+   * Records a task that the group stopped. Returns the cause that `wait` lists, if the task has errors of its own. An
+   * interruption is no such error, and nor is one that `add` refused the task with.
+   */
+  recordStopped({ label, position }: Task, cause: TaskCause<E> = Cause.empty): Cause.Cause<E> | undefined {
+    const refusedWith = this.#stop?.refusedWith
+    const errors = cause.reasons.filter(
+      (reason) => !Cause.isInterruptReason(reason) && !refusedWith?.has(errorIn(reason))
     )
-    return this.#stopCause as Cause.Cause<E | Cancelled>
-  }
-
-  /** Everything that has gone wrong, in order. `Cause.combine` would compare the errors, and drop equal ones. */
-  reportAll(): Cause.Cause<E | Cancelled> {
-    const { failures } = this
-    if (this.#latest?.failures !== failures.length) {
-      const untilStop: ReadonlyArray<AnyReason> = this.isStopped ? this.#causeOfStop().reasons : []
-      const cause = Cause.fromReasons(untilStop.concat(reasonsOf(failures.slice(this.#stop?.after))))
-      this.#latest = { failures: failures.length, cause }
+    if (errors.length === 0) {
+      this.#unsuccessful.push({ label, cause: interruption, position })
+      return undefined
     }
-    this.markSeen(failures.length)
-    return this.#latest.cause as Cause.Cause<E | Cancelled>
+    this.#failures.push({ label, cause: Cause.fromReasons(errors) })
+    this.#unsuccessful.push({ label, cause: withCancelledAsDefect<E>([...interruption.reasons, ...errors]), position })
+    return withCancelledAsDefect<E>(errors)
   }
 
-  /** Every task that did not succeed, in the order added. */
+  recordStop(makeCancelled: (() => Cancelled) | undefined): void {
+    this.#stop = { failureCount: this.#failures.length, makeCancelled }
+    this.#latestReport = undefined
+  }
+
+  /** What `add` fails with once the group was stopped. */
+  refusal(isFromInside: boolean): TaskCause<E> {
+    const stop = this.#stop
+    if (stop === undefined || !isFromInside) return this.reportAll()
+    // What one of the group's own tasks is told reaches nobody else, so the failures do not count as seen.
+    const cause = this.#causeOfStop(stop)
+    stop.refusedWith ??= new Set(cause.reasons.map(errorIn))
+    return cause
+  }
+
+  /** What `join` fails with. The failures then count as seen. */
+  reportAll(): TaskCause<E> {
+    const failureCount = this.#failures.length
+    if (this.#latestReport?.failureCount !== failureCount) {
+      this.#latestReport = { failureCount, cause: Cause.fromReasons(this.#allReasons()) }
+    }
+    this.markSeen(failureCount)
+    return this.#latestReport.cause
+  }
+
+  /** Every task that did not succeed, in the order added. The failures then count as seen. */
   reportUnsuccessful(): Array<Failure<E>> {
-    this.markSeen(this.failures.length)
-    return this.#unsuccessful.sort((a, b) => a.position - b.position).map(({ cause, label }) => ({ label, cause }))
+    this.markSeen(this.#failures.length)
+    this.#unsuccessful.sort((a, b) => a.position - b.position)
+    return this.#unsuccessful.map(({ cause, label }) => ({ label, cause }))
   }
 
-  /** Ask only when every task has ended. */
+  /** Call this only when every task has ended. */
   valuesInOrderAdded(): Array<A> {
     return this.successes.inOrderAdded(this.successes.size + this.#unsuccessful.length)
   }
 
-  markSeen(failures: number): void {
-    if (!this.isClosing) this.#seen = Math.max(this.#seen, failures)
+  /** Someone was given the first `failureCount` failures, so closing the scope need not log them. */
+  markSeen(failureCount: number): void {
+    if (!this.isClosing) this.#seenCount = Math.max(this.#seenCount, failureCount)
   }
 
+  /** Returns the failures that nobody has seen, each only once. */
   takeUnseen(): Array<Failure> {
-    const unseen = this.failures.slice(this.#seen)
-    this.#seen = this.failures.length
+    const unseen = this.#failures.slice(this.#seenCount)
+    this.#seenCount = this.#failures.length
     return unseen
+  }
+
+  /** Everything that has gone wrong, in order. `Cause.combine` is no use here, since it drops equal errors. */
+  #allReasons(): Array<TaskReason<E>> {
+    if (this.#stop === undefined) return reasonsOf(this.#failures)
+    const afterStop = this.#failures.slice(this.#stop.failureCount)
+    return this.#causeOfStop(this.#stop).reasons.concat(reasonsOf(afterStop))
+  }
+
+  /** The failures up to the stop, and then the `Cancelled` if there is one. */
+  #causeOfStop(stop: Stop<E>): TaskCause<E> {
+    if (stop.cause === undefined) {
+      const reasons = reasonsOf(this.#failures.slice(0, stop.failureCount))
+      if (stop.makeCancelled !== undefined) reasons.push(Cause.makeFailReason(stop.makeCancelled()))
+      stop.cause = Cause.fromReasons(reasons)
+    }
+    return stop.cause
   }
 }
