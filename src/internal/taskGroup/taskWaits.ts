@@ -2,9 +2,10 @@
  * The ways to wait on a `TaskGroup`. Each tells `results` which failures it has handed to its caller, and the rest are
  * logged when the scope closes.
  */
+import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
+import type { Failure } from "../../Checkpoint.ts"
 import type { Cancelled, WaitError, WaitTimeout } from "../../Errors.ts"
-import type { TaskGroup } from "../../TaskGroup.ts"
 import type { Handle } from "../core/handle.ts"
 import { failWith } from "../core/outcome.ts"
 import { checkCount } from "../input.ts"
@@ -13,7 +14,14 @@ import { cancelled } from "../rules/tally.ts"
 import type { QuorumFailure } from "./quorums.ts"
 import type { TaskBackend } from "./taskBackend.ts"
 
-type TaskWaits<A, E> = Pick<TaskGroup<A, E>, "join" | "partition" | "quorum" | "wait" | "waitFor">
+/** `TaskGroup` documents each of these. */
+interface TaskWaits<A, E> {
+  readonly join: Effect.Effect<Array<A>, E | Cancelled>
+  readonly partition: Effect.Effect<{ successes: Array<A>; failures: Array<Failure<E>> }, Cancelled>
+  readonly quorum: (count: number) => Effect.Effect<Array<A>, QuorumFailure<E>>
+  readonly wait: Effect.Effect<void, WaitError<E> | Cancelled>
+  readonly waitFor: (duration: Duration.Input) => Effect.Effect<void, WaitError<E> | Cancelled | WaitTimeout>
+}
 
 /** How many of the tasks' failures the error lists. */
 const countListed = (error: WaitError | Cancelled | WaitTimeout): number => {
