@@ -17,7 +17,7 @@ import { barrierRules } from "./internal/rules/barrierRules.ts"
 import { cancel, restart } from "./internal/rules/counterRules.ts"
 import type { Rules } from "./internal/rules/rules.ts"
 import type { AnyFiber } from "./internal/core/currentFiber.ts"
-import type { Backend, Waiting } from "./internal/core/backend.ts"
+import { type Backend, isWaiter, type Waiting } from "./internal/core/backend.ts"
 import { Handle } from "./internal/core/handle.ts"
 import { findUnder, Innermost } from "./internal/core/nesting.ts"
 import { quote } from "./internal/text.ts"
@@ -66,20 +66,28 @@ export const rules: Rules = {
   changes: { cancel, restart },
   resetReason: "the barrier was reset",
   stall: {
-    isLikely: (tally) => tally.left === 1 && tally.open <= tally.initial - tally.count,
+    isLikely: (tally) => {
+      // With no more members than arrivals, no member is still on its way.
+      const arrivals = tally.initial - tally.count
+      return tally.left === 1 && tally.open <= arrivals
+    },
     explain: ({ leaver }) =>
       `${quote(leaver)} has left. If the crew is fixed, pass onLeave: "break", so that the wait fails.`
   }
 }
 
-/** A member that waits is not missing, so a snapshot leaves it out. */
+/**
+ * Begins a wait. If the fiber runs under a member, records its arrival, so that a snapshot does not list it as missing.
+ */
 const arrive = <E>(backend: Backend<Primitive.Passage, E>, fiber: AnyFiber): Waiting<Primitive.Passage, E> => {
-  // Only on fibers is the tally always current, and there it saves a look into the context.
-  if (backend instanceof ActionBackend && backend.tally.open === 0)
-    return backend.enter(fiber) as Waiting<Primitive.Passage, E>
+  // Reading the context is skipped when there are no members. Only on fibers is the tally current enough to tell.
+  const hasNoMembers: boolean = backend instanceof ActionBackend && backend.tally.open === 0
+  if (hasNoMembers) return backend.enter(fiber)
   const member = findUnder(backend, fiber.getRef(Innermost))
   const waiting = backend.enter(fiber, member?.checkpoint)
-  if (member === undefined || !("leave" in waiting) || backend.tally.count === backend.tally.initial) return waiting
+  if (member === undefined || !isWaiter(waiting)) return waiting
+  // The leader waits for the action with the next generation already open, and has not arrived in that.
+  if (backend.tally.count === backend.tally.initial) return waiting
   member.arrivedIn = backend.tally.generation
   return {
     outcome: waiting.outcome,
@@ -106,7 +114,9 @@ export const fromHandle = <E>(handle: Handle<Primitive.Passage, E>, passes?: () 
 export const makeUnsafe = (parties: number, options?: Options): Barrier => {
   const backend = new ActionBackend(configure(rules, options), checkCount("Barrier.make", parties), options?.action)
   const { tally } = backend
-  return fromHandle(new Handle(backend), options?.action ? undefined : () => tally.count <= 1)
+  // Without an action, the last party to arrive never suspends.
+  const passes = options?.action ? undefined : () => tally.count <= 1
+  return fromHandle(new Handle(backend), passes)
 }
 
 /** A barrier for `parties` fibers. With 0 or 1, every wait passes alone as the leader. */

@@ -42,8 +42,10 @@ export interface CountdownEvent<out E = never> extends Counting<AlreadySet | Sat
 
 // The count can neither rise from zero nor pass it.
 const add: Change = (tally, config, amount) => (tally.count === 0 ? "ended" : raise(tally, config, amount))
-const subtract: Change = (tally, config, amount) =>
-  amount > tally.count && tally.count > 0 ? "excess" : lower(tally, config, amount)
+const subtract: Change = (tally, config, amount) => {
+  if (tally.count === 0) return "ended"
+  return amount > tally.count ? "excess" : lower(tally, config, amount)
+}
 
 /** @internal */
 export const rules: Rules = {

@@ -1,5 +1,5 @@
 /**
- * A gate that opens once, after a known number of count-downs. It is forgiving: counting past zero does nothing.
+ * A latch that opens once, after a known number of count-downs. It is forgiving: counting past zero does nothing.
  *
  * Pick `CountdownEvent` when a wrong count should be an error, and `WaitGroup` when the count is not known up front.
  *

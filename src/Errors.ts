@@ -20,7 +20,8 @@ const messageBytes = 63_000
 const failedSoFar = (failures: ReadonlyArray<Failure>): string =>
   failures.length > 0 ? ` Failed so far:${describeFailures(failures)}` : ""
 
-const say = <Fields extends Source>(fields: Fields, text: string): Fields & { readonly message: string } => ({
+/** Adds the `message` to an error's fields: the primitive's name, then the text. */
+const withMessage = <Fields extends Source>(fields: Fields, text: string): Fields & { readonly message: string } => ({
   ...fields,
   message: cutToBytes(fields.primitive === undefined ? text : `${fields.primitive}: ${text}`, messageBytes)
 })
@@ -33,7 +34,7 @@ export class WaitError<out E = unknown>
 {
   constructor(fields: Source & { readonly reason: CheckpointFailed<E> | InsufficientCheckpoints | Broken }) {
     const { reason } = fields
-    super(say(fields, reason.message))
+    super(withMessage(fields, reason.message))
     if (reason._tag === "CheckpointFailed") recordOrigin(this, reason.failures[0])
     if (reason._tag === "Broken") recordOrigin(this, { label: reason.label, cause: reason.cause })
   }
@@ -50,8 +51,10 @@ export class CheckpointFailed<out E = unknown>
   constructor(fields: { readonly failures: ReadonlyArray<Failure<E>>; readonly total: number }) {
     const { failures, total } = fields
     const unlisted = total > failures.length ? `\n  and ${total - failures.length} more` : ""
+    // The 4,000 bytes are left for the text around the list, here and in the `WaitError`.
     const list = cutToBytes(describeFailures(failures), messageBytes - 4000) + unlisted
-    super({ ...fields, message: `${total} checkpoint${total === 1 ? "" : "s"} failed. This work is not done:${list}` })
+    const noun = total === 1 ? "checkpoint" : "checkpoints"
+    super({ ...fields, message: `${total} ${noun} failed. This work is not done:${list}` })
     recordFailures(this, failures)
   }
 }
@@ -72,7 +75,10 @@ export class InsufficientCheckpoints
   }
 }
 
-/** A `WaitError` reason: a barrier's party or action failed, or a member left under `onLeave: "break"`. `label` names it. */
+/**
+ * A `WaitError` reason: a barrier's party or action failed, or a member left under `onLeave: "break"`. `label` names
+ * it.
+ */
 export class Broken
   extends /* @__PURE__ */ Data.TaggedError("Broken")<{
     readonly cause: Cause.Cause<unknown>
@@ -95,7 +101,9 @@ export class Cancelled
   constructor(fields: Source & { readonly reason: string | undefined; readonly failures?: ReadonlyArray<Failure> }) {
     const { failures = [], reason } = fields
     const why = reason === undefined ? "" : ` (${quote(reason)})`
-    super(say({ ...fields, failures }, `cancelled${why}. Treat the work as unfinished.${failedSoFar(failures)}`))
+    super(
+      withMessage({ ...fields, failures }, `cancelled${why}. Treat the work as unfinished.${failedSoFar(failures)}`)
+    )
     recordFailures(this, failures)
   }
 }
@@ -125,7 +133,9 @@ export class WaitTimeout
       pending.length > 0
         ? `Open: ${describePending(pending)}. Wait again or cancel.`
         : "No checkpoint is open, so look for a count or a party that never came."
-    super(say({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failedSoFar(failures)}`))
+    super(
+      withMessage({ ...fields, failures }, `timed out with ${remaining} remaining. ${open}${failedSoFar(failures)}`)
+    )
     recordFailures(this, failures)
   }
 }
@@ -133,42 +143,42 @@ export class WaitTimeout
 /** A `CountdownEvent` at zero was asked to change. */
 export class AlreadySet extends /* @__PURE__ */ Data.TaggedError("AlreadySet")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "the count is already zero. Add work before the last signal, or reset it."))
+    super(withMessage(fields, "the count is already zero. Add work before the last signal, or reset it."))
   }
 }
 
 /** A `CountdownEvent` got more signals than its count. */
 export class TooManySignals extends /* @__PURE__ */ Data.TaggedError("TooManySignals")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "more signals than the count. Signal once for each piece of work."))
+    super(withMessage(fields, "more signals than the count. Signal once for each piece of work."))
   }
 }
 
 /** A `CountdownEvent` would pass `Number.MAX_SAFE_INTEGER`. */
 export class SaturatedCounter extends /* @__PURE__ */ Data.TaggedError("SaturatedCounter")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "the count would pass Number.MAX_SAFE_INTEGER. Add less, or signal first."))
+    super(withMessage(fields, "the count would pass Number.MAX_SAFE_INTEGER. Add less, or signal first."))
   }
 }
 
 /** A `ShutdownBarrier` has completed or was cancelled, a `done` has no hold left, or a `Batch` has finished. */
 export class AlreadyShutdown extends /* @__PURE__ */ Data.TaggedError("AlreadyShutdown")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "already shut down or finished. Turn new work away, and give up each hold only once."))
+    super(withMessage(fields, "already shut down or finished. Turn new work away, and give up each hold only once."))
   }
 }
 
 /** A `PoolBarrier` round has issued all its checkpoints, or has ended. */
 export class TooManyCheckpoints extends /* @__PURE__ */ Data.TaggedError("TooManyCheckpoints")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "the round is full or has ended. Wait on it for its outcome, then activate another."))
+    super(withMessage(fields, "the round is full or has ended. Wait on it for its outcome, then activate another."))
   }
 }
 
 /** A `PoolBarrier` already has an open round. */
 export class AlreadyActive extends /* @__PURE__ */ Data.TaggedError("AlreadyActive")<Source> {
   constructor(fields: Source = {}) {
-    super(say(fields, "a round is already open. Close its scope first."))
+    super(withMessage(fields, "a round is already open. Close its scope first."))
   }
 }
 
@@ -207,6 +217,6 @@ export class StoreError
   >
 {
   constructor(fields: Source & Pick<StoreError, "reason">) {
-    super(say(fields, fields.reason.message))
+    super(withMessage(fields, fields.reason.message))
   }
 }

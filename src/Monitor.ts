@@ -32,7 +32,7 @@ const differsOnlyInAge = (a: Snapshot, b: Snapshot): boolean =>
   a.remaining === b.remaining &&
   a.waiters === b.waiters &&
   a.pending.length === b.pending.length &&
-  a.pending.every(({ label }, index) => label === b.pending[index]!.label)
+  a.pending.every(({ label }, index) => label === b.pending[index]?.label)
 
 /**
  * The primitive's snapshots. The stream starts with the present one, keeps only the latest for a slow consumer, and
@@ -44,28 +44,29 @@ export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E>
       const handle = handleOf("Monitor.changes", primitive)
       const { backend } = handle
       const gate = new Gate<void, never>()
-      let stale = true
-      // Noted as it happens, because a `WaitGroup` can be re-armed before a slow consumer looks.
+      let isStale = true
+      // Recorded as it happens, because a `WaitGroup` can be re-armed before a slow consumer takes a snapshot.
       let outcome: Pick<Snapshot, "remaining" | "state"> | undefined
       const changed = (): void => {
         const { config, tally } = backend
         if (!isWaiting(tally, config)) outcome ??= { state: stateOf(tally, config), remaining: tally.count }
-        stale = true
+        isStale = true
         gate.open(Effect.void)
       }
       // Reading first keeps an outdated state from being taken for the outcome.
       yield* backend.read()
       yield* watch(handle, { changed, lost: changed })
 
-      const next = Effect.withFiber((fiber) => (stale ? Effect.void : gate.add(fiber).outcome)).pipe(
+      const next = Effect.withFiber((fiber) => (isStale ? Effect.void : gate.add(fiber).outcome)).pipe(
         Effect.flatMap(() => {
-          stale = false
+          isStale = false
           return primitive.snapshot
         }),
-        // A group that is at zero can still have a failure for this handle.
-        Effect.map((snapshot): Snapshot =>
-          snapshot.state === "failed" && outcome?.state === "released" ? snapshot : { ...snapshot, ...outcome }
-        )
+        Effect.map((snapshot): Snapshot => {
+          // A `WaitGroup` whose tally says "released" can still owe this handle a failure.
+          const isOwedFailure = snapshot.state === "failed" && outcome?.state === "released"
+          return isOwedFailure ? snapshot : { ...snapshot, ...outcome }
+        })
       )
       return Stream.fromEffectRepeat(next).pipe(
         Stream.changesWith(differsOnlyInAge),
@@ -74,14 +75,16 @@ export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E>
     })
   )
 
+const settledIn = (tally: Tally): number => tally.issued - tally.open
+
 /** Only finishing or arriving is progress. More work piling up behind a stall is not. */
 const hasProgressed = (before: Tally, now: Tally): boolean =>
   now.count < before.count ||
-  now.issued - now.open !== before.issued - before.open ||
+  settledIn(now) !== settledIn(before) ||
   now.generation !== before.generation ||
   now.epoch !== before.epoch
 
-/** Whether anything is due. A barrier that nobody uses, or a shutdown barrier with no work, is just idle. */
+/** Whether progress is expected. A barrier that nobody uses, or a shutdown barrier with no work, is just idle. */
 const isBusy = ({ config, tally, waiters }: AnyBackend): boolean =>
   isWaiting(tally, config) && (waiters > 0 || tally.open > 0 || !config.rules.isIdle?.(tally))
 
@@ -97,7 +100,7 @@ export const warnWhenStalled = <E>(
     const handle = handleOf("Monitor.warnWhenStalled", primitive)
     const { backend } = handle
     const after = checkDuration("Monitor.warnWhenStalled: after", options?.after)
-    if (!(after > 0)) throw new RangeError(`Monitor.warnWhenStalled: after must be above zero, got ${after} ms`)
+    if (after === 0) throw new RangeError(`Monitor.warnWhenStalled: after must be above zero, got ${after} ms`)
     const clock = yield* Clock.Clock
 
     let seen = { tally: { ...backend.tally }, busy: isBusy(backend) }
@@ -133,14 +136,20 @@ export const warnWhenStalled = <E>(
 /** How many open scopes use the series of each set of attributes, in each registry. */
 const seriesUsers = new WeakMap<Metric.MetricRegistry, Map<string, number>>()
 
-/** Returns how many are left. */
-const countUsers = (context: Context.Context<never>, attributes: object, change: number): number => {
+/** Changes the number of scopes that use the series with these attributes, and returns the new number. */
+const countUsers = (context: Context.Context<never>, attributes: object, change: 1 | -1): number => {
   const registry = Context.get(context, Metric.MetricRegistry)
-  const all = Object.entries({ ...Context.get(context, Metric.CurrentMetricAttributes), ...attributes })
-  const key = JSON.stringify(all.map((entry) => entry.join("=")).sort())
-  const users = seriesUsers.get(registry) ?? new Map<string, number>()
-  seriesUsers.set(registry, users.set(key, (users.get(key) ?? 0) + change))
-  return users.get(key) || (users.delete(key), 0)
+  const usersByKey = seriesUsers.get(registry) ?? new Map<string, number>()
+  seriesUsers.set(registry, usersByKey)
+
+  const allAttributes = { ...Context.get(context, Metric.CurrentMetricAttributes), ...attributes }
+  const pairs = Object.entries(allAttributes).map((entry) => entry.join("="))
+  const key = JSON.stringify(pairs.sort())
+
+  const users = (usersByKey.get(key) ?? 0) + change
+  if (users === 0) usersByKey.delete(key)
+  else usersByKey.set(key, users)
+  return users
 }
 
 /**
@@ -159,44 +168,55 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     const { name, rules } = handle.config
     const attributes = { kind: rules.kind, ...(name !== undefined && { name }) }
 
-    /** Adds this primitive's share to a metric, by differences. */
-    const share = (metric: Metric.Metric<number, unknown>): ((value: number) => void) => {
+    const series = {
+      remaining: Metric.gauge("effect_barriers_remaining", { description: "The count", attributes }),
+      waiters: Metric.gauge("effect_barriers_waiters", { description: "Suspended waits", attributes }),
+      failures: Metric.counter("effect_barriers_failures", {
+        description: "Failed checkpoints",
+        incremental: true,
+        attributes
+      }),
+      waits: Metric.timer("effect_barriers_wait_duration", { description: "Time spent suspended", attributes })
+    }
+
+    /**
+     * Sets this primitive's share of a metric. Other primitives can share the series, so only the difference is added.
+     */
+    const shareOf = (metric: Metric.Metric<number, unknown>): ((value: number) => void) => {
       let reported = 0
       return (value) => {
         metric.modifyUnsafe(value - reported, context)
         reported = value
       }
     }
-    const counts = [
-      Metric.gauge("effect_barriers_remaining", { description: "The count", attributes }),
-      Metric.gauge("effect_barriers_waiters", { description: "Suspended waits", attributes }),
-      Metric.counter("effect_barriers_failures", { description: "Failed checkpoints", incremental: true, attributes })
-    ] as const
-    const [remaining, waiters, failures] = [share(counts[0]), share(counts[1]), share(counts[2])]
-    const waits = Metric.timer("effect_barriers_wait_duration", { description: "Time spent suspended", attributes })
+    const setRemaining = shareOf(series.remaining)
+    const setWaiters = shareOf(series.waiters)
+    const setFailures = shareOf(series.failures)
 
     // The tally misses failures that are ignored, and this handle misses those of other threads and processes.
     const failedBefore = backend.tally.failed
     let failedHere = 0
     const changed = (): void => {
-      remaining(backend.tally.count)
-      waiters(backend.waiters)
-      failures(Math.max(failedHere, backend.tally.failed - failedBefore))
+      setRemaining(backend.tally.count)
+      setWaiters(backend.waiters)
+      setFailures(Math.max(failedHere, backend.tally.failed - failedBefore))
     }
+
+    const join = Effect.sync(() => countUsers(context, attributes, 1))
     const leave = Effect.sync(() => {
-      remaining(0)
-      waiters(0)
-      if (countUsers(context, attributes, -1) === 0)
-        for (const one of [...counts, waits]) Metric.removeUnsafe<never, unknown>(one, context)
+      setRemaining(0)
+      setWaiters(0)
+      const usersLeft = countUsers(context, attributes, -1)
+      if (usersLeft > 0) return
+      for (const metric of Object.values(series)) Metric.removeUnsafe<never, unknown>(metric, context)
     })
-    yield* Effect.acquireRelease(
-      Effect.sync(() => countUsers(context, attributes, 1)),
-      () => leave
-    )
+    yield* Effect.acquireRelease(join, () => leave)
     yield* watch(handle, {
       changed,
-      checkpointFailed: () => failedHere++,
-      waited: (millis) => waits.updateUnsafe(Duration.millis(millis), context)
+      checkpointFailed: () => {
+        failedHere++
+      },
+      waited: (millis) => series.waits.updateUnsafe(Duration.millis(millis), context)
     })
     changed()
   })

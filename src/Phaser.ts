@@ -84,13 +84,15 @@ export const makeUnsafe = (options?: Options): Phaser => {
   return Members.withIdentity({
     ...Members.observable(handle),
     fork: (body, options) => {
-      if (typeof body !== "function")
+      if (typeof body !== "function") {
         return Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(body)}`))
-      const party = Effect.withFiber((fiber) => Effect.succeed(partyOf(fiber.getRef(Innermost)!.checkpoint)))
-      return work.fork(
-        Effect.flatMap(party, (own) => checkEffect("What the work of Phaser.fork returns", body(own))),
-        options
-      )
+      }
+      const asParty = Effect.withFiber((fiber) => {
+        // This runs under the checkpoint that `work.fork` took, so that is the innermost.
+        const { checkpoint } = fiber.getRef(Innermost)!
+        return checkEffect("What the work of Phaser.fork returns", body(partyOf(checkpoint)))
+      })
+      return work.fork(asParty, options)
     },
     generation: Members.generation(handle),
     register: (options) => Effect.map(work.checkpoint(options), (taken) => partyOf(taken as CheckpointImpl<never>)),

@@ -8,7 +8,6 @@
  */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type * as Exit from "effect/Exit"
 import * as Layer from "effect/Layer"
 import * as Scope from "effect/Scope"
 import { AlreadyActive, InsufficientCheckpoints, TooManyCheckpoints } from "./Errors.ts"
@@ -20,11 +19,11 @@ import * as Members from "./internal/members/members.ts"
 import { afterFirstSteps } from "./internal/members/waiting.ts"
 import { cancel, counterRules, failuresOf, openCheckpoint, restart } from "./internal/rules/counterRules.ts"
 import { type Change, type Config, isWaiting, type Rules } from "./internal/rules/rules.ts"
-import { broken, cancelled, sealed } from "./internal/rules/tally.ts"
+import { broken, cancelled, hasStandingFailure, sealed } from "./internal/rules/tally.ts"
 import { after } from "./internal/core/syncOrEffect.ts"
 import { interruptedScopes } from "./internal/core/binding.ts"
 import { Handle } from "./internal/core/handle.ts"
-import { raised } from "./internal/core/outcome.ts"
+import { originOf } from "./internal/core/outcome.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /** Hands out one round at a time. `E` is the back end's error. */
@@ -61,12 +60,15 @@ const seal: Change = (tally, config) => {
 export const rules: Rules = {
   ...counterRules("PoolBarrier"),
   changes: { cancel, seal, restart },
-  issue: (tally, config) =>
-    tally.issued === tally.initial || !isWaiting(tally, config) ? "ended" : openCheckpoint(tally, config, 1),
+  issue: (tally, config) => {
+    const isFull = tally.issued === tally.initial
+    return isFull || !isWaiting(tally, config) ? "ended" : openCheckpoint(tally, config, 1)
+  },
   whileAwaited: seal,
   explain: (report) => {
-    const { cleared, failed, initial, issued } = report.tally
-    return failed > cleared ? failuresOf(report) : new InsufficientCheckpoints({ expected: initial, issued })
+    const { tally } = report
+    if (hasStandingFailure(tally)) return failuresOf(report)
+    return new InsufficientCheckpoints({ expected: tally.initial, issued: tally.issued })
   },
   announces: (before, after) => after.halt !== before.halt || (after.open === 0 && before.open > 0),
   checkpointsNeeded: (tally) => tally.open
@@ -75,13 +77,17 @@ export const rules: Rules = {
 /** Waits for the issued checkpoints, and for those that they issue, then makes the outcome final. */
 const finish = <E>(handle: Handle<void, E>): Effect.Effect<void, E> => {
   const { backend, config } = handle
-  return Effect.flatMap(
-    until(handle, (tally) => tally.open === 0 || tally.halt === cancelled || tally.halt === broken),
-    () => after(backend.apply("seal", 0), () => (isWaiting(backend.tally, config) ? finish(handle) : Effect.void))
-  )
+  const noneOpen = until(handle, (tally) => tally.open === 0 || tally.halt === cancelled || tally.halt === broken)
+  // `seal` is refused if a checkpoint was issued in the meantime.
+  const repeatUnlessSealed = (): Effect.Effect<void, E> =>
+    isWaiting(backend.tally, config) ? finish(handle) : Effect.void
+  return Effect.flatMap(noneOpen, () => after(backend.apply("seal", 0), repeatUnlessSealed))
 }
 
-/** `restore` is the caller's own interruptibility, so a round inside a finalizer is not cut short. */
+/**
+ * Makes a round's members, and has the scope close the round. `restore` gives the closing the interruptibility of the
+ * caller of `activate`, so that a round inside a finalizer is not cut short.
+ */
 const openRound = <E>(
   handle: Handle<void, E>,
   scope: Scope.Scope,
@@ -89,12 +95,14 @@ const openRound = <E>(
 ): Effect.Effect<ActiveBarrier<E>> => {
   const shared = Members.counting(handle, () => new TooManyCheckpoints({ primitive: handle.config.title }))
   const { wait, waitFor } = afterFirstSteps(shared)
+  /** Whether a wait has failed with the round's failures, so that closing need not log them. */
   let isReported = false
   const reporting = <E2>(waiting: Effect.Effect<void, E2>): Effect.Effect<void, E2> =>
     Effect.tapError(waiting, (error) => {
-      if (raised.get(error!)?.upTo !== undefined) isReported = true
+      if (originOf(error)?.upTo !== undefined) isReported = true
       return Effect.void
     })
+  /** A store that fails or does not answer must not hold up the closing. */
   const attempt = (step: Effect.Effect<unknown, E>): Effect.Effect<void> =>
     handle.promptly(Effect.ignore(step), undefined)
   const end = Effect.all([
@@ -102,18 +110,20 @@ const openRound = <E>(
     stopForks(handle),
     Effect.suspend(() => (isReported ? Effect.void : attempt(logFailures(handle))))
   ])
-  const close = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<unknown> =>
-    exit._tag === "Failure"
-      ? end
-      : Effect.onExit(restore(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(handle)))), (closing) => {
-          // The scope's other finalizers are still told of a success, and its checkpoints must not believe that.
-          if (closing._tag === "Failure") interruptedScopes.set(scope, closing.cause)
-          return end
-        })
-  return Effect.as(
-    Scope.addFinalizerExit(scope, close),
-    Members.withIdentity({ ...shared, wait: reporting(wait), waitFor: (duration) => reporting(waitFor(duration)) })
-  )
+  // The yield lets the fibers that were forked just before the closing take their checkpoints.
+  const awaitWork = restore(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(handle))))
+  const closeWithSuccess = Effect.onExit(awaitWork, (exit) => {
+    // The scope's other finalizers are still told of a success, and its checkpoints must not believe that.
+    if (exit._tag === "Failure") interruptedScopes.set(scope, exit.cause)
+    return end
+  })
+  const round = Members.withIdentity<ActiveBarrier<E>>({
+    ...shared,
+    wait: reporting(wait),
+    waitFor: (duration) => reporting(waitFor(duration))
+  })
+  const closeWithScope = Scope.addFinalizerExit(scope, (exit) => (exit._tag === "Failure" ? end : closeWithSuccess))
+  return Effect.as(closeWithScope, round)
 }
 
 /** @internal `open` yields a clean round for the life of the scope, or nothing while another is open. */
@@ -126,15 +136,14 @@ export const fromRounds = <E>(
     ...Members.printedAs(() => ({ _id: rules.kind, name: config.name, size })),
     size,
     activate: Effect.uninterruptibleMask((restore) =>
-      Effect.flatMap(open, (round): PoolBarrier<E>["activate"] =>
-        round
-          ? Effect.flatMap(Effect.scope, (scope) => openRound(round, scope, restore))
-          : new AlreadyActive({ primitive: config.title })
-      )
+      Effect.flatMap(open, (round): PoolBarrier<E>["activate"] => {
+        if (round === undefined) return new AlreadyActive({ primitive: config.title })
+        return Effect.flatMap(Effect.scope, (scope) => openRound(round, scope, restore))
+      })
     )
   })
 
-/** @internal */
+/** @internal `make` creates the handle of one round. */
 export type Maker = { readonly config: Config; readonly size: number; readonly make: <A>() => Handle<A, never> }
 
 /** @internal Gives each round a tally of its own, so a straggler cannot reach the next one. */

@@ -48,7 +48,8 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
    * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
    * only: the hold stays given up and the work goes on.
    *
-   * A job can call it: the drain then neither waits for that job nor interrupts it. A negative `grace` is zero.
+   * Work under one of the barrier's checkpoints can call it: the drain then neither waits for that work nor interrupts
+   * it. A negative `grace` is zero.
    */
   readonly drain: (options: { readonly grace: Duration.Input }) => Effect.Effect<Drained, WaitError | Cancelled | E>
   /** Completes when a drain begins, or the barrier ends without one. Interrupting it changes nothing. */
@@ -64,8 +65,8 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
 /** Options of the constructors. */
 export interface Options extends CountingOptions {
   /**
-   * What happens to work from outside once a drain has begun, on any handle. The barrier's own jobs, which is whatever
-   * runs under one of its open checkpoints, can add more either way.
+   * What happens to work from outside once a drain has begun, on any handle. Work that runs under one of the
+   * barrier's open checkpoints can add more either way.
    *
    * - `"accept"`, the default: it is taken until the count reaches zero.
    * - `"refuse"`: it fails with `AlreadyShutdown`.
@@ -97,9 +98,10 @@ const add: Change = (tally, config, amount, isEnclosed) => {
   return isWaiting(tally, config) ? Counter.raise(tally, config, amount) : "ended"
 }
 
-/** Gives up a bare hold. It never takes the count of an open checkpoint. */
+/** Gives up a `spawn` or the creator's hold. It never takes the count of an open checkpoint. */
 const letGo: Change = (tally, config) => {
-  const verdict = tally.count > tally.open ? Counter.lower(tally, config, 1) : "ended"
+  const hasHold = tally.count > tally.open
+  const verdict = hasHold ? Counter.lower(tally, config, 1) : "ended"
   return tally.halt === cancelled ? "cancelled" : verdict
 }
 
@@ -139,12 +141,8 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
     draining,
     isDraining,
     spawn: Effect.withFiber((fiber) => {
-      const answer = handle.backend.apply(
-        "add",
-        1,
-        undefined,
-        enclosingCheckpoint(handle.backend, fiber.getRef(Innermost))
-      )
+      const enclosing = enclosingCheckpoint(handle.backend, fiber.getRef(Innermost))
+      const answer = handle.backend.apply("add", 1, undefined, enclosing)
       return after(answer, (verdict) => (verdict === "ok" ? Effect.void : refuse()))
     }),
     done: Members.operation(handle, "done", "letGo", (verdict) =>
@@ -178,10 +176,12 @@ export const drainOnClose = <E>(
     if (typeof (options ?? {}) !== "object") throw new TypeError(`options must be an object, got ${show(options)}`)
     const grace = checkDuration("ShutdownBarrier: grace", options?.grace ?? 30_000)
     const drain = Effect.matchEffect(barrier.drain({ grace }), {
+      // Every back end's error is an `Error`.
       onFailure: (error) => Effect.logWarning((error as Error).message),
       onSuccess: ({ abandoned }) => {
-        const text = `the grace period ended. Abandoned: ${describePending(abandoned) || "work without a checkpoint"}`
-        return abandoned.length > 0 || backend.tally.halt === cancelled ? warn(config, text) : Effect.void
+        if (abandoned.length === 0 && backend.tally.halt !== cancelled) return Effect.void
+        const what = abandoned.length > 0 ? describePending(abandoned) : "work without a checkpoint"
+        return warn(config, `the grace period ended. Abandoned: ${what}`)
       }
     })
     return Effect.addFinalizer(() => drain)

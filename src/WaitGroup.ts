@@ -47,14 +47,14 @@ export interface WaitGroup<out E = never> extends Counting<never, E> {
   readonly decrementUnsafe: InProcess<E, () => void>
 }
 
-/** New work begins a new batch, so the failures that were reported no longer stand for any handle. */
+/** New work begins a new use of the group, so the failures that were reported no longer stand for any handle. */
 const add: Change = (tally, config, amount) => {
   const verdict = raise(tally, config, amount)
   if (verdict === "ok" && amount > 0) tally.kept = tally.cleared
   return verdict
 }
 
-/** A waiter has received the failures up to a number. */
+/** A waiter has received the failures up to the number `upTo`. A group that is broken stays failed until a reset. */
 const clearFailures: Change = (tally, _config, upTo) => {
   if (tally.halt !== broken) tally.cleared = Math.max(tally.cleared, upTo)
   return "ok"

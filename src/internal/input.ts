@@ -11,11 +11,12 @@ export const show = (value: unknown): string =>
   typeof value === "string" ? quote(value) : escape(cut(Formatter.format(value), 200))
 
 export const checkCount = (operation: string, count: number): number => {
+  // Adding 0 turns -0 into 0.
   if (Number.isSafeInteger(count) && count >= 0) return count + 0
   throw new RangeError(`${operation}: expected a whole number from 0 to Number.MAX_SAFE_INTEGER, got ${show(count)}`)
 }
 
-/** No limit is `Infinity`, which is the default. */
+/** Yields `Infinity` for no limit, which is the default. */
 export const checkLimit = (option: string, limit: number | "unbounded" | undefined, least: number): number => {
   if (limit === undefined || limit === "unbounded" || limit === Infinity) return Infinity
   if (Number.isSafeInteger(limit) && limit >= least) return limit
@@ -28,8 +29,8 @@ export const checkText = (option: string, text: string | undefined): string | un
 }
 
 export const checkFlag = (option: string, flag: boolean | undefined): void => {
-  if (flag !== undefined && typeof flag !== "boolean")
-    throw new TypeError(`${option} must be true or false, got ${show(flag)}`)
+  if (flag === undefined || typeof flag === "boolean") return
+  throw new TypeError(`${option} must be true or false, got ${show(flag)}`)
 }
 
 const units = /^(weeks|days|hours|minutes|(milli|micro|nano)?seconds)$/
@@ -39,9 +40,12 @@ const isDuration = (input: Duration.Input): boolean => {
   if (typeof input === "number") return !Number.isNaN(input)
   if (Duration.fromInput(input)._tag === "None") return false
   if (typeof input !== "object" || Duration.isDuration(input)) return true
+  // What is left is a pair of seconds and nanoseconds, or an object such as `{ minutes: 1 }`.
   const parts = Object.entries(input).filter(([, amount]) => amount !== undefined)
-  const isPart = ([unit, amount]: [string, unknown]): boolean =>
-    (Array.isArray(input) || units.test(unit)) && typeof amount === "number" && !Number.isNaN(amount)
+  const isPart = ([unit, amount]: [string, unknown]): boolean => {
+    const hasKnownUnit = Array.isArray(input) || units.test(unit)
+    return hasKnownUnit && typeof amount === "number" && !Number.isNaN(amount)
+  }
   return parts.length > 0 && parts.every(isPart)
 }
 
@@ -51,13 +55,17 @@ export const checkDuration = (option: string, input: Duration.Input): number => 
   throw new RangeError(`${option} must be a duration, such as 500 or "5 seconds", got ${show(input)}`)
 }
 
-/** Effect runs no finalizer of a fiber that is given something else, so its checkpoint would stay open. */
+/**
+ * A fiber that is given something other than an Effect dies without running finalizers, so its checkpoint would stay
+ * open.
+ */
 export const checkEffect = <Work>(argument: string, work: Work): Work => {
-  // `Effect.isEffect` uses the `in` operator, which was a sixth of the cost of a `track`.
+  // `Effect.isEffect` uses the `in` operator, which would be a sixth of the cost of a `track`.
   if ((work as Partial<Effect.Effect<void>> | undefined)?.[Effect.TypeId] !== undefined) return work
   throw new TypeError(`${argument} must be an Effect, got ${show(work)}`)
 }
 
+/** Effect has no `isScope`, so this goes by the shape. */
 export const checkScope = (scope: Scope.Scope | undefined): void => {
   if (scope === undefined || (scope as Partial<Scope.Scope> | null)?.state?._tag !== undefined) return
   throw new TypeError(`scope must be a Scope, got ${show(scope)}`)
@@ -73,9 +81,9 @@ export const checkOptions = <A>(options: A): A => {
 export const checkChoice = <const Choice>(
   option: string,
   value: Choice | undefined,
-  ...choices: Array<Choice>
+  ...choices: [Choice, ...Array<Choice>]
 ): Choice => {
-  const choice = value ?? choices[0]!
+  const choice = value ?? choices[0]
   if (choices.includes(choice)) return choice
   throw new RangeError(`${option} must be one of ${choices.map(show).join(", ")}, got ${show(value)}`)
 }
@@ -95,7 +103,10 @@ export const configure = (rules: Rules, options: AnyOptions | undefined): Config
   }
 }
 
-/** An action would have to run on whichever thread or machine came last, and could die there. */
+/**
+ * For threads and stores. There an action would have to run on whichever thread or machine came last, and could die
+ * there.
+ */
 export const refuseAction = (operation: string, options: object | undefined): void => {
   if ((options as { readonly action?: unknown } | undefined)?.action === undefined) return
   throw new TypeError(`${operation}: an action needs fibers. Let the leader do that work between two waits.`)

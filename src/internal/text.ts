@@ -2,6 +2,7 @@
 import * as Duration from "effect/Duration"
 import type { Pending } from "../Checkpoint.ts"
 
+/** Writes control characters, line separators and direction marks as `\uXXXX`. */
 export const escape = (text: string): string =>
   text.replace(
     /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu,
@@ -9,16 +10,31 @@ export const escape = (text: string): string =>
   )
 
 /** The text is well formed afterwards, even if the cut fell inside a character. */
-export const cut = (text: string, limit: number): string =>
-  (text.length > limit ? `${text.slice(0, limit - 1)}…` : text).replace(/\p{Surrogate}/gu, "\ufffd")
+export const cut = (text: string, limit: number): string => {
+  const short = text.length > limit ? `${text.slice(0, limit - 1)}…` : text
+  return short.replace(/\p{Surrogate}/gu, "\ufffd")
+}
 
-export const cutToBytes = (text: string, bytes: number): string =>
-  3 * text.length <= bytes ? text : cut(text, new TextEncoder().encodeInto(text, new Uint8Array(bytes - 6)).read + 1)
+/** The most bytes that one UTF-16 code unit takes in UTF-8. */
+const unitBytes = 3
+
+/** Cuts the text so that its UTF-8 has at most `bytes`. */
+export const cutToBytes = (text: string, bytes: number): string => {
+  if (unitBytes * text.length <= bytes) return text
+  // Room for two more units: the ellipsis, and the replacement for half a character.
+  const { read } = new TextEncoder().encodeInto(text, new Uint8Array(bytes - 2 * unitBytes))
+  return cut(text, read + 1)
+}
 
 const quoteLimit = 500
 
-export const quote = (text: string | undefined): string =>
-  text === undefined ? "(no label)" : escape(JSON.stringify(text.length > quoteLimit ? cut(text, quoteLimit) : text))
+export const quote = (text: string | undefined): string => {
+  if (text === undefined) return "(no label)"
+  const short = text.length > quoteLimit ? cut(text, quoteLimit) : text
+  return escape(JSON.stringify(short))
+}
 
-export const describePending = (pending: ReadonlyArray<Pending>): string =>
-  cutToBytes(pending.map(({ age, label }) => `${quote(label)} for ${Duration.format(age)}`).join(", "), 16_000)
+export const describePending = (pending: ReadonlyArray<Pending>): string => {
+  const entries = pending.map(({ age, label }) => `${quote(label)} for ${Duration.format(age)}`)
+  return cutToBytes(entries.join(", "), 16_000)
+}

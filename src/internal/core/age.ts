@@ -7,33 +7,41 @@
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 
-const burst = 16
 export const systemClock: Clock.Clock = Context.get(Context.empty(), Clock.Clock)
+
+/** How many checkpoints can share one reading of the system clock. */
+const burst = 16
 
 /** Stamps are offsets from this time, because V8 stores a small integer without allocating. */
 const origin = Date.now()
 
-let shared = 0
+let sharedReading = 0
 let usesLeft = 0
-let expiring = false
+let isExpiryScheduled = false
 
-const expire = (): void => {
+const expireSharedReading = (): void => {
   usesLeft = 0
-  expiring = false
+  isExpiryScheduled = false
 }
 
 const read = (clock: Clock.Clock): number => {
   const offset = clock.currentTimeMillisUnsafe() - origin
-  return (offset | 0) === offset ? offset | 0 : offset
+  // The same number, but V8 knows that the result of `| 0` is a small integer.
+  const asInteger = offset | 0
+  return asInteger === offset ? asInteger : offset
 }
 
+/** The present time, in the form that `millisSince` takes. */
 export const stamp = (clock: Clock.Clock): number => {
   if (clock !== systemClock) return read(clock)
-  if (usesLeft-- > 0) return shared
-  if (!expiring) void Promise.resolve().then(expire)
-  expiring = true
-  usesLeft = burst - 1
-  return (shared = read(clock))
+  if (usesLeft === 0) {
+    sharedReading = read(clock)
+    usesLeft = burst
+    if (!isExpiryScheduled) void Promise.resolve().then(expireSharedReading)
+    isExpiryScheduled = true
+  }
+  usesLeft--
+  return sharedReading
 }
 
 export const millisSince = (since: number, clock: Clock.Clock): number => Math.max(0, read(clock) - since)

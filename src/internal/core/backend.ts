@@ -14,23 +14,33 @@ export type WaitFailure = WaitError | Cancelled
 /** A wait that has begun: its outcome if that is known, or else its waiter. */
 export type Waiting<A, E> = Effect.Effect<A, WaitFailure | E> | Waiter<A, WaitFailure | E>
 
-/** What a back end needs of a checkpoint. `issue` sets its epoch. */
+/** Asks for `leave`, because the `in` operator is slower. */
+export const isWaiter = <A, E>(waiting: Waiting<A, E>): waiting is Waiter<A, WaitFailure | E> =>
+  (waiting as Partial<Waiter<A, E>>).leave !== undefined
+
+/** What a back end needs of a checkpoint. */
 export interface Counted {
   readonly label: string | undefined
+  /** The tally's `epoch` when the checkpoint was issued. `Backend.issue` sets it. */
   epoch: number
-  /** Forgets it here, because it was settled elsewhere. */
+  /** Forgets the checkpoint without counting it, because another thread or process has settled it. */
   close(): void
+  /** Settles the checkpoint: as failed with a `cause`, and as done without one. */
   settle(cause: Cause.Cause<unknown> | undefined): unknown
 }
 
-/** The handle, as its back end sees it. The numbers say who depends on other threads' and processes' changes. */
+/**
+ * The handle, as its back end sees it. While all three numbers are 0, nobody here needs other threads' or processes'
+ * changes.
+ */
 export interface Listener<E> {
+  /** Forks that are running, which a change may have to stop. */
   readonly forks: number
   /** Fibers that are suspended until a change that the rules announce. */
   readonly blocked: number
   /** Observers of every change. */
   readonly watchers: number
-  /** The last part of every change. It can run finalizers, so the state must be final by then. */
+  /** Called last in every change. It can interrupt forks and so run finalizers, so the state must be final by then. */
   changed(): void
   /** The back end can no longer tell what the state is. */
   lost(error: E): void
@@ -45,10 +55,13 @@ export interface PendingWork {
 /** What a store adds, since its checkpoints are in many processes and its answers can be late. */
 export interface Remote<E> {
   readonly pending: Effect.Effect<PendingWork, E>
+  /** Stands in for each `Unsafe` member, and throws. */
   readonly refuseUnsafe: () => never
-  /** Stops the work if its checkpoint is taken away. */
+  /** Stops the work if its checkpoint is taken away. `isFork`: the fiber ends when the work does. */
   guard<A, E2, R>(checkpoint: Counted, work: Effect.Effect<A, E2, R>, isFork: boolean): Effect.Effect<A, E | E2, R>
-  /** Limits the store's part in a timeout or an interruption, which must not last as long as an outage. */
+  /**
+   * Yields `otherwise` if the store is slow, so that a timeout or an interruption does not last as long as an outage.
+   */
   promptly<A, E2>(answer: Effect.Effect<A, E2>, otherwise: A): Effect.Effect<A, E2>
 }
 
@@ -56,28 +69,31 @@ export interface Backend<A, E> {
   readonly config: Config
   /** The same for every handle on one primitive. */
   readonly identity: unknown
-  /** The latest that this handle has seen. `read` brings it up to date. */
+  /** The latest tally that this handle has seen. `read` brings it up to date. */
   readonly tally: Tally
+  /** How many fibers are suspended in a wait on this handle. */
   readonly waiters: number
   listener: Listener<E>
-  /** The listener's numbers, or the waiters, have changed. */
+  /** Called when `waiters` or one of the listener's numbers has changed. */
   interestChanged(): void
-  /** `reason` goes with `cancel`. `enclosing` is the checkpoint that the caller runs under, from `enclosingCheckpoint`. */
+  /**
+   * `reason` goes with `cancel`. `enclosing` is the checkpoint that the caller runs under, from `enclosingCheckpoint`.
+   */
   apply(change: ChangeName, amount: number, reason?: string, enclosing?: Counted): SyncOrEffect<Verdict, E>
   issue(checkpoint: Counted, enclosing?: Counted): SyncOrEffect<Verdict, E>
-  /** `false` if it was settled elsewhere first. `onLate` is for a failure that no wait will report. */
+  /** `false` if the checkpoint was settled elsewhere first. Calls `onLate` if no wait will report the failure. */
   settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): SyncOrEffect<boolean, E>
-  /** `member` is the checkpoint that the waiter runs under. */
+  /** Begins a wait. At a barrier, `member` is the checkpoint that the waiter runs under. */
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, E>
   read(): Effect.Effect<Tally, E>
-  /** With `since`, it also has the failures above that number that another handle has reported. */
+  /** With `since`, the report also has the failures numbered above `since` that another handle has cleared. */
   report(since?: number): Effect.Effect<Report, E>
 
   /** Absent in process, where every `SyncOrEffect` comes at once. */
   readonly remote?: Remote<E>
   /** A faster `apply("subtract", 1)`. */
   makeCountDown?(): () => void
-  /** Whether another thread has settled it. */
+  /** Whether another thread has settled the checkpoint. */
   isSettled?(checkpoint: Counted): boolean
 }
 

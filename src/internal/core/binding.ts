@@ -2,8 +2,8 @@
  * Binds a checkpoint to its scope and to the fiber that took it.
  *
  * The scope alone is not enough. A child that takes a checkpoint under its parent's scope and then dies runs no
- * finalizer, so the fiber's failure fails the checkpoint too. Its success decides nothing, because a timeout or a race
- * acquires on a helper fiber.
+ * finalizer, so the fiber's failure fails the checkpoint too. The fiber's success decides nothing, because a timeout or
+ * a race takes the checkpoint on a helper fiber, which ends while the work goes on.
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -14,55 +14,67 @@ import type { AnyFiber } from "./currentFiber.ts"
 import type { CheckpointImpl } from "./checkpointImpl.ts"
 import type { Handle } from "./handle.ts"
 import { markBound } from "./status.ts"
+import { isAwaited } from "./syncOrEffect.ts"
 import { warn } from "./warnings.ts"
 
-type Bound = Set<CheckpointImpl<unknown>>
+type Checkpoints = Set<CheckpointImpl<unknown>>
 
-/** One observer for each fiber, because a fiber removes an observer by linear search. */
-const takenBy = new WeakMap<AnyFiber, Bound>()
+/**
+ * The bound checkpoints that each fiber took. They share one observer, because a fiber removes one by linear search.
+ */
+const takenBy = new WeakMap<AnyFiber, Checkpoints>()
 
-/** Checkpoints whose fiber has succeeded and whose scope is still open. */
-const orphansOf = new WeakMap<Handle<unknown, unknown>, Bound>()
-const warned = new WeakSet<Handle<unknown, unknown>>()
+/** An orphan is a bound checkpoint whose fiber has succeeded while its scope is still open. */
+const orphansOf = new WeakMap<Handle<unknown, unknown>, Checkpoints>()
+const warnedOfOrphans = new WeakSet<Handle<unknown, unknown>>()
 
-/** Scopes that began to close with success, but were interrupted while a round waited for its work. */
+/**
+ * Scopes that began to close with success, and were then interrupted while a `PoolBarrier`'s round waited for its work.
+ * Effect still tells their other finalizers of a success.
+ */
 export const interruptedScopes: WeakMap<Scope.Scope, Cause.Cause<unknown>> = new WeakMap()
 
-const join = (checkpoint: CheckpointImpl<unknown>, group: Bound): void => {
-  checkpoint.boundIn?.delete(checkpoint)
-  checkpoint.boundIn = group.add(checkpoint)
+/** A bound checkpoint is in one set at a time: its fiber's, or its handle's orphans. */
+const moveTo = (set: Checkpoints, checkpoint: CheckpointImpl<unknown>): void => {
+  checkpoint.unbind()
+  set.add(checkpoint)
+  checkpoint.boundIn = set
 }
 
-const warnWhenBlocking = (handle: Handle<unknown, unknown>, fiber: AnyFiber): Bound => {
+/** Makes the handle's set of orphans. Watches until that is empty, or until it alone keeps a wait from ending. */
+const watchOrphans = (handle: Handle<unknown, unknown>, fiber: AnyFiber): Checkpoints => {
   const { backend, config } = handle
-  const orphans: Bound = new Set()
+  const orphans: Checkpoints = new Set()
   const run = Effect.runForkWith(fiber.context)
-  const stop = handle.watch({
-    changed() {
-      const blocking =
-        backend.waiters > 0 && orphans.size >= Math.max(config.rules.checkpointsNeeded!(backend.tally), 1)
-      if (!blocking && orphans.size > 0) return
-      stop()
-      orphansOf.delete(handle)
-      if (!blocking) return
-      warned.add(handle)
-      const [first] = orphans
-      const what = `a wait is blocked by checkpoints whose fibers have ended, such as ${quote(first!.label)}`
-      run(warn(config, `${what}. Wrap each worker in Effect.scoped, or use fork or track.`))
-    }
-  })
+  const changed = (): void => {
+    const needed = Math.max(config.rules.checkpointsNeeded?.(backend.tally) ?? Infinity, 1)
+    const isBlockingWait = backend.waiters > 0 && orphans.size >= needed
+    if (!isBlockingWait && orphans.size > 0) return
+    stopWatching()
+    orphansOf.delete(handle)
+    if (!isBlockingWait) return
+    warnedOfOrphans.add(handle)
+    const [first] = orphans
+    const what = `a wait is blocked by checkpoints whose fibers have ended, such as ${quote(first?.label)}`
+    run(warn(config, `${what}. Wrap each worker in Effect.scoped, or use fork or track.`))
+  }
+  const stopWatching = handle.watch({ changed })
   orphansOf.set(handle, orphans)
   return orphans
 }
 
-const orphan = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
+const markAsOrphan = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
   const { handle } = checkpoint
-  if (checkpoint.status !== "bound" || !handle.config.rules.checkpointsNeeded || warned.has(handle)) return
-  join(checkpoint, orphansOf.get(handle) ?? warnWhenBlocking(handle, fiber))
+  const canBlockWait = handle.config.rules.checkpointsNeeded !== undefined
+  if (checkpoint.status !== "bound" || !canBlockWait || warnedOfOrphans.has(handle)) return
+  moveTo(orphansOf.get(handle) ?? watchOrphans(handle, fiber), checkpoint)
   handle.changed()
 }
 
-/** Settles a checkpoint for its scope or its fiber, unless `use` takes it over first. */
+/**
+ * Settles a checkpoint because its scope has closed or its fiber has failed, unless `use` has taken it over. The result
+ * awaits a store's answer.
+ */
 const release = (
   checkpoint: CheckpointImpl<unknown>,
   cause: Cause.Cause<unknown> | undefined,
@@ -70,15 +82,17 @@ const release = (
 ): Effect.Effect<unknown> => {
   const { context } = fiber
   if (checkpoint.status === "starting") {
-    // A fiber forked for `use` gets its first step. If it never takes it, the work is neither done nor coming.
+    // A fiber that was forked to run `use` is ahead of this task. If `use` has not begun by then, the work is not
+    // coming.
     fiber.currentDispatcher.scheduleTask(() => {
       if (checkpoint.status !== "starting") return
       checkpoint.settle(cause ?? defect("The scope closed before use(effect) started. Use reserve instead."), context)
     }, 0)
   }
-  const answer = checkpoint.status === "bound" && checkpoint.settle(cause, context)
-  if (typeof answer !== "object") return Effect.void
-  // A finalizer cannot fail with the store's error.
+  if (checkpoint.status !== "bound") return Effect.void
+  const answer = checkpoint.settle(cause, context)
+  if (!isAwaited(answer)) return Effect.void
+  // A finalizer cannot fail with the store's error, so it logs.
   const warning = warn(checkpoint.handle.config, `the store may not have counted ${quote(checkpoint.label)}.`)
   return Effect.matchEffect(answer, {
     onFailure: () => warning,
@@ -86,27 +100,28 @@ const release = (
   })
 }
 
-/** Fails the checkpoint if the fiber fails. */
-export const bindToFiber = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
-  let taken = takenBy.get(fiber)
-  if (taken === undefined) {
-    const bound: Bound = new Set()
-    taken = bound
-    takenBy.set(fiber, bound)
-    fiber.addObserver((exit) => {
-      for (const open of bound) {
-        if (exit._tag === "Failure") void release(open, exit.cause, fiber)
-        else orphan(open, fiber)
-      }
-    })
-  }
-  markBound(checkpoint)
-  join(checkpoint, taken)
+/** Makes the fiber's set of bound checkpoints, which its exit then fails or turns into orphans. */
+const watchFiber = (fiber: AnyFiber): Checkpoints => {
+  const taken: Checkpoints = new Set()
+  takenBy.set(fiber, taken)
+  fiber.addObserver((exit) => {
+    for (const checkpoint of taken) {
+      if (exit._tag === "Failure") void release(checkpoint, exit.cause, fiber)
+      else markAsOrphan(checkpoint, fiber)
+    }
+  })
+  return taken
 }
 
+/** Fails the checkpoint if the fiber fails. */
+export const bindToFiber = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
+  markBound(checkpoint)
+  moveTo(takenBy.get(fiber) ?? watchFiber(fiber), checkpoint)
+}
+
+/** Settles the checkpoint from the scope's exit. */
 export const bindToScope = (checkpoint: CheckpointImpl<unknown>, scope: Scope.Scope): Effect.Effect<void> =>
-  Scope.addFinalizerExit(scope, (exit) =>
-    Effect.withFiber((fiber) =>
-      release(checkpoint, exit._tag === "Failure" ? exit.cause : interruptedScopes.get(scope), fiber)
-    )
-  )
+  Scope.addFinalizerExit(scope, (exit) => {
+    const cause = exit._tag === "Failure" ? exit.cause : interruptedScopes.get(scope)
+    return Effect.withFiber((closer) => release(checkpoint, cause, closer))
+  })

@@ -1,3 +1,4 @@
+/** The `Checkpoint` that users get, and how it is issued and settled. `status.ts` has its life cycle. */
 import * as Cause from "effect/Cause"
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
@@ -9,11 +10,11 @@ import * as Hash from "effect/Hash"
 import type { Checkpoint, InProcess } from "../../Checkpoint.ts"
 import { describeFailure } from "../failureText.ts"
 import { checkEffect } from "../input.ts"
-import type { Verdict } from "../rules/rules.ts"
+import type { Config, Verdict } from "../rules/rules.ts"
 import { quote } from "../text.ts"
 import { stamp } from "./age.ts"
 import { type AnyFiber, onFiber } from "./currentFiber.ts"
-import { after, type SyncOrEffect, finishing } from "./syncOrEffect.ts"
+import { after, finishing, isAwaited, type SyncOrEffect } from "./syncOrEffect.ts"
 import type { Handle } from "./handle.ts"
 import { findUnder, firstOpen, enclosingCheckpoint, nest, runUnder } from "./nesting.ts"
 import type { Nesting, OpenCheckpoint } from "./openCheckpoints.ts"
@@ -24,44 +25,76 @@ type AnyCause = Cause.Cause<unknown>
 
 /** Leaves the checkpoint to another thread or process. */
 export const handOff = <E>(self: CheckpointImpl<E>): void => {
+  const { handle } = self
   self.unbind()
   markHandedOff(self)
-  const { config } = self.handle
-  const fix = "hand it off inside: use(Effect.flatMap(token(checkpoint), enqueue)), or the same with Threads.share"
-  const what = `after it was handed off, so it checks in when this effect ends. To leave it open for its receiver, ${fix}`
-  self.handle.warnOfLateUse ??= (label) => warn(config, `use was called on ${quote(label)} ${what}.`)
+  handle.warnOfLateUse ??= (label) =>
+    warn(
+      handle.config,
+      `use was called on ${quote(label)} after it was handed off, so it checks in when this effect ends. ` +
+        "To leave it open for its receiver, hand it off inside: " +
+        "use(Effect.flatMap(token(checkpoint), enqueue)), or the same with Threads.share."
+    )
 }
 
-const settling = <E>(self: CheckpointImpl<E>, cause: AnyCause | undefined): Effect.Effect<boolean, E> =>
+/** `checkIn` and `fail`. */
+const settleByHand = <E>(self: CheckpointImpl<E>, cause: AnyCause | undefined): Effect.Effect<boolean, E> =>
   Effect.withFiber((fiber) => {
+    // `stoppedBy` then judges the failure by the fiber that reports it, and not by the one that took the checkpoint.
     if (cause !== undefined && self.status !== "closed") self.nestUnder(fiber)
     return after(self.settle(cause), Effect.succeed)
   })
 
-const fail = <E>(
+/**
+ * If the primitive has stopped this work, the config of the handle that did so. Stopped work is a fork that was
+ * interrupted, and whatever runs under that fork.
+ */
+const stoppedBy = ({ handle, nesting, status }: CheckpointImpl<unknown>): Config | undefined => {
+  if (status === "stopped") return handle.config
+  const stoppedFork = findUnder(handle.backend, nesting, ({ checkpoint }) => checkpoint.status === "stopped")
+  return stoppedFork?.backend.config
+}
+
+/** Settles the checkpoint as failed. If no wait will report the failure, logs it with the logger in `context`. */
+const settleAsFailed = <E>(
   self: CheckpointImpl<E>,
   cause: AnyCause,
   context: Context.Context<never>
 ): SyncOrEffect<boolean, E> => {
-  const { handle, label, nesting, status } = self
+  const { handle, label } = self
   const { backend, config } = handle
-  // Stopped work is the fork that the primitive interrupted, and whatever runs under it until it has ended.
-  const under = findUnder(backend, nesting, ({ checkpoint }) => checkpoint.status === "stopped")
-  const stoppedBy = status === "stopped" ? config : under?.backend.config
+  const stopper = stoppedBy(self)
   self.close()
-  if (stoppedBy === undefined || !Cause.hasInterruptsOnly(cause)) {
-    handle.observers?.forEach((observer) => observer.checkpointFailed?.())
-  }
+
+  const wasOnlyStopped = stopper !== undefined && Cause.hasInterruptsOnly(cause)
+  if (!wasOnlyStopped) handle.observers?.forEach((observer) => observer.checkpointFailed?.())
+
   const log = (): void => {
     if (!isNews(backend, cause)) return
     const text = `work failed after it was stopped or its outcome was decided:${describeFailure({ label, cause })}`
     Effect.runForkWith(context)(warn(config, text))
   }
-  if (stoppedBy === undefined) return backend.settle(self, cause, config.onFailure === "ignore" ? undefined : log)
+  if (stopper === undefined) return backend.settle(self, cause, config.onFailure === "ignore" ? undefined : log)
+
   log()
-  // Unless it is excused, the failure is sent, so that a stop that never reached the store cannot become a success.
-  const isExcused = stoppedBy.rules.excusesStopped?.(stoppedBy) && Cause.hasInterrupts(cause)
+  // Stopped work still settles as failed, so that a stop that never reached a store cannot become a success.
+  // Only `excusesStopped` lets it check in.
+  const isExcused = stopper.rules.excusesStopped?.(stopper) && Cause.hasInterrupts(cause)
   return backend.settle(self, isExcused ? undefined : cause)
+}
+
+/** The first step of `use`: takes the checkpoint over from its scope and from the fiber that took it. */
+const beginUse = <A, E, E2, R>(
+  self: CheckpointImpl<E>,
+  effect: Effect.Effect<A, E2, R>,
+  fiber: AnyFiber
+): Effect.Effect<A, E | E2, R> => {
+  const warning = self.status === "handedOff" ? self.handle.warnOfLateUse?.(self.label) : undefined
+  self.unbind()
+  markUseBegun(self)
+  if (self.status !== "closed") self.nestUnder(fiber)
+  const work = self.run(effect, false)
+  return warning === undefined ? work : Effect.andThen(warning, work)
 }
 
 /** A `Checkpoint` on any back end. Its members are getters, so they work detached and cost no memory until used. */
@@ -72,7 +105,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   epoch = 0
   fiber: AnyFiber | undefined
   nesting: Nesting | undefined
-  /** The set that has it while it is bound. */
+  /** While the checkpoint is bound: the set in `binding.ts` that has it. */
   boundIn: Set<CheckpointImpl<E>> | undefined
   readonly handle: Handle<unknown, E>
   readonly label: string | undefined
@@ -85,6 +118,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     this.nestUnder(taker)
   }
 
+  /** Records that the work runs under the checkpoints that `fiber` runs under, if the handle needs to know. */
   nestUnder(fiber: AnyFiber): void {
     if (this.handle.nests) nest(this, this.handle.backend, fiber)
   }
@@ -92,11 +126,17 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   issue(): SyncOrEffect<Verdict, E> {
     const { backend } = this.handle
     const answer = backend.issue(this, enclosingCheckpoint(backend, this.nesting?.outer))
-    // Open before a store has answered, so that an interruption from here on settles it, after the issue.
-    if (answer === "ok" || typeof answer === "object") this.open(this.epoch)
-    if (typeof answer !== "object") return answer
+    if (!isAwaited(answer)) {
+      if (answer === "ok") this.open(this.epoch)
+      return answer
+    }
+    // The store may issue it although the caller is interrupted first. So it opens now, for that interruption to
+    // settle.
+    this.open(this.epoch)
     return Effect.onExitPrimitive(answer, (exit) => {
-      if (exit._tag === "Success" ? exit.value !== "ok" : !Cause.hasInterrupts(exit.cause)) this.close()
+      const isRefused = exit._tag === "Success" && exit.value !== "ok"
+      const hasStoreFailed = exit._tag === "Failure" && !Cause.hasInterrupts(exit.cause)
+      if (isRefused || hasStoreFailed) this.close()
       return undefined
     })
   }
@@ -113,40 +153,44 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     this.unbind()
     markClosed(this)
     if (this.fiber !== undefined) checkpoints.forks--
-    // Work that lives on under a settled checkpoint must not keep all those before it.
+    // A fiber that lives on still has this nesting in its context, which must not keep a chain of settled ones alive.
     if (this.nesting !== undefined) this.nesting.outer = firstOpen(this.nesting.outer)
     this.fiber = undefined
     this.nesting = undefined
     checkpoints.remove(this)
   }
 
-  /** Takes it from its scope and from the fiber that took it. */
+  /** Takes the checkpoint out of the set that `binding.ts` keeps it in. */
   unbind(): void {
     this.boundIn?.delete(this)
     this.boundIn = undefined
   }
 
-  /** `context` is the work's, for its logger. */
+  /** `context` has the logger for a late failure. By default it is that of the fork, or else of the running fiber. */
   settle(cause: AnyCause | undefined, context?: Context.Context<never>): SyncOrEffect<boolean, E> {
     if (this.status === "closed") return false
-    if (cause) return fail(this, cause, context ?? (this.fiber ?? Fiber.getCurrent())?.context ?? Context.empty())
+    if (cause !== undefined) {
+      const worker = this.fiber ?? Fiber.getCurrent()
+      return settleAsFailed(this, cause, context ?? worker?.context ?? Context.empty())
+    }
     this.close()
     return this.handle.backend.settle(this, undefined)
   }
 
+  /** An exit handler for the work. After a hand-off, success leaves the checkpoint open for its receiver. */
   settleFrom(exit: Exit.Exit<unknown, unknown>): Effect.Effect<void, E> | undefined {
     if (exit._tag === "Failure") return finishing(this.settle(exit.cause))
     return this.status === "handedOff" ? undefined : finishing(this.settle(undefined))
   }
 
-  /** The work as it runs under this checkpoint. `isFork`: its fiber ends with it. */
+  /** The work as it runs under this checkpoint. `isFork`: the fiber ends when the work does. */
   run<A, E2, R>(work: Effect.Effect<A, E2, R>, isFork: boolean): Effect.Effect<A, E | E2, R> {
     const nested = this.nesting === undefined ? work : runUnder(this.nesting, work)
     return this.handle.backend.remote?.guard(this, nested, isFork) ?? nested
   }
 
   get checkIn(): Effect.Effect<boolean, E> {
-    return settling(this, undefined)
+    return settleByHand(this, undefined)
   }
 
   get checkInUnsafe(): InProcess<E, () => boolean> {
@@ -156,26 +200,18 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   get fail(): Checkpoint<E>["fail"] {
     return (cause) =>
       Cause.isCause(cause)
-        ? settling(this, cause)
+        ? settleByHand(this, cause)
         : Effect.die(new TypeError("Checkpoint.fail takes a Cause. Wrap an error with Cause.fail."))
   }
 
   get use(): Checkpoint<E>["use"] {
     return (effect) => {
+      // `checkEffect` throws, which makes the result a defect.
       if (!Effect.isEffect(effect)) return Effect.sync(() => checkEffect("The work of use", effect))
       // A forked effect starts later. The scope must not check in during that gap.
       markUseCalled(this)
-      return Effect.onExitPrimitive(
-        onFiber((fiber) => {
-          const { handle, label, status } = this
-          this.unbind()
-          markUseBegun(this)
-          if (status !== "closed") this.nestUnder(fiber)
-          const work = this.run(effect, false)
-          return status === "handedOff" ? Effect.andThen(handle.warnOfLateUse!(label), work) : work
-        }),
-        (exit) => this.settleFrom(exit)
-      )
+      const using = onFiber((fiber) => beginUse(this, effect, fiber))
+      return Effect.onExitPrimitive(using, (exit) => this.settleFrom(exit))
     }
   }
 

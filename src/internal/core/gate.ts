@@ -11,7 +11,7 @@ import type * as Effect from "effect/Effect"
 import type { AnyFiber } from "./currentFiber.ts"
 import type { SyncOrEffect } from "./syncOrEffect.ts"
 import { List } from "./list.ts"
-import { defer } from "./scheduling.ts"
+import { defer, type WakeUp } from "./scheduling.ts"
 
 export interface Waiter<A, E> {
   /** Suspends until the outcome is known. */
@@ -25,14 +25,17 @@ export interface Waiter<A, E> {
 
 const groupSize = 32
 
-class WaiterGroup<A, E> implements Waiter<A, E> {
+/** The waiters that share one `Deferred`. It is each one's `Waiter`, and the `WakeUp` that resumes them all. */
+class WaiterGroup<A, E> implements Waiter<A, E>, WakeUp {
   previous: WaiterGroup<A, E> | undefined
   next: WaiterGroup<A, E> | undefined
   size = 0
+  /** The outcome, from when the gate opens. The `Deferred` gets it later, in `run`. */
   decided: Effect.Effect<A, E> | undefined
   readonly #deferred = Deferred.makeUnsafe<A, E>()
   readonly outcome = Deferred.await(this.#deferred)
   readonly #gate: Gate<A, E>
+  /** The first waiter, whose scheduler runs the wake-up. */
   readonly fiber: AnyFiber
 
   constructor(gate: Gate<A, E>, fiber: AnyFiber) {
@@ -43,21 +46,25 @@ class WaiterGroup<A, E> implements Waiter<A, E> {
   leave(cause: Cause.Cause<unknown>): boolean {
     if (this.decided !== undefined) return false
     const withdrew = this.#gate.withdraw(cause)
-    // Withdrawing can open the gate.
-    if (this.decided === undefined && (withdrew || Cause.hasInterrupts(cause))) {
+    // An interrupted fiber is gone even if its arrival stands.
+    const isGone = withdrew || Cause.hasInterrupts(cause)
+    // `withdraw` can open the gate, which has then stopped counting this group.
+    if (isGone && this.decided === undefined) {
       this.#gate.count(-1)
-      if (--this.size === 0) this.#gate.remove(this)
+      this.size--
+      if (this.size === 0) this.#gate.remove(this)
     }
     return withdrew
   }
 
   run(): number {
-    Deferred.doneUnsafe(this.#deferred, this.decided!)
+    if (this.decided !== undefined) Deferred.doneUnsafe(this.#deferred, this.decided)
     return this.size
   }
 }
 
 export class Gate<A, E> extends List<WaiterGroup<A, E>> {
+  /** How many fibers wait here. */
   size = 0
   /** Undoes what a waiter did by arriving. `false` if that is no longer possible. */
   withdraw: (cause: Cause.Cause<unknown>) => boolean = () => true
@@ -76,8 +83,11 @@ export class Gate<A, E> extends List<WaiterGroup<A, E>> {
   }
 
   add(fiber: AnyFiber): Waiter<A, E> {
-    if (this.last === undefined || this.last.size === groupSize) this.append(new WaiterGroup(this, fiber))
-    const group = this.last!
+    let group = this.last
+    if (group === undefined || group.size === groupSize) {
+      group = new WaiterGroup(this, fiber)
+      this.append(group)
+    }
     group.size++
     this.count(1)
     return group
@@ -86,10 +96,11 @@ export class Gate<A, E> extends List<WaiterGroup<A, E>> {
   /** Hands the outcome to the present waiters, and leaves the gate empty for the next ones. */
   open(outcome: Effect.Effect<A, E>): void {
     const { first, last } = this
-    if (last === undefined) return
-    for (let group = first; group !== undefined; group = group.next) group.decided = outcome
-    this.first = this.last = undefined
+    if (first === undefined || last === undefined) return
+    for (let group: typeof this.first = first; group !== undefined; group = group.next) group.decided = outcome
+    this.first = undefined
+    this.last = undefined
     this.count(-this.size)
-    defer(last.fiber, first!, last)
+    defer(last.fiber, first, last)
   }
 }

@@ -28,13 +28,14 @@ export class Handle<A, E> implements Listener<E> {
   readonly config: Config
   readonly checkpoints: OpenCheckpoints = new OpenCheckpoints()
   readonly stallWarning: StallWarning
-  /** Whether it keeps track of which checkpoint a fiber runs under. A stop needs that to tell whom it interrupted. */
+  /** Whether work records which checkpoint it runs under. `"failFast"` needs that to tell which work it interrupted. */
   readonly nests: boolean
   observers: Set<Observer<E>> | undefined
+  /** Set by the first `handOff`, so that a program that hands nothing off does not bundle the text. */
   warnOfLateUse: ((label: string | undefined) => Effect.Effect<void>) | undefined
   blocked = 0
   watchers = 0
-  /** The `stops` that this handle has acted on. */
+  /** The tally's `stops` when this handle last stopped its forks. */
   #stops: number
 
   constructor(backend: Backend<A, E>) {
@@ -56,6 +57,7 @@ export class Handle<A, E> implements Listener<E> {
   changed(): void {
     this.observers?.forEach((observer) => observer.changed?.())
     const { tally } = this.backend
+    // No stall is likely before someone has left or failed.
     if (tally.left === 1 || tally.failed > 0 || this.stallWarning.isArmed) this.stallWarning.check()
     if (tally.stops === this.#stops) return
     this.#stops = tally.stops
@@ -89,6 +91,7 @@ export class Handle<A, E> implements Listener<E> {
     return (this.backend.remote?.refuseUnsafe ?? member) as InProcess<E, Member>
   }
 
+  /** See `Remote.promptly`. In process there is nothing to limit. */
   promptly<B, E2>(answer: Effect.Effect<B, E2>, otherwise: B): Effect.Effect<B, E2> {
     return this.backend.remote?.promptly(answer, otherwise) ?? answer
   }
@@ -105,13 +108,17 @@ export class Handle<A, E> implements Listener<E> {
     }))
   }
 
-  /** What this handle knows without asking. A member that has arrived is not missing. */
+  /**
+   * The open checkpoints that this handle knows of without asking, apart from a barrier's members that have arrived.
+   */
   localPending(limit: number): Effect.Effect<PendingWork> {
     return Effect.clockWith((clock) => {
       const { backend } = this
       const tally = { ...backend.tally }
-      const isPending = (one: OpenCheckpoint): boolean =>
-        one.epoch === tally.epoch && one.nesting?.arrivedIn !== tally.generation && !backend.isSettled?.(one)
+      const isPending = (checkpoint: OpenCheckpoint): boolean => {
+        const hasArrived = checkpoint.nesting?.arrivedIn === tally.generation
+        return checkpoint.epoch === tally.epoch && !hasArrived && !backend.isSettled?.(checkpoint)
+      }
       const pending = this.checkpoints
         .select(isPending, limit)
         .map(({ label, since }) => ({ label, age: Duration.millis(millisSince(since, clock)) }))

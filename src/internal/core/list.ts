@@ -18,12 +18,13 @@ export class List<Node extends Linked<Node>> {
   /** Does nothing for a node that was already removed. */
   remove(node: Node): void {
     const { next, previous } = node
-    if (previous !== undefined) previous.next = next
-    else if (this.first === node) this.first = next
-    else return
+    if (previous === undefined && this.first !== node) return
+    if (previous === undefined) this.first = next
+    else previous.next = next
     if (next === undefined) this.last = previous
     else next.previous = previous
-    node.previous = node.next = undefined
+    node.previous = undefined
+    node.next = undefined
   }
 
   /** A copy of the first nodes that pass a test, so the caller is free to change the list. */

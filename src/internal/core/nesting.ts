@@ -8,26 +8,31 @@ import { type AnyFiber, onFiber } from "./currentFiber.ts"
 import type { AnyBackend } from "./backend.ts"
 import type { Nesting, OpenCheckpoint } from "./openCheckpoints.ts"
 
-/** The key is this copy's own, since another copy of the package may keep something else under it. */
+/** The key is random, because another version of this package in the same program may keep another shape under it. */
 export const Innermost: Context.Reference<Nesting | undefined> = /* @__PURE__ */ Context.Reference<Nesting | undefined>(
   `effect-barriers/Nesting/${Math.random()}`,
   { defaultValue: () => undefined }
 )
 
-/** Skips checkpoints that have settled, or that other work has taken over. */
-export const firstOpen = (nesting: Nesting | undefined): Nesting | undefined => {
+/**
+ * From one nesting outwards, skips those whose checkpoint has settled, or has a newer nesting because `use` took it
+ * over.
+ */
+export const firstOpen = (from: Nesting | undefined): Nesting | undefined => {
+  let nesting = from
   while (nesting !== undefined && nesting.checkpoint.nesting !== nesting) nesting = nesting.outer
   return nesting
 }
 
 /** Puts the checkpoint under those that the fiber runs under. */
 export const nest = (checkpoint: OpenCheckpoint, backend: AnyBackend, fiber: AnyFiber): void => {
+  // Cleared first, so that `firstOpen` skips the earlier nesting and the checkpoint is not under itself.
   checkpoint.nesting = undefined
   const outer = firstOpen(fiber.getRef(Innermost))
   checkpoint.nesting = { checkpoint, backend, outer, fiber: undefined, arrivedIn: undefined }
 }
 
-/** A store runs work on a second fiber, which stands in for the caller's. */
+/** A store runs work on a second fiber. This maps that fiber to the caller's, which `callerOf` yields in its place. */
 export const standsFor: WeakMap<AnyFiber, AnyFiber> = new WeakMap()
 
 export const callerOf = (fiber: AnyFiber): AnyFiber => standsFor.get(fiber) ?? fiber
@@ -38,17 +43,16 @@ export const runUnder = <A, E, R>(nesting: Nesting, work: Effect.Effect<A, E, R>
     return Effect.provideService(work, Innermost, nesting)
   })
 
-/** The first open checkpoint of one primitive, through any handle, that passes a test, from one outwards. */
+/** Searches outwards for an open checkpoint that passes the test and is of the same primitive as `backend`. */
 export const findUnder = (
   backend: AnyBackend,
   from: Nesting | undefined,
   test?: (nesting: Nesting) => boolean
 ): Nesting | undefined => {
-  let nesting = firstOpen(from)
-  while (nesting !== undefined && (nesting.backend.identity !== backend.identity || test?.(nesting) === false)) {
-    nesting = firstOpen(nesting.outer)
+  for (let nesting = firstOpen(from); nesting !== undefined; nesting = firstOpen(nesting.outer)) {
+    if (nesting.backend.identity === backend.identity && (test === undefined || test(nesting))) return nesting
   }
-  return nesting
+  return undefined
 }
 
 const isUnsettled = ({ backend, checkpoint }: Nesting): boolean => backend.isSettled?.(checkpoint) !== true
@@ -56,10 +60,11 @@ const isUnsettled = ({ backend, checkpoint }: Nesting): boolean => backend.isSet
 const isHeldHere = (nesting: Nesting): boolean => nesting.checkpoint.status !== "handedOff" && isUnsettled(nesting)
 
 /**
- * The job that new work comes from, where the policy asks. Only a store knows whether a checkpoint that was handed off
- * is still open, so one that is held here is preferred.
+ * The checkpoint that a caller who adds work runs under. Only `whileDraining: "refuse"` needs it. One that is held here
+ * is preferred, because only the store knows whether a checkpoint that was handed off is still open.
  */
-export const enclosingCheckpoint = (backend: AnyBackend, from: Nesting | undefined): OpenCheckpoint | undefined =>
-  from === undefined || backend.config.whileDraining === "accept"
-    ? undefined
-    : (findUnder(backend, from, isHeldHere) ?? findUnder(backend, from, isUnsettled))?.checkpoint
+export const enclosingCheckpoint = (backend: AnyBackend, from: Nesting | undefined): OpenCheckpoint | undefined => {
+  if (from === undefined || backend.config.whileDraining === "accept") return undefined
+  const nesting = findUnder(backend, from, isHeldHere) ?? findUnder(backend, from, isUnsettled)
+  return nesting?.checkpoint
+}

@@ -9,10 +9,11 @@ import { markStopped, type Status } from "./status.ts"
 export interface Nesting {
   readonly checkpoint: OpenCheckpoint
   readonly backend: AnyBackend
+  /** The nesting of the checkpoint that this one was taken under, of any primitive. */
   outer: Nesting | undefined
   /** The fiber that runs the work of a `fork`, `track` or `use`. */
   fiber: AnyFiber | undefined
-  /** The generation in which this member has arrived. */
+  /** At a barrier: the generation in which this member has arrived. */
   arrivedIn: number | undefined
 }
 

@@ -8,22 +8,40 @@ import type { AnyBackend, WaitFailure } from "./backend.ts"
 /** The `label` in `Broken` when `onInterrupt` is `"break"` and a waiter leaves. */
 export const waiterLabel = "a waiting party"
 
-/** For each error of a wait: its primitive's identity, and the number of the latest failure that it reports. */
-export const raised: WeakMap<object, { readonly by: unknown; readonly upTo?: number }> = new WeakMap()
+/** Where an error of a wait came from. */
+interface Origin {
+  /** The `identity` of the primitive's back end. */
+  readonly by: unknown
+  /** The number of the latest failure that the error reports. Only a `WaitError` has one. */
+  readonly upTo?: number
+}
 
+export const raised: WeakMap<object, Origin> = new WeakMap()
+
+/** Takes any error or defect, since a `WeakMap` has nothing for a key that is not an object. */
+export const originOf = (error: unknown): Origin | undefined => raised.get(error as object)
+
+/** What a wait yields. `A` is `Passage` where the rules have a `passage`, and otherwise `void`. */
 export const succeedWith = <A>({ rules }: Config, generation: number, isLeader: boolean): Effect.Effect<A> =>
   (rules.passage ? Effect.succeed(rules.passage(generation, isLeader)) : Effect.void) as Effect.Effect<A>
 
-/** The error is built by the first waiter that runs, not by the worker that checked in. */
-export const failWith = ({ config, identity }: AnyBackend, report: Report): Effect.Effect<never, WaitFailure> => {
+const makeError = ({ config, identity }: AnyBackend, report: Report): WaitFailure => {
   const { failures, reason, tally } = report
+  if (tally.halt === cancelled) {
+    const error = new Cancelled({ primitive: config.title, reason, failures })
+    raised.set(error, { by: identity })
+    return error
+  }
+  const error = new WaitError({ primitive: config.title, reason: config.rules.explain(report) })
+  raised.set(error, { by: identity, upTo: tally.failed })
+  return error
+}
+
+/** The error is built by the first waiter that runs, not by the worker that checked in. */
+export const failWith = (backend: AnyBackend, report: Report): Effect.Effect<never, WaitFailure> => {
   let error: WaitFailure | undefined
   return Effect.suspend(() => {
-    error ??=
-      tally.halt === cancelled
-        ? new Cancelled({ primitive: config.title, reason, failures })
-        : new WaitError({ primitive: config.title, reason: config.rules.explain(report) })
-    raised.set(error, { by: identity, ...(tally.halt !== cancelled && { upTo: tally.failed }) })
+    error ??= makeError(backend, report)
     return Effect.fail(error)
   })
 }

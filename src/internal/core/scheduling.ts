@@ -1,14 +1,14 @@
 /**
  * Runs wake-ups off the stack of whoever caused them.
  *
- * The first wake-up goes through the scheduler. Wake-ups that it causes join its queue and run in the same turn, so a relay of
- * any length uses constant stack and two fibers on a barrier do not pay a scheduler turn for each round. After
- * `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
+ * The first wake-up goes through the scheduler. Wake-ups that it causes join its queue and run in the same turn. So a
+ * relay of any length uses constant stack, and two fibers on a barrier do not pay a scheduler turn for each round.
+ * After `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
  */
 import type { AnyFiber } from "./currentFiber.ts"
 
 export interface WakeUp {
-  /** The next wake-up. The queue uses it, and a chain of wake-ups can be deferred as one. */
+  /** Links the wake-ups of a queue, and those that are passed to `defer` together. */
   next: WakeUp | undefined
   /** Returns how many fibers it ran. */
   run(): number
@@ -23,6 +23,7 @@ interface Queue {
 
 const turnBudget = 1024
 
+/** The queue whose turn it is. */
 let running: Queue | undefined
 
 const schedule = (queue: Queue): void => queue.fiber.currentDispatcher.scheduleTask(() => takeTurn(queue), 0)
@@ -31,7 +32,8 @@ const takeTurn = (queue: Queue): void => {
   const outer = running
   running = queue
   try {
-    for (let budget = turnBudget; budget > 0 && queue.first !== undefined;) {
+    let budget = turnBudget
+    while (budget > 0 && queue.first !== undefined) {
       const wakeUp = queue.first
       queue.first = wakeUp.next
       wakeUp.next = undefined
@@ -45,8 +47,10 @@ const takeTurn = (queue: Queue): void => {
 
 /** Runs the chain of wake-ups from `first` to `last` once the caller has had its turn. */
 export const defer = (fiber: AnyFiber, first: WakeUp, last: WakeUp): void => {
-  // Another scheduler, such as that of a nested `runSync`, cannot wait for this queue.
-  if (running?.fiber.cache.scheduler !== fiber.cache.scheduler) return schedule({ fiber, first, last })
+  // A fiber on another scheduler, such as that of a nested `runSync`, cannot wait for the running queue.
+  if (running === undefined || running.fiber.cache.scheduler !== fiber.cache.scheduler) {
+    return schedule({ fiber, first, last })
+  }
   if (running.first === undefined) running.first = first
   else running.last.next = first
   running.last = last
@@ -66,6 +70,7 @@ export const shallowly = (fiber: AnyFiber, run: () => void): void => {
   }
 }
 
+/** The fibers that the outermost call of `interruptAll` is working through. Nested calls append to them. */
 let interrupting: Array<AnyFiber> | undefined
 
 /** Interrupts fibers now. Interruptions that their finalizers cause wait their turn instead of deepening the stack. */

@@ -6,11 +6,16 @@ import * as Effect from "effect/Effect"
  */
 export type SyncOrEffect<A extends string | boolean, E> = A | Effect.Effect<A, E>
 
+/** Whether the answer is still to come. An immediate answer is never an object. */
+export const isAwaited = <A extends string | boolean, E>(answer: SyncOrEffect<A, E>): answer is Effect.Effect<A, E> =>
+  typeof answer === "object"
+
+/** `Effect.flatMap` for an answer. With an immediate one, `next` runs in the same step. */
 export const after = <A extends string | boolean, E, B, E2, R>(
   answer: SyncOrEffect<A, E>,
   next: (value: A) => Effect.Effect<B, E2, R>
-): Effect.Effect<B, E | E2, R> => (typeof answer === "object" ? Effect.flatMap(answer, next) : next(answer))
+): Effect.Effect<B, E | E2, R> => (isAwaited(answer) ? Effect.flatMap(answer, next) : next(answer))
 
-/** The answer as the result of an `onExitPrimitive` handler. */
+/** What an `onExitPrimitive` handler returns for an answer: the Effect to await, or nothing. */
 export const finishing = <E>(answer: SyncOrEffect<boolean, E>): Effect.Effect<void, E> | undefined =>
-  typeof answer === "object" ? answer : undefined
+  isAwaited(answer) ? answer : undefined

@@ -4,54 +4,71 @@ import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { Snapshot } from "../../Primitive.ts"
-import type { Config } from "../rules/rules.ts"
+import type { Config, Stall } from "../rules/rules.ts"
 import { isSameTally } from "../rules/tally.ts"
 import type { AnyFiber } from "./currentFiber.ts"
 import type { AnyBackend } from "./backend.ts"
-import { raised } from "./outcome.ts"
+import { originOf } from "./outcome.ts"
 
 export const warn = ({ title }: Config, text: string): Effect.Effect<void> => Effect.logWarning(`${title}: ${text}`)
 
-/** Whether a cause says more than that the work was interrupted, or heard of the primitive's own outcome. */
-export const isNews = ({ config, identity }: AnyBackend, cause: Cause.Cause<unknown>): boolean =>
+/** Whether the primitive itself raised an error: as the outcome of a wait, or because its store failed. */
+const isOwnError = ({ config, identity }: AnyBackend, error: unknown): boolean => {
+  const storeError = error as Partial<StoreError> | undefined
+  if (storeError?._tag === "StoreError") return storeError.primitive === config.title
+  return originOf(error)?.by === identity
+}
+
+/** Whether a cause is worth logging: it has more than interruptions and the primitive's own errors. */
+export const isNews = (backend: AnyBackend, cause: Cause.Cause<unknown>): boolean =>
   cause.reasons.some((reason) => {
     if (Cause.isInterruptReason(reason)) return false
-    const error = (Cause.isFailReason(reason) ? reason.error : reason.defect) as StoreError | undefined
-    return error?._tag === "StoreError" ? error.primitive !== config.title : raised.get(error!)?.by !== identity
+    return !isOwnError(backend, Cause.isFailReason(reason) ? reason.error : reason.defect)
   })
 
-/** Warns once of a wait that is probably hung. It cannot fail the wait, since the rest may yet come from elsewhere. */
+const stallSeconds = 10
+
+/**
+ * Warns, once in each epoch, of a wait that is probably hung. It cannot fail the wait, because the rest of the count
+ * may yet come from elsewhere.
+ */
 export class StallWarning {
   /** The latest waiter's context, for its clock and its logger. */
   context: Context.Context<never> | undefined
+  /** Whether someone waits while the rules find a stall likely. The timer runs for as long as that holds. */
   isArmed = false
   readonly #backend: AnyBackend
   readonly #snapshot: Effect.Effect<Snapshot, unknown>
   #timer: AnyFiber | undefined
-  #warnedIn: number | undefined
+  #warnedInEpoch: number | undefined
 
   constructor(backend: AnyBackend, snapshot: Effect.Effect<Snapshot, unknown>) {
     this.#backend = backend
     this.#snapshot = snapshot
   }
 
+  /** Starts or stops the timer after a change. */
   check(): void {
     const { config, tally, waiters } = this.#backend
+    const { stall } = config.rules
+    if (stall === undefined) return
     const wasArmed = this.isArmed
-    this.isArmed = waiters > 0 && this.#warnedIn !== tally.epoch && config.rules.stall?.isLikely(tally) === true
-    if (this.isArmed && !wasArmed) this.#timer = this.context && Effect.runForkWith(this.context)(this.#watch())
-    else if (wasArmed && !this.isArmed) this.#timer?.interruptUnsafe()
+    this.isArmed = waiters > 0 && this.#warnedInEpoch !== tally.epoch && stall.isLikely(tally)
+    if (this.isArmed === wasArmed) return
+    if (!this.isArmed) this.#timer?.interruptUnsafe()
+    else if (this.context !== undefined) this.#timer = Effect.runForkWith(this.context)(this.#warnOnceStill(stall))
   }
 
-  #watch(): Effect.Effect<unknown, unknown> {
-    const { config } = this.#backend
-    const before = { ...this.#backend.tally }
-    const look = Effect.delay(Effect.zip(this.#snapshot, this.#backend.report()), 10_000)
-    return Effect.flatMap(look, ([{ pending }, report]) => {
-      if (pending.length > 0 || !isSameTally(before, report.tally)) return this.#watch()
-      this.#warnedIn = before.epoch
-      const blocked = `a wait has been blocked for 10 seconds, with ${before.count} remaining and no work under way`
-      return warn(config, `${blocked}: ${config.rules.stall!.explain(report)}`)
+  /** Warns after the first period in which the tally has not changed, and at whose end no checkpoint is pending. */
+  #warnOnceStill(stall: Stall): Effect.Effect<unknown, unknown> {
+    const backend = this.#backend
+    const before = { ...backend.tally }
+    const stateLater = Effect.delay(Effect.zip(this.#snapshot, backend.report()), stallSeconds * 1000)
+    return Effect.flatMap(stateLater, ([snapshot, report]) => {
+      if (snapshot.pending.length > 0 || !isSameTally(before, report.tally)) return this.#warnOnceStill(stall)
+      this.#warnedInEpoch = before.epoch
+      const what = `a wait has been blocked for ${stallSeconds} seconds, with ${before.count} remaining`
+      return warn(backend.config, `${what} and no work under way: ${stall.explain(report)}`)
     })
   }
 }

@@ -4,6 +4,7 @@ import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import type { Passage } from "../../Primitive.ts"
 import { checkEffect } from "../input.ts"
+import { withdraw } from "../rules/barrierRules.ts"
 import { breakDown } from "../rules/counterRules.ts"
 import type { Config } from "../rules/rules.ts"
 import { cancelled, notHalted } from "../rules/tally.ts"
@@ -11,18 +12,20 @@ import type { AnyFiber } from "../core/currentFiber.ts"
 import type { WaitFailure, Waiting } from "../core/backend.ts"
 import { Gate } from "../core/gate.ts"
 import { failWith, succeedWith, waiterLabel } from "../core/outcome.ts"
-import { ActionQueue, type OnEnd } from "./actionQueue.ts"
+import { ActionQueue, type Arrival, type OnEnd } from "./actionQueue.ts"
 import { FiberBackend } from "./fiberBackend.ts"
 
 export class ActionBackend extends FiberBackend<Passage> {
   protected readonly actions: ActionQueue | undefined
+  /** The epoch at the latest change, by which `changed` notices a reset. */
   #epoch = 0
 
   constructor(config: Config, parties: number, action: Effect.Effect<unknown, unknown> | undefined) {
     super(config, parties)
     this.gate = this.#makeGate()
-    if (action !== undefined)
+    if (action !== undefined) {
       this.actions = new ActionQueue(checkEffect("action", action), (cause) => this.#break(cause))
+    }
   }
 
   #break(cause: Cause.Cause<unknown>): void {
@@ -38,23 +41,26 @@ export class ActionBackend extends FiberBackend<Passage> {
   protected override pass(generation: number, fiber: AnyFiber): Waiting<Passage, never> {
     const { actions, config } = this
     if (actions === undefined) return super.pass(generation, fiber)
-    const own = new Gate<Passage, WaitFailure>(this.total)
-    const { outcome } = own.add(fiber)
-    this.queueAction(generation, fiber, fiber.context, (failure) =>
-      own.open(failure ?? succeedWith(config, generation, true))
+    const leaderGate = new Gate<Passage, WaitFailure>(this.total)
+    const { outcome } = leaderGate.add(fiber)
+    this.queueAction(actions, generation, { fiber, context: fiber.context }, (failure) =>
+      leaderGate.open(failure ?? succeedWith(config, generation, true))
     )
     return {
       outcome,
       leave: (cause) => {
-        if (own.size === 0 || !Cause.hasInterrupts(cause)) return false
+        // The generation has tripped, so the leader never withdraws. After a timeout it goes on awaiting the action.
+        const hasActionEnded = leaderGate.size === 0
+        if (hasActionEnded || !Cause.hasInterrupts(cause)) return false
         this.#break(cause)
-        return actions.running !== undefined && Effect.as(Fiber.await(actions.running), false)
+        if (actions.running === undefined) return false
+        return Effect.as(Fiber.await(actions.running), false)
       }
     }
   }
 
-  /** The generation has tripped, so its parties can no longer withdraw. `fiber` arrived last. */
-  protected queueAction(generation: number, fiber: AnyFiber, context: AnyFiber["context"], onEnd: OnEnd): void {
+  /** Keeps the tripped generation at its gate until its action has ended, and gives the next generation a new gate. */
+  protected queueAction(actions: ActionQueue, generation: number, lastArrival: Arrival, onEnd: OnEnd): void {
     const { gate } = this
     this.gate = this.#makeGate()
     const end: OnEnd = (failure) => {
@@ -62,29 +68,32 @@ export class ActionBackend extends FiberBackend<Passage> {
       gate.open(failure ?? succeedWith(this.config, generation, false))
       this.listener.changed()
     }
-    this.actions!.add({ previous: undefined, next: undefined, generation, fiber, context, end })
+    actions.add({ previous: undefined, next: undefined, generation, lastArrival, end })
   }
 
   #makeGate(): Gate<Passage, WaitFailure> {
     const gate = new Gate<Passage, WaitFailure>(this.total)
+    // Once the gate has been replaced, its generation has tripped and its parties cannot withdraw.
     gate.withdraw = (cause) => gate === this.gate && this.withdraw(cause)
     return gate
   }
 
   protected withdraw(cause: Cause.Cause<unknown>): boolean {
-    this.fail(this.config.rules.withdraw!, 1, { label: waiterLabel, cause })
+    this.fail(withdraw, 1, { label: waiterLabel, cause })
     return true
   }
 
   /** A reset, a cancellation or a failure ends the generations that have tripped too. */
   protected override changed(): void {
     const { config, tally } = this
-    const reset = tally.epoch !== this.#epoch && {
-      tally: { ...tally, halt: cancelled },
-      reason: config.rules.resetReason
+    if (tally.epoch !== this.#epoch) {
+      this.#epoch = tally.epoch
+      // The tally is clean again, but those who waited before the reset are told of a cancellation.
+      const report = { ...this.reportNow(), tally: { ...tally, halt: cancelled }, reason: config.rules.resetReason }
+      this.abort(failWith(this, report))
+    } else if (tally.halt !== notHalted) {
+      this.abort(failWith(this, this.reportNow()))
     }
-    this.#epoch = tally.epoch
-    if (reset || tally.halt !== notHalted) this.abort(failWith(this, { ...this.reportNow(), ...reset }))
     this.listener.changed()
   }
 

@@ -16,14 +16,19 @@ import { type SelfWait, selfWaitError, watchSelfWait } from "./selfWait.ts"
 /** Lets the parties go, or fails them. */
 export type OnEnd = (failure?: Effect.Effect<never, WaitFailure>) => void
 
+/** A party's fiber, and the context that it had when it arrived. A fiber that has ended has no context any more. */
+export interface Arrival {
+  readonly fiber: AnyFiber
+  readonly context: Context.Context<never>
+}
+
 /** A generation that has tripped and awaits its action. */
 interface Tripped {
   previous: Tripped | undefined
   next: Tripped | undefined
   readonly generation: number
-  /** The party that arrived last, and its context. */
-  readonly fiber: AnyFiber
-  readonly context: Context.Context<never>
+  /** The action runs in this party's context. */
+  readonly lastArrival: Arrival
   readonly end: OnEnd
 }
 
@@ -40,7 +45,8 @@ export class ActionQueue extends List<Tripped> {
   running: AnyFiber | undefined
   readonly #action: Effect.Effect<unknown, unknown>
   readonly #onFailure: (cause: Cause.Cause<unknown>) => void
-  #busy = false
+  /** From when an action is scheduled until its fiber has exited. */
+  #isBusy = false
   #selfWait: SelfWait | undefined
 
   constructor(action: Effect.Effect<unknown, unknown>, onFailure: (cause: Cause.Cause<unknown>) => void) {
@@ -70,23 +76,34 @@ export class ActionQueue extends List<Tripped> {
 
   #advance(): void {
     const tripped = this.first
-    if (this.#busy || tripped === undefined) return
-    this.#busy = true
-    const wakeUp = { next: undefined, run: () => (this.#start(tripped), 1) }
-    defer(tripped.fiber, wakeUp, wakeUp)
+    if (this.#isBusy || tripped === undefined) return
+    this.#isBusy = true
+    const run = (): number => {
+      this.#start(tripped)
+      return 1
+    }
+    const wakeUp = { next: undefined, run }
+    defer(tripped.lastArrival.fiber, wakeUp, wakeUp)
   }
 
   #start(tripped: Tripped): void {
+    // `abort` takes the generation out of the queue, and can come at any time.
+    const isAborted = (): boolean => this.first !== tripped
+    const onSelfWait = (): void => {
+      if (!isAborted()) this.#onFailure(Cause.die(selfWaitError()))
+    }
     // The fiber is recorded from inside, because the action's first step can already abort it.
     const action = Effect.withFiber((fiber) => {
       this.running = fiber
-      this.#selfWait = watchSelfWait(() => this.first === tripped && this.#onFailure(Cause.die(selfWaitError())))
-      return this.first === tripped ? Effect.withSupervisor(this.#action, this.#selfWait) : Effect.void
+      this.#selfWait = watchSelfWait(onSelfWait)
+      return isAborted() ? Effect.void : Effect.withSupervisor(this.#action, this.#selfWait)
     })
-    Effect.runForkWith(tripped.context)(action).addObserver((exit) => {
-      this.running = this.#selfWait = undefined
-      this.#busy = false
-      if (this.first === tripped) {
+    const fiber = Effect.runForkWith(tripped.lastArrival.context)(action)
+    fiber.addObserver((exit) => {
+      this.running = undefined
+      this.#selfWait = undefined
+      this.#isBusy = false
+      if (!isAborted()) {
         if (exit._tag === "Failure") return this.#onFailure(exit.cause)
         this.remove(tripped)
         tripped.end()

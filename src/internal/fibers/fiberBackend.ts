@@ -1,4 +1,11 @@
-/** A primitive on fibers: a tally in a `Ref`, changed in place so that each change is one step, and a gate of `Deferred`s. */
+/**
+ * A primitive on fibers: a tally in a `Ref`, and a gate of `Deferred`s.
+ *
+ * The tally is changed in place, and not through `Ref.update`. Fibers share one thread and a rule is synchronous, so a
+ * change is atomic either way. In place, it allocates no copy, can be made from a callback or a fiber's observer, and
+ * happens in the same step as the opening of the gate, so that no interruption can come between the two. The price is
+ * that whoever keeps a tally for later must copy it, as `reportNow` does.
+ */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Ref from "effect/Ref"
@@ -11,11 +18,13 @@ import { Gate } from "../core/gate.ts"
 import { failWith, succeedWith } from "../core/outcome.ts"
 
 interface FiberTally extends Tally {
-  /** Whether there are observers. */
+  /**
+   * Whether the handle has observers. It is kept here so that `countDown` reads one object, which is a fifth faster.
+   */
   watched: boolean
 }
 
-/** Above one, a count-down decides nothing. It reads one object, which is a fifth faster than two. */
+/** Above one, a count-down ends no wait, so it skips the rules unless someone observes it. */
 const countDown = (backend: FiberBackend<unknown>, tally: FiberTally) => (): void => {
   if (tally.count > 1 && tally.watched === false) tally.count--
   else backend.apply("subtract", 1)
@@ -24,7 +33,9 @@ const countDown = (backend: FiberBackend<unknown>, tally: FiberTally) => (): voi
 export class FiberBackend<A> implements Backend<A, never> {
   readonly config: Config
   readonly identity: unknown = this
+  /** The `Handle` sets this when it is made. */
   listener!: Listener<never>
+  /** The sum of the waiters at `gate` and at the gates of subclasses. */
   protected readonly total: { waiters: number } = { waiters: 0 }
   /** Those who wait for the next outcome. They are there only while the state is `"waiting"`. */
   protected gate: Gate<A, WaitFailure> = new Gate(this.total)
@@ -57,10 +68,14 @@ export class FiberBackend<A> implements Backend<A, never> {
 
   apply(name: ChangeName, amount: number, reason?: string, enclosing?: Counted): Verdict {
     const { config, tally } = this
-    const verdict = config.rules.changes[name]!(tally, config, amount, enclosing !== undefined)
+    // A primitive's members ask only for changes that its rules have.
+    const change = config.rules.changes[name]!
+    const verdict = change(tally, config, amount, enclosing !== undefined)
     if (name === "cancel" && verdict === "ok") this.#reason = reason
-    // There is no other handle for a reported failure to stand for.
-    this.#failures?.forEach((_, number, failures) => number <= tally.cleared && failures.delete(number))
+    // On fibers there is only one handle, so nobody is owed a failure that has been cleared.
+    this.#failures?.forEach((_, number, failures) => {
+      if (number <= tally.cleared) failures.delete(number)
+    })
     this.changed()
     return verdict
   }
@@ -69,18 +84,21 @@ export class FiberBackend<A> implements Backend<A, never> {
     const { config, tally } = this
     const verdict = config.rules.issue(tally, config, 1, enclosing !== undefined)
     checkpoint.epoch = tally.epoch
+    // An issue ends no wait, so it is news only to observers and to the stall warning.
     if (tally.watched || this.total.waiters > 0) this.listener.changed()
     return verdict
   }
 
   settle({ epoch, label }: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
     const { config, tally } = this
+    // At a barrier this settlement sets `left`, so the label that stays is the first leaver's.
     if (tally.left === 0) this.#leaver = label
     if (cause === undefined) {
       config.rules.checkIn(tally, config, epoch)
       this.changed()
-    } else if (this.fail(config.rules.fail, epoch, { label, cause }) !== "ok") {
-      onLate?.()
+    } else {
+      const verdict = this.fail(config.rules.fail, epoch, { label, cause })
+      if (verdict !== "ok") onLate?.()
     }
     return true
   }
@@ -90,7 +108,10 @@ export class FiberBackend<A> implements Backend<A, never> {
     const { tally } = this
     const before = tally.failed
     const verdict = change(tally, this.config, amount)
-    if (tally.failed > before && listsLatestFailure(tally)) (this.#failures ??= new Map()).set(tally.failed, failure)
+    if (tally.failed > before && listsLatestFailure(tally)) {
+      this.#failures ??= new Map()
+      this.#failures.set(tally.failed, failure)
+    }
     this.changed()
     return verdict
   }
@@ -112,6 +133,7 @@ export class FiberBackend<A> implements Backend<A, never> {
     return succeedWith(this.config, generation, true)
   }
 
+  /** Opens the gate if the change has decided the outcome, and tells the handle. */
   protected changed(): void {
     const { config, tally } = this
     if (this.gate.size > 0) {

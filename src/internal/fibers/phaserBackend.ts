@@ -1,4 +1,7 @@
-/** A barrier whose parties are its checkpoints. `initial` is the number of parties, and `count` those that have not arrived. */
+/**
+ * A barrier whose parties are its checkpoints. `initial` is the number of parties, and `count` those that have not
+ * arrived.
+ */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Passage } from "../../Primitive.ts"
@@ -12,13 +15,17 @@ import type { OpenCheckpoint as Party } from "../core/openCheckpoints.ts"
 import { failWith, succeedWith } from "../core/outcome.ts"
 import { quote } from "../text.ts"
 import { ActionBackend } from "./actionBackend.ts"
+import type { Arrival } from "./actionQueue.ts"
 
 interface Phase {
-  /** What keeps each arrival in place: one for each suspended wait, and no end for `arrive`. */
+  /**
+   * The parties that have arrived, each with the number of its holds. A suspended wait is one hold, and the arrival is
+   * withdrawn with the last. `arrive` makes the number `Infinity`, since its arrival is never withdrawn.
+   */
   readonly arrivals: Map<Party, number>
   /** The latest arrival. The action runs in its context. */
-  latest?: readonly [AnyFiber, AnyFiber["context"]]
-  /** The first wait to get through. The last party to arrive cannot lead, because it may not be waiting. */
+  latest?: Arrival
+  /** The first wait to get through leads. The last party to arrive cannot, because it may not be waiting. */
   leader?: object
 }
 
@@ -26,7 +33,7 @@ export class PhaserBackend extends ActionBackend {
   #phase: Phase = { arrivals: new Map() }
   /** The phases below this one have ended, action and all. */
   #ended = 0
-  /** Those who await a phase without taking part. */
+  /** Those who await a phase without taking part, by its generation. */
   readonly #outsiders = new Map<number, Gate<void, WaitFailure>>()
 
   override issue(party: Party): Verdict {
@@ -38,7 +45,9 @@ export class PhaserBackend extends ActionBackend {
   override settle(party: Party, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
     const { tally } = this
     tally.initial--
-    const wasLastMissing = !this.#phase.arrivals.delete(party) && --tally.count === 0
+    const hadArrived = this.#phase.arrivals.delete(party)
+    if (!hadArrived) tally.count--
+    const wasLastMissing = !hadArrived && tally.count === 0
     if (wasLastMissing && cause === undefined && tally.halt === notHalted) {
       trip(tally)
       this.#endPhase()
@@ -46,7 +55,9 @@ export class PhaserBackend extends ActionBackend {
     return super.settle(party, cause, onLate)
   }
 
-  /** The failure that every member gives once the phaser is broken or cancelled. */
+  /**
+   * Once the phaser is broken or cancelled, the failure of every wait and arrival. Throws for a party that has left.
+   */
   #halted(party?: Party): Effect.Effect<never, WaitFailure> | undefined {
     if (party?.status === "closed") {
       throw new Error(`${this.config.title}: party ${quote(party.label)} has left. Use it only inside its scope.`)
@@ -54,22 +65,26 @@ export class PhaserBackend extends ActionBackend {
     return this.tally.halt === notHalted ? undefined : failWith(this, this.reportNow())
   }
 
-  #record(party: Party, fiber: AnyFiber, weight: number): void {
+  #recordArrival(party: Party, fiber: AnyFiber, holds: number): void {
     const { config, tally } = this
     const phase = this.#phase
-    const before = phase.arrivals.get(party)
-    phase.arrivals.set(party, (before ?? 0) + weight)
-    phase.latest = [fiber, fiber.context]
-    party.nesting!.arrivedIn = tally.generation
-    if (before === undefined && config.rules.enter(tally, config, 1) === "zero") this.#endPhase()
+    const holdsBefore = phase.arrivals.get(party) ?? 0
+    phase.arrivals.set(party, holdsBefore + holds)
+    phase.latest = { fiber, context: fiber.context }
+    if (party.nesting !== undefined) party.nesting.arrivedIn = tally.generation
+    if (holdsBefore === 0) {
+      const verdict = config.rules.enter(tally, config, 1)
+      if (verdict === "zero") this.#endPhase()
+    }
     this.listener.changed()
   }
 
   arrive(party: Party, fiber: AnyFiber): Effect.Effect<number, WaitFailure> {
     const halted = this.#halted(party)
+    if (halted !== undefined) return halted
     const { generation } = this.tally
-    if (halted === undefined) this.#record(party, fiber, Infinity)
-    return halted ?? Effect.succeed(generation)
+    this.#recordArrival(party, fiber, Infinity)
+    return Effect.succeed(generation)
   }
 
   enterAs(party: Party, fiber: AnyFiber): Waiting<Passage, never> {
@@ -78,12 +93,16 @@ export class PhaserBackend extends ActionBackend {
     this.actions?.checkWaiter(fiber)
     const phase = this.#phase
     const { count, generation } = this.tally
-    const self = {}
-    const pass = (): Passage => ({ isLeader: (phase.leader ??= self) === self, generation })
+    // A wait that times out too late runs its `outcome` again, so `pass` must give the same answer twice.
+    const thisWait = {}
+    const pass = (): Passage => {
+      phase.leader ??= thisWait
+      return { isLeader: phase.leader === thisWait, generation }
+    }
 
     const passesAtOnce = count === 1 && !phase.arrivals.has(party) && this.actions === undefined
     const waiter = passesAtOnce ? undefined : this.gate.add(fiber)
-    this.#record(party, fiber, 1)
+    this.#recordArrival(party, fiber, 1)
     if (waiter === undefined) return Effect.succeed(pass())
     return {
       outcome: Effect.map(waiter.outcome, pass),
@@ -102,17 +121,21 @@ export class PhaserBackend extends ActionBackend {
 
   #takeBack(party: Party, cause: Cause.Cause<unknown>): void {
     const { arrivals } = this.#phase
-    const weight = arrivals.get(party)
-    if (weight === undefined) return
-    if (weight > 1) return void arrivals.set(party, weight - 1)
+    const holds = arrivals.get(party)
+    if (holds === undefined) return
+    if (holds > 1) {
+      arrivals.set(party, holds - 1)
+      return
+    }
     arrivals.delete(party)
-    party.nesting!.arrivedIn = undefined
+    if (party.nesting !== undefined) party.nesting.arrivedIn = undefined
     super.withdraw(cause)
   }
 
   enterAsOutsider(generation: number, fiber: AnyFiber): Waiting<void, never> {
-    const known = generation < this.#ended ? Effect.void : this.#halted()
-    if (known !== undefined) return known
+    if (generation < this.#ended) return Effect.void
+    const halted = this.#halted()
+    if (halted !== undefined) return halted
     this.actions?.checkWaiter(fiber)
     const gate = this.#outsiders.get(generation) ?? new Gate<void, WaitFailure>(this.total)
     gate.withdraw = () => {
@@ -129,16 +152,21 @@ export class PhaserBackend extends ActionBackend {
     const generation = this.tally.generation - 1
     this.#phase = { arrivals: new Map() }
     if (this.actions !== undefined && latest !== undefined) {
-      return this.queueAction(generation, ...latest, (failure) => failure ?? this.#releaseOutsiders())
+      return this.queueAction(this.actions, generation, latest, (failure) => {
+        if (failure === undefined) this.#releaseOutsiders()
+      })
     }
     this.gate.open(succeedWith(this.config, generation, false))
     this.#releaseOutsiders()
   }
 
   #releaseOutsiders(): void {
-    for (const open = this.actions?.first?.generation ?? this.tally.generation; this.#ended < open; this.#ended++) {
+    // A phase whose action is queued or running has not ended.
+    const firstUnfinished = this.actions?.first?.generation ?? this.tally.generation
+    while (this.#ended < firstUnfinished) {
       this.#outsiders.get(this.#ended)?.open(Effect.void)
       this.#outsiders.delete(this.#ended)
+      this.#ended++
     }
   }
 

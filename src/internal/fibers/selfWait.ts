@@ -1,6 +1,7 @@
 /**
  * Notices an action that waits on its own barrier, which cannot trip again before the action has ended. The wait may be
- * on a fiber of a timeout or a join, while a detached fork may wait freely. So this follows what the action is blocked on.
+ * on a fiber of a timeout or a join, while a detached fork may wait freely. So this follows what the action is blocked
+ * on.
  */
 import * as Fiber from "effect/Fiber"
 import type * as Supervisor from "effect/Supervisor"
@@ -9,26 +10,45 @@ import type { AnyFiber } from "../core/currentFiber.ts"
 export const selfWaitError = (): Error =>
   new Error("The action waits on its own barrier or phaser, which waits for the action. Wait outside the action.")
 
-const fibersIn = (blocker: object | undefined): Array<AnyFiber> =>
-  (blocker instanceof Set || Array.isArray(blocker) ? Array.from(blocker) : [blocker]).filter(Fiber.isFiber)
+/** The fibers in what a fiber is blocked on: one for a join, several for a race, and none for a `Deferred`. */
+const fibersIn = (blocker: object | undefined): Array<AnyFiber> => {
+  const candidates = blocker instanceof Set || Array.isArray(blocker) ? Array.from(blocker) : [blocker]
+  return candidates.filter(Fiber.isFiber)
+}
 
-/** `action` is the first fiber. `waiters` takes those that begin a wait on the barrier. */
-export type SelfWait = Supervisor.Supervisor & { action?: AnyFiber; readonly waiters: WeakSet<AnyFiber> }
+/** Supervises the fibers of one run of an action. */
+export interface SelfWait extends Supervisor.Supervisor {
+  /** The first fiber that it supervises, which runs the action. */
+  action?: AnyFiber
+  /** The barrier adds each fiber that begins a wait while the action runs. */
+  readonly waiters: WeakSet<AnyFiber>
+}
 
 export const watchSelfWait = (onDeadlock: () => void): SelfWait => {
+  /** What each suspended fiber is blocked on. */
   const blockers = new WeakMap<AnyFiber, object | undefined>()
+
+  /** Whether the fiber is suspended at the barrier, or is blocked on one that is, through any number of others. */
+  const dependsOnWaiter = (from: AnyFiber): boolean => {
+    const reached = new Set([from])
+    for (const fiber of reached) {
+      if (self.waiters.has(fiber) && blockers.has(fiber)) return true
+      for (const next of fibersIn(blockers.get(fiber))) reached.add(next)
+    }
+    return false
+  }
+
   const self: SelfWait = {
     waiters: new WeakSet(),
-    onStart: (fiber) => (self.action ??= fiber),
+    onStart(fiber) {
+      self.action ??= fiber
+    },
     onBlock(fiber, blocker) {
       blockers.set(fiber, blocker)
-      if (!self.waiters.has(fiber) && fibersIn(blocker).length === 0) return
-      const reached = new Set([self.action!])
-      for (const one of reached) {
-        // A supervisor must not change anything from inside the runtime.
-        if (self.waiters.has(one) && blockers.has(one)) return fiber.currentDispatcher.scheduleTask(onDeadlock, 0)
-        for (const next of fibersIn(blockers.get(one))) reached.add(next)
-      }
+      const canCloseCycle = self.waiters.has(fiber) || fibersIn(blocker).length > 0
+      if (!canCloseCycle || self.action === undefined) return
+      // A supervisor must not change anything from inside the runtime.
+      if (dependsOnWaiter(self.action)) fiber.currentDispatcher.scheduleTask(onDeadlock, 0)
     },
     onUnblock: (fiber) => blockers.delete(fiber),
     onEnd() {}

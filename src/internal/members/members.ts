@@ -15,6 +15,7 @@ import { type Refuse, ways } from "./work.ts"
 
 type AnyHandle<E> = Handle<unknown, E>
 
+/** Where a primitive keeps its handle, for `Monitor` and `Threads`. */
 const handleKey = Symbol.for("effect-barriers/handle")
 
 export const handleOf = <E>(operation: string, primitive: Observable<E>): AnyHandle<E> => {
@@ -33,7 +34,9 @@ export const printedAs = (toJSON: () => object): object => ({
   [Inspectable.NodeInspectSymbol]: toJSON
 })
 
-/** On a store, the state is the latest that this handle has seen. */
+/**
+ * How a primitive prints. Printing cannot await a store, so there it shows the latest tally that the handle has seen.
+ */
 export const printed = ({ backend, config }: AnyHandle<unknown>, state?: () => State): object =>
   printedAs(() => {
     const tally = backend.remote ? backend.tally : Effect.runSync(backend.read())
@@ -48,11 +51,10 @@ export const observable = <E>(handle: AnyHandle<E>): Observable<E> & { [handleKe
   ...printed(handle),
   snapshot: handle.snapshot(),
   cancel: (reason) =>
-    Effect.suspend(() =>
-      after(handle.backend.apply("cancel", 0, checkText("reason", reason)), (verdict) =>
-        Effect.succeed(verdict === "ok")
-      )
-    )
+    Effect.suspend(() => {
+      const answer = handle.backend.apply("cancel", 0, checkText("reason", reason))
+      return after(answer, (verdict) => Effect.succeed(verdict === "ok"))
+    })
 })
 
 export const generation = <E>({ backend }: AnyHandle<E>): Effect.Effect<number, E> =>
@@ -69,10 +71,9 @@ export const counting = <Refusal, E>(handle: Handle<void, E>, refuse: Refuse<Ref
   count: Effect.map(handle.backend.read(), (tally) => tally.count),
   tryWait: Effect.flatMap(handle.backend.report(), (report) => {
     const state = stateOf(report.tally, handle.config)
-    if (state !== "waiting" && state !== "released") return failWith(handle.backend, report)
-    return Effect.succeed<Result.Result<void, number>>(
-      state === "waiting" ? Result.fail(report.tally.count) : Result.void
-    )
+    if (state === "failed" || state === "cancelled") return failWith(handle.backend, report)
+    const result: Result.Result<void, number> = state === "waiting" ? Result.fail(report.tally.count) : Result.void
+    return Effect.succeed(result)
   })
 })
 
@@ -85,8 +86,12 @@ export const operation =
     answer: (verdict: Verdict) => Effect.Effect<A, Refusal>
   ): ((amount: number) => Effect.Effect<A, Refusal | E>) =>
   (amount) =>
-    Effect.suspend(() => after(backend.apply(change, checkCount(`${config.rules.kind}.${name}`, amount)), answer))
+    Effect.suspend(() => {
+      const checked = checkCount(`${config.rules.kind}.${name}`, amount)
+      return after(backend.apply(change, checked), answer)
+    })
 
+/** The `answer` of an operation that is never refused and yields nothing. */
 export const noAnswer = (): Effect.Effect<void> => Effect.void
 
 export const countDownUnsafe = ({ backend }: AnyHandle<unknown>): (() => void) =>

@@ -1,71 +1,91 @@
 /**
  * How a `WaitGroup` reports a failure once to each handle.
  *
- * The tally drops a failure when a waiter has received it, which lets the group be used again. It keeps it for the
- * other handles until work is added, and each handle remembers the latest one that it was given.
+ * The tally clears a failure when a waiter has received it, which lets the group be used again. A cleared failure is
+ * still kept for the other handles until work is added. So each handle remembers the latest failure that it was given,
+ * and is owed the kept ones after that.
  */
 import * as Effect from "effect/Effect"
 import type { Counting, State, Waitable } from "../../Primitive.ts"
 import { stateOf } from "../rules/rules.ts"
-import { seenSince } from "../rules/tally.ts"
+import { hasStandingFailure, seenSince } from "../rules/tally.ts"
 import type { AnyFiber } from "../core/currentFiber.ts"
-import type { WaitFailure, Waiting } from "../core/backend.ts"
+import { isWaiter, type WaitFailure, type Waiting } from "../core/backend.ts"
 import type { Handle } from "../core/handle.ts"
-import { failWith, raised } from "../core/outcome.ts"
+import { failWith, originOf } from "../core/outcome.ts"
 import { printed } from "./members.ts"
 import { afterFirstSteps, waitable } from "./waiting.ts"
 
 type Reporting<E> = Waitable<void, E> & Pick<Counting<never, E>, "snapshot" | "tryWait">
 
+type Outcome<E> = Effect.Effect<void, WaitFailure | E>
+
+/** The members that replace those of `shared` in a `WaitGroup`. */
 export const reportingOnce = <E>(handle: Handle<void, E>, shared: Counting<never, E>): Reporting<E> => {
   const { backend, config } = handle
-  let given = 0
-  let latest: WaitFailure | undefined
-  const isOwed = (): boolean => Math.max(given, backend.tally.kept) < backend.tally.cleared
-  const state = (): State => stateOf(seenSince(backend.tally, given), config)
+  /** The number of the latest failure that a waiter on this handle has received, and the error that reported it. */
+  let givenUpTo = 0
+  let givenError: WaitFailure | undefined
 
-  const failIfOwed: Effect.Effect<void, WaitFailure | E> = Effect.suspend(() =>
-    isOwed()
-      ? Effect.flatMap(backend.report(given), (report) =>
-          report.tally.failed > report.tally.cleared ? failWith(backend, report) : Effect.void
-        )
-      : Effect.void
-  )
-  /** A later failure must not hide an earlier one that this handle has not had. */
-  const checked = (outcome: Effect.Effect<void, WaitFailure | E>): Effect.Effect<void, WaitFailure | E> =>
+  const isOwed = (): boolean => Math.max(givenUpTo, backend.tally.kept) < backend.tally.cleared
+  const state = (): State => stateOf(seenSince(backend.tally, givenUpTo), config)
+
+  const failIfOwed: Outcome<E> = Effect.suspend(() => {
+    if (!isOwed()) return Effect.void
+    return Effect.flatMap(backend.report(givenUpTo), (report) =>
+      hasStandingFailure(report.tally) ? failWith(backend, report) : Effect.void
+    )
+  })
+
+  /** Neither a success nor a later failure may hide a failure that this handle is owed. */
+  const withOwedFailures = (outcome: Outcome<E>): Outcome<E> =>
     Effect.matchEffect(outcome, {
       onSuccess: () => failIfOwed,
-      onFailure: (error) =>
-        Effect.andThen(raised.get(error as object)?.upTo ? failIfOwed : Effect.void, Effect.fail(error))
+      onFailure: (error) => {
+        const reportsFailures = originOf(error)?.upTo !== undefined
+        return reportsFailures ? Effect.andThen(failIfOwed, Effect.fail(error)) : Effect.fail(error)
+      }
     })
+
   const enter = (fiber: AnyFiber): Waiting<void, E> => {
-    const begun = backend.enter(fiber)
-    if (!("leave" in begun)) return checked(begun)
-    const atOnce = config.onFailure === "failFast" ? Effect.andThen(backend.read(), failIfOwed) : Effect.void
-    return { outcome: Effect.andThen(atOnce, checked(begun.outcome)), leave: (cause) => begun.leave(cause) }
+    const waiting = backend.enter(fiber)
+    if (!isWaiter(waiting)) return withOwedFailures(waiting)
+    // Under "failFast", an owed failure does not wait for the count to reach zero.
+    const failFast = config.onFailure === "failFast" ? Effect.andThen(backend.read(), failIfOwed) : Effect.void
+    return {
+      outcome: Effect.andThen(failFast, withOwedFailures(waiting.outcome)),
+      leave: (cause) => waiting.leave(cause)
+    }
   }
 
-  const waiting = <E2>(
-    wait: (self: Waitable<void, E>) => Effect.Effect<void, E2>
-  ): Effect.Effect<void, E2 | WaitFailure> =>
+  /** A wait's very last step. It does not await a store, so no interruption can come between it and the waiter. */
+  const markAsGiven = (error: unknown): Effect.Effect<void> => {
+    const upTo = originOf(error)?.upTo
+    if (upTo === undefined) return Effect.void
+    if (upTo > givenUpTo) {
+      givenUpTo = upTo
+      givenError = error as WaitFailure
+    }
+    void backend.apply("clearFailures", upTo)
+    return Effect.void
+  }
+
+  /** `pick` chooses between `wait` and `waitFor`. */
+  const reportingWait = <E2>(pick: (waits: Waitable<void, E>) => Effect.Effect<void, E2>): Effect.Effect<void, E2> =>
     Effect.suspend(() => {
-      const before = given
-      // A failure that another waiter received during this one's pause is this one's too.
-      const self = waitable<void, E>(handle, (fiber) => (given > before ? Effect.fail(latest!) : enter(fiber)))
-      // The wait's very last step. It awaits no store, so nothing can come between it and the waiter.
-      return Effect.tapError(wait(afterFirstSteps(self)), (error) => {
-        const upTo = raised.get(error as object)?.upTo
-        if (upTo === undefined) return Effect.void
-        if (upTo > given) [given, latest] = [upTo, error as WaitFailure]
-        void backend.apply("clearFailures", upTo)
-        return Effect.void
+      const givenBefore = givenUpTo
+      const waits = waitable<void, E>(handle, (fiber) => {
+        // Another waiter can receive and clear a failure during the pause of `afterFirstSteps`. This one gets it too.
+        if (givenUpTo > givenBefore && givenError !== undefined) return Effect.fail(givenError)
+        return enter(fiber)
       })
+      return Effect.tapError(pick(afterFirstSteps(waits)), markAsGiven)
     })
 
   return {
     ...printed(handle, state),
-    wait: waiting(({ wait }) => wait),
-    waitFor: (duration) => waiting(({ waitFor }) => waitFor(duration)),
+    wait: reportingWait(({ wait }) => wait),
+    waitFor: (duration) => reportingWait(({ waitFor }) => waitFor(duration)),
     snapshot: Effect.map(shared.snapshot, (snapshot) => (isOwed() ? { ...snapshot, state: state() } : snapshot)),
     tryWait: Effect.tap(shared.tryWait, () => (state() === "failed" ? failIfOwed : Effect.void))
   }

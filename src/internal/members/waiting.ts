@@ -7,16 +7,19 @@ import type { Waitable } from "../../Primitive.ts"
 import { checkDuration } from "../input.ts"
 import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
 import { after, type SyncOrEffect, finishing } from "../core/syncOrEffect.ts"
-import type { WaitFailure, Waiting } from "../core/backend.ts"
+import { isWaiter, type WaitFailure, type Waiting } from "../core/backend.ts"
 import type { Waiter } from "../core/gate.ts"
 import type { Handle } from "../core/handle.ts"
 import { raised } from "../core/outcome.ts"
 
-/** Adds the span and the timing to a wait that suspends. */
+/** Gives a wait that suspends a span if the primitive has a name, and times it if the primitive has observers. */
 const instrument = <A, E, E2>(handle: Handle<unknown, E>, suspended: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
   const { name, rules } = handle.config
-  const attributes = name !== undefined && { name, remaining: handle.backend.tally.count }
-  const traced = attributes ? Effect.useSpan(`${rules.kind}.wait`, { attributes }, () => suspended) : suspended
+  let traced = suspended
+  if (name !== undefined) {
+    const attributes = { name, remaining: handle.backend.tally.count }
+    traced = Effect.useSpan(`${rules.kind}.wait`, { attributes }, () => suspended)
+  }
   if (handle.observers === undefined) return traced
   return Effect.clockWith((clock) => {
     const start = clock.monotonicTimeNanosUnsafe()
@@ -28,12 +31,10 @@ const instrument = <A, E, E2>(handle: Handle<unknown, E>, suspended: Effect.Effe
   })
 }
 
+/** Begins a wait, as `Backend.enter` does. */
 type Enter<A, E> = (fiber: AnyFiber) => Waiting<A, E>
+/** The result of a wait that may have a time limit. */
 type Limited<A, E> = Effect.Effect<A, WaitFailure | WaitTimeout | E>
-
-/** The `in` operator is slower. */
-const isWaiter = <A, E>(waiting: Waiting<A, E>): waiting is Waiter<A, WaitFailure | E> =>
-  (waiting as Partial<Waiter<A, E>>).leave !== undefined
 
 /**
  * One wait. Its exit handler is in place before it enters, because a fiber can be interrupted between any two
@@ -54,6 +55,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     this.#millis = millis
   }
 
+  /** This wait with its exit handler. Running it calls `asEffect`. */
   guarded(): Limited<A, E> {
     return Effect.onExitPrimitive(this, (exit) =>
       exit._tag === "Success" ? undefined : finishing(this.#leave(exit.cause))
@@ -65,27 +67,32 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     handle.stallWarning.context = this.#fiber.context
     const waiting = this.#enter(this.#fiber)
     if (!isWaiter(waiting)) return waiting
-    const { outcome } = (this.#waiter = waiting)
+    this.#waiter = waiting
+    const { outcome } = waiting
     handle.changed()
     if (this.#millis === undefined) return instrument(handle, outcome)
-    return instrument(
-      handle,
-      Effect.timeoutOrElse(outcome, { duration: this.#millis, orElse: () => this.#timeOut(outcome) })
-    )
+    const limited = Effect.timeoutOrElse(outcome, { duration: this.#millis, orElse: () => this.#timeOut(outcome) })
+    return instrument(handle, limited)
   }
 
+  /** Fails with `WaitTimeout`, unless the outcome turns out to be decided already. */
   #timeOut(outcome: Limited<A, E>): Limited<A, E> {
     const { backend, config } = this.#handle
-    const look = Effect.zipWith(this.#handle.snapshot(), backend.report(), ({ pending, remaining }, { failures }) => ({
-      failures,
-      pending,
-      remaining
-    }))
-    const unknown = { failures: [], pending: [], remaining: backend.tally.count }
-    return Effect.flatMap(this.#handle.promptly(look, unknown), (fields) => {
+    const details = Effect.zipWith(
+      this.#handle.snapshot(),
+      backend.report(),
+      ({ pending, remaining }, { failures }) => ({
+        failures,
+        pending,
+        remaining
+      })
+    )
+    const withoutStore = { failures: [], pending: [], remaining: backend.tally.count }
+    return Effect.flatMap(this.#handle.promptly(details, withoutStore), (fields) => {
       const timeout = new WaitTimeout({ primitive: config.title, ...fields })
       raised.set(timeout, { by: backend.identity })
-      return after(this.#leave(Cause.fail(timeout)), (left): Limited<A, E> => (left ? timeout : outcome))
+      const leaving = this.#leave(Cause.fail(timeout))
+      return after(leaving, (hasLeft): Limited<A, E> => (hasLeft ? timeout : outcome))
     })
   }
 
@@ -104,18 +111,22 @@ export const waitable = <A, E>(
   enter: Enter<A, E>,
   passes?: () => boolean
 ): Waitable<A, E> => ({
-  // Without a limit there is no timeout.
-  wait: onFiber(
-    (fiber) =>
-      (passes?.() ? enter(fiber) : new Wait(handle, enter, fiber, undefined).guarded()) as Waitable<A, E>["wait"]
-  ),
+  wait: onFiber((fiber) => {
+    const waiting = passes?.() ? enter(fiber) : new Wait(handle, enter, fiber, undefined).guarded()
+    // After `passes`, `enter` gives no waiter. Without a limit, there is no `WaitTimeout`.
+    return waiting as Waitable<A, E>["wait"]
+  }),
   waitFor: (duration) =>
-    Effect.withFiber((fiber) => new Wait(handle, enter, fiber, checkDuration("waitFor: the limit", duration)).guarded())
+    Effect.withFiber((fiber) => {
+      const millis = checkDuration("waitFor: the limit", duration)
+      return new Wait(handle, enter, fiber, millis).guarded()
+    })
 })
 
 /**
- * Lets fibers that the caller has already forked take their first step, so that the wait sees the checkpoints they
- * take. They are ahead of the caller on its dispatcher. The pause counts towards the time limit.
+ * Pauses before each wait, so that fibers that the caller has already forked take their first step, and the wait sees
+ * the checkpoints that they take. One yield is enough, because they were scheduled first. The pause counts towards the
+ * time limit.
  */
 export const afterFirstSteps = <A, E>({ wait, waitFor }: Waitable<A, E>): Waitable<A, E> => ({
   wait: Effect.andThen(Effect.yieldNow, wait),

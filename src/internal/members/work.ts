@@ -18,7 +18,10 @@ export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal
 
 type Options = ForkOptions | undefined
 
-/** Issues a checkpoint and starts its work in one step. It lives as long as the work, and a closure would be larger. */
+/**
+ * The effect of a `track`, which issues the checkpoint and starts its work in one step. It stays in memory for as long
+ * as the work runs, and as a class it is smaller than a closure.
+ */
 class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E, R> {
   readonly #checkpoint: CheckpointImpl<E>
   readonly #work: Effect.Effect<A, E2, R>
@@ -45,7 +48,7 @@ const issueInProcess = (checkpoint: CheckpointImpl<unknown>): Verdict => checkpo
 
 type Ways<Refusal, E> = Pick<Primitive<unknown, Refusal, E>, "checkpoint" | "fork" | "reserve" | "track">
 
-/** `isDetached`: a fork outlives its caller. */
+/** With `isDetached`, a fork outlives its caller. */
 export const ways = <Refusal, E>(
   handle: Handle<unknown, E>,
   refuse: Refuse<Refusal>,
@@ -74,7 +77,7 @@ export const ways = <Refusal, E>(
       Effect.flatMap(Effect.scope, (scope) =>
         take(options, (checkpoint, fiber) => {
           bindToFiber(checkpoint, fiber)
-          // Its work is whatever the fiber does next. Closing the scope restores the context.
+          // The checkpoint's work is whatever the fiber does next. Leaving `Effect.scoped` restores the context.
           if (checkpoint.nesting) fiber.setContext(Context.add(fiber.context, Innermost, checkpoint.nesting))
           return Effect.as(bindToScope(checkpoint, scope), checkpoint)
         })
@@ -83,10 +86,11 @@ export const ways = <Refusal, E>(
       onFiber((fiber) => {
         const checkpoint = make(fiber, options)
         const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), refuse)
-        // The handler goes on first, and does nothing for a checkpoint that was never issued.
+        // The exit handler is in place before the checkpoint is issued, and does nothing if that never happens.
         return Effect.onExitPrimitive(issuing, checkpoint.settleFrom.bind(checkpoint))
       }),
     fork: (effect, options) => {
+      // Bad input is a defect, as it is inside an Effect. Catching it here saves each fork an `Effect.suspend`.
       try {
         checkEffect("The work of a fork", effect)
         checkScope(options?.scope)

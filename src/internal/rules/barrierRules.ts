@@ -19,7 +19,7 @@ const breakIfLeft = (tally: Tally, config: Config): void => {
   if (tally.left === 1 && config.onLeave === "break" && tally.halt === notHalted) tally.halt = broken
 }
 
-/** Parties that are waiting now may be waiting for the one that leaves. */
+/** A member has ended. If parties have arrived they may be waiting for it. Otherwise the next `enter` decides. */
 const leave: Change = (tally, config) => {
   tally.left = 1
   if (tally.count < tally.initial) breakIfLeft(tally, config)
@@ -32,10 +32,18 @@ const checkIn: Change = (tally, config, epoch) => {
   return leave(tally, config, 0)
 }
 
+export const withdraw: Change = (tally, config, arrivals) => {
+  tally.count += arrivals
+  return config.onInterrupt === "break" ? breakDown(tally, config, 0) : "ok"
+}
+
 /** A checkpoint is a member. It leaves the count alone, and its failure breaks the barrier. */
 export const barrierRules = (kind: string): Rules => ({
   kind,
-  stateOf: ({ halt }) => (halt === notHalted ? "waiting" : halt === cancelled ? "cancelled" : "failed"),
+  stateOf: ({ halt }) => {
+    if (halt === notHalted) return "waiting"
+    return halt === cancelled ? "cancelled" : "failed"
+  },
   changes: { cancel },
   issue: openCheckpoint,
   checkIn,
@@ -48,17 +56,18 @@ export const barrierRules = (kind: string): Rules => ({
   takesFailures: ({ halt }) => halt === notHalted,
   leave,
   enter: (tally, config) => {
+    // Only an arrival that would suspend can be left waiting for a member that has gone.
     if (tally.count > 1) breakIfLeft(tally, config)
     if (tally.halt !== notHalted) return "ended"
-    return --tally.count > 0 ? "ok" : trip(tally)
+    tally.count--
+    return tally.count > 0 ? "ok" : trip(tally)
   },
-  withdraw: (tally, config, arrivals) => {
-    tally.count += arrivals
-    return config.onInterrupt === "break" ? breakDown(tally, config, 0) : "ok"
-  },
+  withdraw,
   passage: (generation, isLeader) => ({ isLeader, generation }),
-  explain: ({ failures, leaver, tally }) =>
-    new Broken(failures[0] ?? { label: leaver, cause: tally.left === 1 ? defect(leftEarly) : Cause.empty }),
+  explain: ({ failures: [firstFailure], leaver, tally }) => {
+    if (firstFailure !== undefined) return new Broken(firstFailure)
+    return new Broken({ label: leaver, cause: tally.left === 1 ? defect(leftEarly) : Cause.empty })
+  },
   nests: true,
   isIdle: (tally) => tally.count === tally.initial
 })

@@ -6,7 +6,7 @@ import { counterRules } from "./counterRules.ts"
 import type { Change, Rules } from "./rules.ts"
 import { broken, cancelled, notHalted, sealed } from "./tally.ts"
 
-/** The amount is the `halt`. Stopping settles every open job. */
+/** Ends the batch, with the amount as its `Tally.halt`. Unless that is `sealed`, running attempts are stopped too. */
 export const halt: Change = (tally, _config, how) => {
   if (how !== sealed) tally.stops++
   tally.halt = how
@@ -40,14 +40,17 @@ export const addFailures: Change = (tally, _config, failures) => {
 
 export const batchRules: Rules = {
   ...counterRules("Batch"),
-  stateOf: ({ failed, halt }) =>
-    halt === notHalted ? "waiting" : halt === cancelled ? "cancelled" : failed > 0 ? "failed" : "released",
+  stateOf: (tally) => {
+    if (tally.halt === notHalted) return "waiting"
+    if (tally.halt === cancelled) return "cancelled"
+    return tally.failed > 0 ? "failed" : "released"
+  },
   changes: { cancel: (tally, config) => (tally.halt === notHalted ? halt(tally, config, cancelled) : "ended") },
   checkIn: (tally) => {
     tally.open--
     return "ok"
   },
   announces: (before, after) => after.halt !== before.halt,
-  // Its jobs may be anywhere in a queue, and `idleLimit` ends a wait that nobody works for.
+  // A batch with no running attempt is not stalled: its jobs may be in a queue. If not, `idleLimit` ends it.
   stall: undefined
 }

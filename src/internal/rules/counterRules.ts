@@ -5,7 +5,7 @@
 import { CheckpointFailed } from "../../Errors.ts"
 import { describeFailure } from "../failureText.ts"
 import { type Change, type Config, hasFailedFast, isWaiting, type Report, type Rules, stateOf } from "./rules.ts"
-import { broken, cancelled, notHalted, type Tally } from "./tally.ts"
+import { broken, cancelled, hasStandingFailure, notHalted, type Tally } from "./tally.ts"
 
 export const cancel: Change = (tally, config) => {
   if (!isWaiting(tally, config)) return "ended"
@@ -14,11 +14,15 @@ export const cancel: Change = (tally, config) => {
   return "ok"
 }
 
+/** Begins a new epoch at the initial count, with no checkpoint, failure or cancellation. */
 export const restart: Change = (tally) => {
   tally.count = tally.initial
   tally.epoch++
-  tally.issued = tally.open = tally.left = 0
-  tally.cleared = tally.kept = tally.failed
+  tally.issued = 0
+  tally.open = 0
+  tally.left = 0
+  tally.cleared = tally.failed
+  tally.kept = tally.failed
   tally.halt = notHalted
   return "ok"
 }
@@ -34,11 +38,11 @@ export const raise: Change = (tally, _config, amount) => {
   return "ok"
 }
 
-/** It stops at zero. */
+/** The count stops at zero. */
 export const lower: Change = (tally, _config, amount) => {
-  const before = tally.count
-  tally.count = Math.max(0, before - amount)
-  return before === 0 ? "ended" : tally.count === 0 ? "zero" : "ok"
+  if (tally.count === 0) return "ended"
+  tally.count = Math.max(0, tally.count - amount)
+  return tally.count === 0 ? "zero" : "ok"
 }
 
 export const openCheckpoint: Change = (tally) => {
@@ -47,7 +51,7 @@ export const openCheckpoint: Change = (tally) => {
   return "ok"
 }
 
-/** For a checkpoint that is one more on the count until it settles. */
+/** The `issue` of a primitive whose checkpoints each add one to the count, by its own rule `add`. */
 export const addCheckpoint =
   (add: Change): Change =>
   (tally, config, _amount, isEnclosed) => {
@@ -62,16 +66,21 @@ const checkIn: Change = (tally, _config, epoch) => {
   return "ok"
 }
 
-/** Forks stop at the first failure. Those that come while it stands are stopped as they start. */
+/**
+ * Under `"failFast"`, the first standing failure stops the forks. A later fork is stopped as it starts, by
+ * `stopsForks`.
+ */
 const recordFailure = (tally: Tally, config: Config): void => {
-  if (config.onFailure === "failFast" && tally.failed === tally.cleared) tally.stops++
+  if (config.onFailure === "failFast" && !hasStandingFailure(tally)) tally.stops++
   tally.failed++
 }
 
 /** A worker or an action has failed outside any checkpoint. Every wait fails until a reset, whatever the policy. */
 export const breakDown: Change = (tally, config) => {
-  if (!config.rules.takesFailures(tally, config) || stateOf({ ...tally, cleared: tally.failed }, config) === "released")
-    return "ended"
+  if (!config.rules.takesFailures(tally, config)) return "ended"
+  // A `WaitGroup` takes failures even at zero, but there no wait depends on the worker any more.
+  const withoutFailures = { ...tally, cleared: tally.failed }
+  if (stateOf(withoutFailures, config) === "released") return "ended"
   tally.halt = broken
   recordFailure(tally, config)
   return "ok"
@@ -86,8 +95,8 @@ export const explainStall = ({ failures: [first] }: Report): string =>
     : "work has failed, and its worker may have had more to do. Reserve every checkpoint before the work starts, " +
       `or pass onFailure: "failFast".${describeFailure(first)}`
 
-export const isDeserted = (tally: Tally): boolean =>
-  (tally.left === 1 || tally.failed > tally.cleared) && tally.open === 0
+/** Whether a worker has left or failed, and no checkpoint is open. */
+export const isDeserted = (tally: Tally): boolean => (tally.left === 1 || hasStandingFailure(tally)) && tally.open === 0
 
 /** A checkpoint takes one off the count when it settles. */
 export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
@@ -95,22 +104,25 @@ export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
   stateOf: (tally, config) => {
     if (tally.halt === cancelled) return "cancelled"
     if (tally.halt !== notHalted || hasFailedFast(tally, config)) return "failed"
-    return tally.count > 0 ? "waiting" : tally.failed > tally.cleared ? "failed" : "released"
+    if (tally.count > 0) return "waiting"
+    return hasStandingFailure(tally) ? "failed" : "released"
   },
   takesFailures: isWaiting,
   issue: openCheckpoint,
   checkIn,
   fail: (tally, config, epoch) => {
     if (epoch !== tally.epoch) return "ended"
-    const isLate = config.onFailure !== "ignore" && !config.rules.takesFailures(tally, config)
-    if (config.onFailure !== "ignore" && !isLate) recordFailure(tally, config)
+    if (config.onFailure === "ignore") return checkIn(tally, config, epoch)
+    const isLate = !config.rules.takesFailures(tally, config)
+    if (!isLate) recordFailure(tally, config)
     checkIn(tally, config, epoch)
     return isLate ? "late" : "ok"
   },
   enter: (tally, config) => {
     config.rules.whileAwaited?.(tally, config, 0)
     const state = stateOf(tally, config)
-    return state === "waiting" ? "ok" : state === "released" ? "zero" : "ended"
+    if (state === "waiting") return "ok"
+    return state === "released" ? "zero" : "ended"
   },
   explain: failuresOf,
   checkpointsNeeded: (tally) => tally.count,

@@ -1,22 +1,32 @@
-/** What tells one kind of primitive from another. Each primitive's file has its `rules`, and Redis has a twin in Lua. */
+/**
+ * What tells one kind of primitive from another. Each primitive's file has its `rules`, and Redis has a twin in Lua.
+ */
 import type { Failure } from "../../Checkpoint.ts"
 import type { WaitError } from "../../Errors.ts"
 import type { OnFailure, State } from "../../Primitive.ts"
-import { cancelled, type Tally } from "./tally.ts"
+import { cancelled, hasStandingFailure, type Tally } from "./tally.ts"
 
 /**
- * - `"ok"`: done. `"zero"`: done, and this change took the count to zero. `"cancelled"`: done, after a `cancel`.
+ * What became of a change.
+ *
+ * - `"ok"`: applied.
+ * - `"zero"`: applied, and it took the count to zero.
+ * - `"cancelled"`: applied, after a `cancel`.
  * - `"late"`: a failed checkpoint was counted, but the outcome was decided, so no wait will report it.
- * - `"ended"`, `"excess"`, `"saturated"`: refused.
+ * - `"ended"`: refused, because the primitive or the checkpoint's epoch has ended.
+ * - `"excess"`: refused, because the amount is more than the count.
+ * - `"saturated"`: refused, because the count would pass `Number.MAX_SAFE_INTEGER`.
  */
 export type Verdict = "ok" | "zero" | "cancelled" | "late" | "ended" | "excess" | "saturated"
 
 /**
  * Synchronous. It touches only the tally, and leaves that as it was when it refuses. A back end makes it atomic.
- * `isEnclosed`: the caller runs under one of the primitive's open checkpoints. It is given only where a policy reads it.
+ * `isEnclosed`: the caller runs under one of the primitive's open checkpoints. It is given only where a policy reads
+ * it.
  */
 export type Change = (tally: Tally, config: Config, amount: number, isEnclosed?: boolean) => Verdict
 
+/** The change as it applies to a caller that runs under one of the primitive's open checkpoints. */
 export const asEnclosed =
   (change: Change): Change =>
   (tally, config, amount) =>
@@ -25,34 +35,46 @@ export const asEnclosed =
 type CountChange = "add" | "subtract" | "letGo" | "restart" | "resetTo"
 export type ChangeName = CountChange | "cancel" | "beginDrain" | "seal" | "clearFailures"
 
-/** A tally with the text that explains it. `leaver` is the label of the first member to leave. */
+/** A tally with the text that explains it. */
 export interface Report {
   readonly tally: Tally
+  /** What `cancel` was given. */
   readonly reason: string | undefined
   readonly failures: ReadonlyArray<Failure>
+  /** The label of a barrier's first member to leave. */
   readonly leaver: string | undefined
+}
+
+/** For the warning about a wait that is probably hung. */
+export interface Stall {
+  /** Whether someone who may have been needed has gone, and nobody else is at work. */
+  readonly isLikely: (tally: Tally) => boolean
+  /** What went wrong, and what to do about it. */
+  readonly explain: (report: Report) => string
 }
 
 export interface Rules {
   readonly kind: string
   readonly stateOf: (tally: Tally, config: Config) => State
-  /** What the members can ask for. */
+  /** The changes that the primitive's members pass to `Backend.apply`. */
   readonly changes: { readonly [Name in ChangeName]?: Change }
 
+  /** Opens a checkpoint. */
   readonly issue: Change
-  /** These two take the epoch that issued the checkpoint. */
+  /** Settles a checkpoint as done. The amount is the epoch that issued it. */
   readonly checkIn: Change
+  /** Settles a checkpoint as failed. The amount is the epoch that issued it. */
   readonly fail: Change
   /** Whether a failure can still become part of an outcome. */
   readonly takesFailures: (tally: Tally, config: Config) => boolean
-  /** Someone has ended for good. Absent where that decides nothing. */
+  /** A barrier's member, or a supervised thread, has ended for good. Absent where that decides nothing. */
   readonly leave?: Change
 
   /** A wait begins. `"ok"`: it suspends. `"zero"`: it passes, with all who wait. `"ended"`: it fails. */
   readonly enter: Change
-  /** Takes back that many waits. Absent where a wait changes nothing. */
+  /** Takes back arrivals, as many as the amount. Absent where a wait changes nothing. */
   readonly withdraw?: Change
-  /** Applies whenever someone is waiting. */
+  /** Applied when a wait begins, and after each change while someone is waiting. */
   readonly whileAwaited?: Change
   /** What a wait yields, if not void. */
   readonly passage?: (generation: number, isLeader: boolean) => unknown
@@ -67,16 +89,17 @@ export interface Rules {
   readonly isFinal?: boolean
   /** Whether members must know which checkpoint a fiber runs under. */
   readonly nests?: boolean
-  /** Whether the failure that stopped a fork stands for it, so that it is not a failure of its own. */
+  /**
+   * Whether a fork that the primitive interrupted checks in, and does not fail. A `WaitGroup` reports the failure that
+   * triggered `"failFast"` once, and its next wait must not fail again for the forks that were stopped because of it.
+   */
   readonly excusesStopped?: (config: Config) => boolean
 
   /** For warnings: how many checkpoints must settle before a wait can end, where that depends on them. */
   readonly checkpointsNeeded?: (tally: Tally) => number
-  /** For warnings: whether nothing is due although the state is `"waiting"`. */
+  /** For warnings: whether the primitive expects no progress, although its state is `"waiting"`. */
   readonly isIdle?: (tally: Tally) => boolean
-  /** For warnings: whether someone has gone who may have been needed while nobody else is at work, and what to say. */
-  readonly stall?:
-    { readonly isLikely: (tally: Tally) => boolean; readonly explain: (report: Report) => string } | undefined
+  readonly stall?: Stall | undefined
 }
 
 /** One constructor's options, with their defaults. */
@@ -99,7 +122,7 @@ export const stateOf = (tally: Tally, config: Config): State => config.rules.sta
 export const isWaiting = (tally: Tally, config: Config): boolean => stateOf(tally, config) === "waiting"
 
 export const hasFailedFast = (tally: Tally, config: Config): boolean =>
-  tally.failed > tally.cleared && config.onFailure === "failFast"
+  hasStandingFailure(tally) && config.onFailure === "failFast"
 
 export const stopsForks = (tally: Tally, config: Config): boolean =>
   tally.halt === cancelled || hasFailedFast(tally, config)
@@ -111,7 +134,9 @@ export const outcomeOf = (before: Tally, after: Tally, config: Config): State | 
 }
 
 /** Whether other threads and processes must hear of a change, apart from the waits that it ends. */
-export const isWorthAnnouncing = (before: Tally, after: Tally, config: Config): boolean =>
-  after.stops !== before.stops ||
-  config.rules.announces?.(before, after, config) === true ||
-  config.rules.stall?.isLikely(after) !== config.rules.stall?.isLikely(before)
+export const isWorthAnnouncing = (before: Tally, after: Tally, config: Config): boolean => {
+  const { announces, stall } = config.rules
+  if (after.stops !== before.stops) return true
+  if (announces?.(before, after, config)) return true
+  return stall?.isLikely(after) !== stall?.isLikely(before)
+}

@@ -6,7 +6,9 @@ export const listLimit = 100
 /** The values of `Tally.halt`: what ended the primitive, other than its count. Stores keep them. */
 export const notHalted = 0
 export const cancelled = 1
+/** A round, a task group or a batch has finished, and takes no more work. */
 export const sealed = 2
+/** A failure has ended it: at a barrier, under a batch's `"failFast"`, or outside any checkpoint. */
 export const broken = 3
 
 export interface Tally {
@@ -56,7 +58,7 @@ export const hasStandingFailure = (tally: Tally): boolean => tally.failed > tall
 /** Whether the latest failure is among those that an error lists, so that its details are worth keeping. */
 export const listsLatestFailure = (tally: Tally): boolean => tally.failed - tally.cleared <= listLimit
 
-/** A copy of the tally as it is for a handle that was given the failures up to a number. */
+/** A copy of the tally for a handle that was given the failures up to `since`: the kept ones after that still stand. */
 export const seenSince = <T extends Tally>(tally: T, since: number = tally.cleared): T => ({
   ...tally,
   cleared: Math.min(tally.cleared, Math.max(tally.kept, since))
