@@ -15,19 +15,27 @@ import * as Barrier from "./Barrier.ts"
 import type { Checkpoint } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
-import * as HandleData from "./internal/threads/handleData.ts"
-import { layoutVersion, SharedState } from "./internal/threads/sharedState.ts"
-import { watchWorker } from "./internal/threads/supervision.ts"
-import { ThreadBackend } from "./internal/threads/threadBackend.ts"
-import { recordBytes, WorkerRecord } from "./internal/threads/workerRecord.ts"
-import type { AnyWorker } from "./internal/threads/workers.ts"
+import { CheckpointImpl, handOff } from "./internal/core/checkpointImpl.ts"
+import { Handle as LocalHandle } from "./internal/core/handle.ts"
 import { type AnyOptions, checkChoice, checkCount, configure, refuseAction } from "./internal/input.ts"
 import { handleOf } from "./internal/members/members.ts"
 import type { Rules } from "./internal/rules/rules.ts"
-import { CheckpointImpl, handOff } from "./internal/core/checkpointImpl.ts"
-import { Handle as LocalHandle } from "./internal/core/handle.ts"
+import {
+  attachCheckpoint,
+  checkpointHandleData,
+  connect,
+  type HandleData,
+  parseHandle,
+  type ParsedPrimitive,
+  primitiveHandleData,
+  requireSharedMemory
+} from "./internal/threads/handleData.ts"
+import { SharedState } from "./internal/threads/sharedState.ts"
+import { superviseWorker } from "./internal/threads/supervision.ts"
+import { ThreadBackend } from "./internal/threads/threadBackend.ts"
+import type { AnyWorker } from "./internal/threads/workers.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
-import type { CountingOptions } from "./Primitive.ts"
+import type { CountingOptions, Observable, Passage } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
 import * as WaitGroup from "./WaitGroup.ts"
 
@@ -54,15 +62,20 @@ export interface Handle<out A extends Shareable> {
 export type Worker = AnyWorker
 
 const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
-const rulesOf = (kind: string): Rules => kinds[kind as keyof typeof kinds].rules
+const rulesOf = (kind: string): Rules => {
+  const primitive = Object.values(kinds).find(({ rules }) => rules.kind === kind)
+  if (primitive === undefined) throw new TypeError(`Threads: there is no primitive of the kind ${kind}`)
+  return primitive.rules
+}
 
-/** Checks the arguments, and yields what makes a primitive or a round of that size. */
+/** Checks a constructor's arguments. The `make` that it yields allocates one primitive, or one round, of that size. */
 const maker = (name: string, rules: Rules, size: number, options?: AnyOptions): Effect.Effect<PoolBarrier.Maker> =>
   Effect.sync(() => {
-    HandleData.requireSharedMemory(`Threads.${name}`)
-    refuseAction(`Threads.${name}`, options)
+    const operation = `Threads.${name}`
+    requireSharedMemory(operation)
+    refuseAction(operation, options)
     const config = configure(rules, options)
-    checkCount(`Threads.${name}`, size)
+    checkCount(operation, size)
     return { config, size, make: () => new LocalHandle(new ThreadBackend(config, SharedState.make(size))) }
   })
 
@@ -102,46 +115,53 @@ export const poolBarrier = (size: number, options?: CountingOptions): Effect.Eff
 export const barrier = (parties: number, options?: Barrier.BaseOptions): Effect.Effect<Barrier.Barrier> =>
   Effect.map(maker("barrier", Barrier.rules, parties, options), ({ make }) => Barrier.fromHandle(make()))
 
+const backendToShare = ({ backend, config }: LocalHandle<unknown, never>): ThreadBackend<unknown> => {
+  if (backend instanceof ThreadBackend) return backend
+  throw new TypeError(`Threads.share: ${config.title} is not in shared memory. Make it with a constructor of Threads.`)
+}
+
+const isCheckpoint = (value: unknown): value is CheckpointImpl<never> => value instanceof CheckpointImpl
+
+const shareCheckpoint = (checkpoint: CheckpointImpl<never>): HandleData => {
+  const backend = backendToShare(checkpoint.handle)
+  handOff(checkpoint)
+  return checkpointHandleData(backend, checkpoint)
+}
+
+const sharePrimitive = (primitive: Observable): HandleData => {
+  const backend = backendToShare(handleOf("Threads.share", primitive))
+  if (backend.config.rules === PoolBarrier.rules) {
+    throw new TypeError("Threads.share: a round stays with its owner. Reserve checkpoints and share those.")
+  }
+  return primitiveHandleData(backend)
+}
+
 /**
  * A handle for one worker. Share again for each further worker, so that `supervise` can tell what each one holds.
  * Sharing a checkpoint takes it over from its scope, and the first thread to settle it wins.
  */
 export const share = <A extends Shareable>(value: A): Effect.Effect<Handle<A>> =>
   Effect.sync(() => {
-    const checkpoint = value instanceof CheckpointImpl ? (value as CheckpointImpl<never>) : undefined
-    const { backend, config } = checkpoint?.handle ?? handleOf("Threads.share", value as Exclude<Shareable, Checkpoint>)
-    if (!(backend instanceof ThreadBackend)) {
-      throw new TypeError(
-        `Threads.share: ${config.title} is not in shared memory. Make it with a constructor of Threads.`
-      )
-    }
-    if (checkpoint === undefined && config.rules === PoolBarrier.rules) {
-      throw new TypeError("Threads.share: a round stays with its owner. Reserve checkpoints and share those.")
-    }
-    if (checkpoint !== undefined) handOff(checkpoint)
-    const description: HandleData.Description = {
-      config: { ...config, rules: config.rules.kind },
-      ...(checkpoint && { checkpoint: { label: checkpoint.label, epoch: checkpoint.epoch } })
-    }
-    const handle: HandleData.HandleData = {
-      effectBarriersLayout: layoutVersion,
-      kind: checkpoint ? "Checkpoint" : config.rules.kind,
-      description: JSON.stringify(description),
-      cell: backend.shared.words,
-      own: checkpoint
-        ? backend.share(checkpoint, checkpoint.status === "closed")
-        : new Int32Array(new SharedArrayBuffer(recordBytes))
-    }
-    return handle as unknown as Handle<A>
+    const data = isCheckpoint(value) ? shareCheckpoint(value) : sharePrimitive(value as Observable)
+    // `Handle` hides the data, and its one field exists only for the type checker.
+    return data as unknown as Handle<A>
   })
+
+const attachPrimitive = (parsed: ParsedPrimitive): Shareable => {
+  parsed.record.mark("attached")
+  // `share` makes handles of these kinds only.
+  const kind = parsed.config.rules.kind as Exclude<keyof Kinds, "Checkpoint">
+  if (kind === "Barrier") return Barrier.fromHandle(connect<Passage>(parsed, parsed.record).handle)
+  return kinds[kind].fromHandle(connect<void>(parsed, parsed.record).handle)
+}
 
 /** What was shared, on this thread. Anything but a handle of this version's layout is a `TypeError` defect. */
 export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A> =>
   Effect.withFiber((fiber) => {
-    const data = HandleData.openHandle("Threads.attach", handle, rulesOf)
-    if (data.checkpoint !== undefined) return Effect.succeed(HandleData.checkpointFor(data, fiber) as Shareable as A)
-    const local = HandleData.connect(data, new WorkerRecord(data.own.buffer).mark("attached"))
-    return Effect.succeed(kinds[data.kind as Exclude<keyof Kinds, "Checkpoint">].fromHandle(local as never) as A)
+    const parsed = parseHandle("Threads.attach", handle, rulesOf)
+    const attached = parsed._tag === "Checkpoint" ? attachCheckpoint(parsed, fiber) : attachPrimitive(parsed)
+    // `share` made the handle from an `A`.
+    return Effect.succeed(attached as A)
   })
 
 /**
@@ -155,14 +175,18 @@ export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A>
  * A Web Worker reports only uncaught errors. Pass a fiber instead to report more.
  */
 export const supervise = (handle: Handle<Shareable>, worker: Worker): Effect.Effect<void, never, Scope.Scope> =>
-  Effect.suspend(() => watchWorker(HandleData.openHandle("Threads.supervise", handle, rulesOf), worker))
+  Effect.suspend(() => superviseWorker(parseHandle("Threads.supervise", handle, rulesOf), worker))
 
 /** The schema of a handle, for the payload of an RPC to a worker. */
-export const schema = <Kind extends keyof Kinds>(kind: Kind): Schema.Codec<Handle<Kinds[Kind]>, unknown> =>
-  Schema.Struct({
+export const schema = <Kind extends keyof Kinds>(kind: Kind): Schema.Codec<Handle<Kinds[Kind]>, unknown> => {
+  const checkedKind = checkChoice<string>("Threads.schema: the kind", kind, "Checkpoint", ...Object.keys(kinds))
+  const data: Schema.Codec<HandleData, unknown> = Schema.Struct({
     effectBarriersLayout: Schema.Int,
-    kind: Schema.Literal(checkChoice("Threads.schema: the kind", kind as string, "Checkpoint", ...Object.keys(kinds))),
+    kind: Schema.Literal(checkedKind),
     description: Schema.String,
     cell: SharedMemory.schema(Int32Array),
     own: SharedMemory.schema(Int32Array)
-  }) as unknown as Schema.Codec<Handle<Kinds[Kind]>, unknown>
+  })
+  // As in `share`, a `Handle` is that data under an opaque type.
+  return data as unknown as Schema.Codec<Handle<Kinds[Kind]>, unknown>
+}

@@ -23,7 +23,11 @@ const meetings = {
     return () =>
       new Promise<void>((resolve) => {
         if (!isMainThread) return resolve()
-        const next = (left) => (left > 0 ? port.postMessage(left - 1) : (port.off("message", next), resolve()))
+        const next = (left) => {
+          if (left > 0) return port.postMessage(left - 1)
+          port.off("message", next)
+          resolve()
+        }
         port.on("message", next)
         next(rounds)
       })
@@ -56,7 +60,10 @@ const barrierRounds = async () => {
   await once(worker, "message")
   const ours = prepare({ handle, words, port: port1 }).map(([name, turn]) => [
     name,
-    () => () => (worker.postMessage(name), turn())
+    () => () => {
+      worker.postMessage(name)
+      return turn()
+    }
   ])
 
   const multithreading = await import("multithreading")

@@ -1,95 +1,118 @@
-/** Writes the notes that go with a change, and reads them back for a thread that looks later. */
+/** Applies a change to the shared tally, writes the entries that explain it, and signals the other threads. */
 import type { Failure } from "../../Checkpoint.ts"
-import { decodeFailure, encodeFailure, labelLimit, type RemoteFailure } from "../remoteFailure.ts"
-import { type Config, isWorthAnnouncing, outcomeOf, type Report, type Verdict } from "../rules/rules.ts"
-import { broken, cancelled, listLimit, listsLatestFailure } from "../rules/tally.ts"
+import { encodeFailure, labelLimit, type RemoteFailure } from "../remoteFailure.ts"
+import { type Config, isWorthAnnouncing, outcomeOf, type Verdict } from "../rules/rules.ts"
+import { cancelled, listsLatestFailure } from "../rules/tally.ts"
 import { cut } from "../text.ts"
-import type { FailureNote, SharedState, ThreadTally } from "./sharedState.ts"
+import type { Update } from "./atomicTally.ts"
+import { noEntry } from "./jsonRing.ts"
+import type { SharedState } from "./sharedState.ts"
+import type { ThreadTally } from "./threadTally.ts"
 
+/** A `Change` of the rules, or one that also uses the fields that threads add. */
+export type ThreadChange = (tally: ThreadTally, config: Config, amount: number) => Verdict
+
+/** The text that goes with a change. A change has at most one of these. */
 export interface Explanation {
+  /** What was given to `cancel`. */
   readonly reason?: string | undefined
   readonly failure?: Failure | undefined
+  /** The label of a member that leaves. */
   readonly leaver?: string | undefined
 }
 
-export type StateChange = (state: ThreadTally, config: Config, amount: number) => Verdict
+/** A `reasonEntry` that stands for the rules' `resetReason`, which needs no entry. */
+export const resetReasonEntry = -1
 
-/** A barrier's reset ends its waiters with this in place of a note. */
-const resetNote = -1
+/**
+ * Writes the entries of one commit. A commit is tried again whenever another thread gets in first. Every try uses the
+ * same ids, so that a contested commit does not push older entries out of the rings.
+ */
+class EntryWriter {
+  readonly #shared: SharedState
+  #textId = noEntry
+  #badOutcomeId = noEntry
+  #encodedFailure: RemoteFailure | undefined
 
-const writeFailure = (shared: SharedState, id: number, note: FailureNote): void => {
-  // Escapes and wide characters can take several bytes each.
-  for (let { message } = note; !shared.texts.write(id, { ...note, message });) {
-    message = cut(message, Math.ceil(message.length / 2))
+  constructor(shared: SharedState) {
+    this.#shared = shared
+  }
+
+  #takeTextId(): number {
+    if (this.#textId === noEntry) this.#textId = this.#shared.texts.nextId()
+    return this.#textId
+  }
+
+  // Each of these returns the id of the entry that it wrote.
+
+  writeText(text: string | undefined): number {
+    if (text === undefined) return noEntry
+    const id = this.#takeTextId()
+    return this.#shared.texts.write(id, cut(text, labelLimit)) ? id : noEntry
+  }
+
+  writeFailure(failure: Failure, number: number, previous: number): number {
+    const id = this.#takeTextId()
+    this.#encodedFailure ??= encodeFailure(failure)
+    let entry = { ...this.#encodedFailure, number, previous }
+    // Escapes and wide characters take several bytes each, so a message within its limit can still be too long.
+    while (!this.#shared.texts.write(id, entry)) {
+      entry = { ...entry, message: cut(entry.message, Math.ceil(entry.message.length / 2)) }
+    }
+    return id
+  }
+
+  writeBadOutcome(tally: ThreadTally): number {
+    if (this.#badOutcomeId === noEntry) this.#badOutcomeId = this.#shared.badOutcomes.nextId()
+    this.#shared.badOutcomes.write(this.#badOutcomeId, tally)
+    return this.#badOutcomeId
   }
 }
 
-/** Applies a change atomically, with its notes and its signal. */
+/** Keeps the explanation if the change had the effect that it explains. */
+const recordExplanation = (
+  writer: EntryWriter,
+  before: ThreadTally,
+  after: ThreadTally,
+  { failure, leaver, reason }: Explanation
+): void => {
+  if (failure !== undefined && after.failed > before.failed && listsLatestFailure(after)) {
+    after.lastFailureEntry = writer.writeFailure(failure, after.failed, before.lastFailureEntry)
+  }
+  if (after.halt === cancelled && before.halt !== cancelled) after.reasonEntry = writer.writeText(reason)
+  if (after.left > before.left) after.leaverEntry = writer.writeText(leaver)
+}
+
+/** If the change ends a wait, numbers that outcome, and keeps the tally unless the outcome is a success. */
+const recordOutcome = (writer: EntryWriter, before: ThreadTally, after: ThreadTally, config: Config): void => {
+  if (before.awaited === 0) return
+  const outcome = outcomeOf(before, after, config)
+  if (outcome === "waiting") return
+  after.awaited = 0
+  after.outcomes++
+  if (outcome === "released") return
+  // A reset leaves a clean tally, but for the waiters it is a cancellation.
+  const forWaiters = outcome === "reset" ? { ...after, halt: cancelled, reasonEntry: resetReasonEntry } : after
+  after.lastBadOutcomeEntry = writer.writeBadOutcome(forWaiters)
+  after.lastBadOutcome = after.outcomes
+}
+
 export const commit = (
   shared: SharedState,
   config: Config,
-  change: StateChange,
+  change: ThreadChange,
   amount: number,
-  { failure, leaver, reason }: Explanation
-): { before: ThreadTally; state: ThreadTally; verdict: Verdict } => {
-  // Made once, however often the change is tried.
-  let text = 0
-  let ending = 0
-  let encoded: RemoteFailure | undefined
-  const note = (words: string | undefined): number =>
-    words !== undefined && shared.texts.write((text ||= shared.texts.nextId()), cut(words, labelLimit)) ? text : 0
-
-  const result = shared.update((before, state) => {
-    const verdict = change(state, config, amount)
-    if (failure !== undefined && state.failed > before.failed && listsLatestFailure(state)) {
-      state.failureNote = text ||= shared.texts.nextId()
-      encoded ??= encodeFailure(failure)
-      writeFailure(shared, text, { ...encoded, number: state.failed, previous: before.failureNote })
-    }
-    if (state.halt === cancelled && before.halt !== cancelled) state.reasonNote = note(reason)
-    if (state.left > before.left) state.leaverNote = note(leaver)
-
-    const outcome = outcomeOf(before, state, config)
-    if (before.awaited === 0 || outcome === "waiting") return verdict
-    state.awaited = 0
-    state.endings++
-    if (outcome === "released") return verdict
-    ending ||= shared.endings.nextId()
-    shared.endings.write(ending, outcome === "reset" ? { ...state, halt: cancelled, reasonNote: resetNote } : state)
-    state.badEnding = state.endings
-    state.badEndingNote = ending
+  explanation: Explanation
+): Update => {
+  const writer = new EntryWriter(shared)
+  const update = shared.tally.update((before, after) => {
+    const verdict = change(after, config, amount)
+    recordExplanation(writer, before, after, explanation)
+    recordOutcome(writer, before, after, config)
     return verdict
   })
-  const { before, state } = result
-  if (state.endings > before.endings || isWorthAnnouncing(before, state, config) || shared.isWatched) shared.signal()
-  return result
-}
-
-export const reportOf = (shared: SharedState, config: Config, state: ThreadTally): Report => {
-  const failures: Array<Failure> = []
-  let note = shared.texts.read(state.failureNote)
-  while (typeof note === "object" && note.number > state.cleared && failures.length < listLimit) {
-    failures.unshift(decodeFailure(note))
-    note = shared.texts.read(note.previous)
-  }
-  const reason = state.reasonNote === resetNote ? config.rules.resetReason : shared.texts.read(state.reasonNote)
-  const textOf = (note: unknown): string | undefined => (typeof note === "string" ? note : undefined)
-  return { tally: state, failures, reason: textOf(reason), leaver: textOf(shared.texts.read(state.leaverNote)) }
-}
-
-const lost = "This thread was away for so long that its outcome was overwritten. Treat the work as unfinished."
-
-/** The report of an ending that has happened, or `undefined` if it was a success. */
-export const endingOf = (shared: SharedState, config: Config, now: ThreadTally, ending: number): Report | undefined => {
-  let state: ThreadTally | undefined = now
-  while (state.badEnding >= ending) {
-    const isOurs: boolean = state.badEnding === ending
-    state = shared.endings.read(state.badEndingNote)
-    if (state === undefined) {
-      const failures = [decodeFailure({ ending: "die", message: lost })]
-      return { tally: { ...now, halt: broken, cleared: -1, failed: 0 }, reason: undefined, failures, leaver: undefined }
-    }
-    if (isOurs) return reportOf(shared, config, state)
-  }
-  return undefined
+  const { after, before } = update
+  const hasEndedWait = after.outcomes > before.outcomes
+  if (hasEndedWait || isWorthAnnouncing(before, after, config) || shared.isWatched) shared.signal()
+  return update
 }

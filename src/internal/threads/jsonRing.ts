@@ -1,71 +1,90 @@
 /**
- * Small JSON values in shared memory, in a ring of fixed slots.
+ * Small JSON values in shared memory. Each is an entry, with an id that counts from 1. The ring has a fixed number of
+ * slots, so a new entry overwrites the one that is a whole lap older.
  *
- * A slot is a stamp, a length and the bytes. The stamp is the note's id once it is complete, and 0 while it is being
- * written or is empty. A reader checks the stamp before and after, so it gets the note or nothing. Ids count from 1.
+ * The ring starts with the counter of ids. Each slot then has a stamp, a length, and the JSON as UTF-8. The stamp is
+ * the entry's id once the entry is complete, and `noEntry` before that. A reader checks the stamp before and after it
+ * copies the bytes, so it gets the whole entry or nothing.
  */
 const encoder = new TextEncoder()
 const decoder = new TextDecoder()
 
-const headerBytes = 8
+/** The id that no entry has. */
+export const noEntry = 0
 
-export interface NotesShape {
+const counterWord = 0
+const ringHeaderBytes = 8
+/** The stamp and the length, a 32-bit word each. */
+const slotHeaderBytes = 8
+/** Ids start again after 2^30, so that they stay positive in a 32-bit word. */
+const idMask = 2 ** 30 - 1
+
+export interface RingShape {
   readonly slots: number
   readonly slotBytes: number
 }
 
-export const notesBytes = ({ slotBytes, slots }: NotesShape): number => headerBytes + slots * slotBytes
+export const ringBytes = ({ slotBytes, slots }: RingShape): number => ringHeaderBytes + slots * slotBytes
 
-export class Notes<Note> {
-  readonly #shape: NotesShape
-  /** Word 0 is the latest id. */
+/** Where the parts of one slot are. */
+interface Slot {
+  readonly stampWord: number
+  readonly lengthWord: number
+  readonly jsonByte: number
+}
+
+export class JsonRing<Entry> {
+  readonly #shape: RingShape
+  // Two views of the same memory.
   readonly #words: Int32Array
   readonly #bytes: Uint8Array
 
-  constructor(buffer: SharedArrayBuffer, offset: number, shape: NotesShape) {
+  constructor(buffer: SharedArrayBuffer, offset: number, shape: RingShape) {
     this.#shape = shape
-    this.#words = new Int32Array(buffer, offset, notesBytes(shape) / 4)
-    this.#bytes = new Uint8Array(buffer, offset, notesBytes(shape))
+    this.#words = new Int32Array(buffer, offset, ringBytes(shape) / 4)
+    this.#bytes = new Uint8Array(buffer, offset, ringBytes(shape))
   }
 
-  #start(id: number): number {
-    return headerBytes + (id % this.#shape.slots) * this.#shape.slotBytes
+  #slotOf(id: number): Slot {
+    const start = ringHeaderBytes + (id % this.#shape.slots) * this.#shape.slotBytes
+    return { stampWord: start / 4, lengthWord: start / 4 + 1, jsonByte: start + slotHeaderBytes }
   }
 
   nextId(): number {
-    return (Atomics.add(this.#words, 0, 1) & 0x3fffffff) + 1
+    const taken = Atomics.add(this.#words, counterWord, 1)
+    return (taken & idMask) + 1
   }
 
   has(id: number): boolean {
-    return id !== 0 && Atomics.load(this.#words, this.#start(id) / 4) === id
+    return id !== noEntry && Atomics.load(this.#words, this.#slotOf(id).stampWord) === id
   }
 
   erase(id: number): void {
-    Atomics.store(this.#words, this.#start(id) / 4, 0)
+    Atomics.store(this.#words, this.#slotOf(id).stampWord, noEntry)
   }
 
-  /** `false`, writing nothing, if the note does not fit. */
-  write(id: number, note: Note): boolean {
-    const bytes = encoder.encode(JSON.stringify(note))
-    if (bytes.length > this.#shape.slotBytes - headerBytes) return false
-    const start = this.#start(id)
-    this.erase(id)
-    this.#words[start / 4 + 1] = bytes.length
-    this.#bytes.set(bytes, start + headerBytes)
-    Atomics.store(this.#words, start / 4, id)
+  /** Returns `false`, and writes nothing, if the entry does not fit in a slot. */
+  write(id: number, entry: Entry): boolean {
+    const json = encoder.encode(JSON.stringify(entry))
+    if (json.length > this.#shape.slotBytes - slotHeaderBytes) return false
+    const { jsonByte, lengthWord, stampWord } = this.#slotOf(id)
+    Atomics.store(this.#words, stampWord, noEntry)
+    Atomics.store(this.#words, lengthWord, json.length)
+    this.#bytes.set(json, jsonByte)
+    Atomics.store(this.#words, stampWord, id)
     return true
   }
 
-  /** `undefined` if a later note has taken the slot. */
-  read(id: number): Note | undefined {
+  /** Returns `undefined` for `noEntry`, and for an entry that was erased or overwritten. */
+  read(id: number): Entry | undefined {
     if (!this.has(id)) return undefined
-    const start = this.#start(id)
-    const bytes = this.#bytes.slice(start + headerBytes, start + headerBytes + this.#words[start / 4 + 1]!)
+    const { jsonByte, lengthWord } = this.#slotOf(id)
+    const json = this.#bytes.slice(jsonByte, jsonByte + Atomics.load(this.#words, lengthWord))
     if (!this.has(id)) return undefined
     try {
-      return JSON.parse(decoder.decode(bytes)) as Note
+      return JSON.parse(decoder.decode(json))
     } catch {
-      // A writer slept through a whole lap of the ring and then wrote over this note.
+      // A writer was paused for a whole lap of the ring, and then wrote its bytes over this entry's.
       return undefined
     }
   }

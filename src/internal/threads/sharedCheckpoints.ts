@@ -1,64 +1,81 @@
 /**
- * Checkpoints that more than one thread can settle. Each has a status word of its own: the thread that moves it from
- * `open` settles the checkpoint, and marks it `settled` once the shared state has the change.
+ * Checkpoints that more than one thread can settle. Each has a status word of its own in shared memory. The thread that
+ * moves the word from `open` settles the checkpoint, and sets the word to `settled` once the tally has the change.
  */
 import type { Counted } from "../core/backend.ts"
 
-export type Status = Int32Array<SharedArrayBuffer>
+export type StatusWord = Int32Array<SharedArrayBuffer>
 
+export const statusBytes = 4
+
+// The values of a status word.
 const open = 0
-const settlingAtHome = 1
-const settlingAway = 2
+const settlingOnSharer = 1
+const settlingOnWorker = 2
 const settled = 3
 
-/** Whether a worker stopped halfway through settling, so that nobody can tell if the checkpoint was counted. */
-export const isHalfSettled = (status: Status): boolean => Atomics.load(status, 0) === settlingAway
+/** Whether a worker is halfway through settling. If it has died there, nobody can tell if the tally has the change. */
+export const isHalfSettled = (status: StatusWord): boolean => Atomics.load(status, 0) === settlingOnWorker
 
-export const isSettled = (status: Status): boolean => Atomics.load(status, 0) === settled
+export const isSettled = (status: StatusWord): boolean => Atomics.load(status, 0) === settled
 
+interface SharedCheckpoint {
+  readonly status: StatusWord
+  /** What this thread writes in `status` while it settles the checkpoint. */
+  readonly settling: typeof settlingOnSharer | typeof settlingOnWorker
+}
+
+const smallestSweep = 64
+
+/** The shared checkpoints of one handle. */
 export class SharedCheckpoints {
-  readonly #entries = new Map<Counted, { readonly status: Status; readonly settling: number }>()
-  #sweepAt = 64
+  readonly #shared = new Map<Counted, SharedCheckpoint>()
+  #sweepAtSize = smallestSweep
 
   has(checkpoint: Counted): boolean {
-    return this.#entries.has(checkpoint)
+    return this.#shared.has(checkpoint)
   }
 
+  /** Whether some thread has settled the checkpoint, or has begun to. */
   isSettled(checkpoint: Counted): boolean {
-    const entry = this.#entries.get(checkpoint)
-    return entry !== undefined && Atomics.load(entry.status, 0) !== open
+    const shared = this.#shared.get(checkpoint)
+    return shared !== undefined && Atomics.load(shared.status, 0) !== open
   }
 
-  share(checkpoint: Counted, isClosed: boolean): Status {
-    if (this.#entries.size >= this.#sweepAt) this.#sweep()
-    const status = this.#entries.get(checkpoint)?.status ?? new Int32Array(new SharedArrayBuffer(4))
-    if (isClosed) status[0] = settled
-    else if (!this.has(checkpoint)) this.#entries.set(checkpoint, { status, settling: settlingAtHome })
+  /** Returns the status word to send to another thread. `isClosed`: this thread knows that the checkpoint is settled. */
+  share(checkpoint: Counted, isClosed: boolean): StatusWord {
+    if (this.#shared.size >= this.#sweepAtSize) this.#sweep()
+    const known = this.#shared.get(checkpoint)
+    const status = known?.status ?? new Int32Array(new SharedArrayBuffer(statusBytes))
+    if (isClosed) Atomics.store(status, 0, settled)
+    else if (known === undefined) this.#shared.set(checkpoint, { status, settling: settlingOnSharer })
     return status
   }
 
-  adopt(checkpoint: Counted, status: Status): void {
-    this.#entries.set(checkpoint, { status, settling: settlingAway })
+  /** Adds a checkpoint that another thread has shared. */
+  adopt(checkpoint: Counted, status: StatusWord): void {
+    this.#shared.set(checkpoint, { status, settling: settlingOnWorker })
   }
 
-  /** Runs `count` if this thread is first. `undefined` for a checkpoint that was never shared. */
-  settle(checkpoint: Counted, count: () => void): boolean | undefined {
-    const entry = this.#entries.get(checkpoint)
-    if (entry === undefined) return undefined
-    this.#entries.delete(checkpoint)
-    if (Atomics.compareExchange(entry.status, 0, open, entry.settling) !== open) return false
-    count()
-    Atomics.store(entry.status, 0, settled)
+  /** Runs `changeTally` and returns `true`, if this thread is the first to settle the checkpoint. */
+  settle(checkpoint: Counted, changeTally: () => void): boolean {
+    const shared = this.#shared.get(checkpoint)
+    if (shared === undefined) return false
+    this.#shared.delete(checkpoint)
+    const isFirst = Atomics.compareExchange(shared.status, 0, open, shared.settling) === open
+    if (!isFirst) return false
+    changeTally()
+    Atomics.store(shared.status, 0, settled)
     return true
   }
 
-  /** Nobody tells this thread when another settles a checkpoint, so it looks whenever their number has doubled. */
+  /** Forgets what other threads have settled. Nothing announces that, so this runs whenever the map has doubled. */
   #sweep(): void {
-    for (const checkpoint of this.#entries.keys()) {
+    for (const checkpoint of this.#shared.keys()) {
       if (!this.isSettled(checkpoint)) continue
-      this.#entries.delete(checkpoint)
+      this.#shared.delete(checkpoint)
       checkpoint.close()
     }
-    this.#sweepAt = Math.max(64, 2 * this.#entries.size)
+    this.#sweepAtSize = Math.max(smallestSweep, 2 * this.#shared.size)
   }
 }

@@ -1,67 +1,85 @@
 /**
  * Tells this thread of other threads' changes.
  *
- * A pending `Atomics.waitAsync` cannot be cancelled and does not keep the process alive. So a thread has at most one
- * for each primitive, a timer that never fires holds the process open while a fiber is blocked, and a signal ends the wait
- * once nobody listens.
+ * A pending `Atomics.waitAsync` cannot be cancelled. So a thread has at most one for each primitive, and ends it with a
+ * signal of its own once nobody listens.
  */
 import type { SharedState } from "./sharedState.ts"
 
 export interface Subscriber {
+  /** Reads the tally again. */
   refresh(): void
 }
 
+/** This thread's subscribers to one primitive. */
 interface Subscription {
   readonly shared: SharedState
   readonly subscribers: Set<Subscriber>
-  armed: boolean
-  isEnding: boolean
+  /** The state of the `waitAsync`. `"ending"`: it is still pending, but this thread has sent the signal that ends it. */
+  wait: "none" | "pending" | "ending"
 }
 
+/** By `SharedState.id`. */
 const subscriptions = new Map<bigint, Subscription>()
 
+const subscriptionTo = (shared: SharedState): Subscription => {
+  const known = subscriptions.get(shared.id)
+  if (known !== undefined) return known
+  const subscription: Subscription = { shared, subscribers: new Set(), wait: "none" }
+  subscriptions.set(shared.id, subscription)
+  return subscription
+}
+
 const refreshAll = ({ subscribers }: Subscription): void => {
+  // A copy, because a refresh can add and remove subscribers.
   for (const subscriber of Array.from(subscribers)) subscriber.refresh()
 }
 
-/** Arms first and reads second, so that no change falls between the two. */
-const update = (subscription: Subscription): void => {
-  const { shared, subscribers } = subscription
-  if (subscribers.size === 0) {
-    if (!subscription.armed) {
-      if (subscriptions.get(shared.id) === subscription) subscriptions.delete(shared.id)
-    } else if (!subscription.isEnding) {
-      subscription.isEnding = true
-      shared.signal()
-    }
-  } else if (!subscription.armed) {
-    subscription.armed = true
-    void shared.nextSignal().then(() => {
-      subscription.armed = subscription.isEnding = false
-      refreshAll(subscription)
-      update(subscription)
-    })
+const startWaiting = (subscription: Subscription): void => {
+  subscription.wait = "pending"
+  void subscription.shared.nextSignal().then(() => {
+    subscription.wait = "none"
     refreshAll(subscription)
+    matchWaitToSubscribers(subscription)
+  })
+  // The wait begins before this read, so that no change falls between the two.
+  refreshAll(subscription)
+}
+
+/** Keeps a `waitAsync` pending while there are subscribers, and forgets the subscription when there are none. */
+const matchWaitToSubscribers = (subscription: Subscription): void => {
+  const { shared, subscribers, wait } = subscription
+  if (subscribers.size > 0) {
+    if (wait === "none") startWaiting(subscription)
+  } else if (wait === "pending") {
+    subscription.wait = "ending"
+    shared.signal()
+  } else if (wait === "none" && subscriptions.get(shared.id) === subscription) {
+    subscriptions.delete(shared.id)
   }
 }
 
-export const setListening = (shared: SharedState, subscriber: Subscriber, listening: boolean): void => {
-  const subscription = subscriptions.get(shared.id) ?? { shared, subscribers: new Set(), armed: false, isEnding: false }
-  subscriptions.set(shared.id, subscription)
-  if (listening) subscription.subscribers.add(subscriber)
+export const setListening = (shared: SharedState, subscriber: Subscriber, isListening: boolean): void => {
+  const subscription = subscriptionTo(shared)
+  if (isListening) subscription.subscribers.add(subscriber)
   else subscription.subscribers.delete(subscriber)
-  // Later, because the caller is in the middle of a change.
+  // The caller is in the middle of a change, so a refresh must wait for a microtask.
   void Promise.resolve().then(() => {
-    if (subscription.armed && listening) subscriber.refresh()
-    update(subscription)
+    // A subscriber that joins a wait under way may have missed the latest signal.
+    if (isListening && subscription.wait !== "none") subscriber.refresh()
+    matchWaitToSubscribers(subscription)
   })
 }
 
-let blocked = 0
+/** How many handles on this thread have a fiber that is suspended until another thread acts. */
+let blockedHandles = 0
 let keepAlive: ReturnType<typeof setInterval> | undefined
+/** About 12 days. */
+const keepAliveMillis = 2 ** 30
 
+/** A pending `waitAsync` does not keep the process alive, so an idle timer does while any handle is blocked. */
 export const setBlocked = (isBlocked: boolean): void => {
-  blocked += isBlocked ? 1 : -1
-  if (isBlocked && blocked === 1) keepAlive = setInterval(() => {}, 2 ** 30)
-  if (blocked === 0) clearInterval(keepAlive)
+  blockedHandles += isBlocked ? 1 : -1
+  if (isBlocked && blockedHandles === 1) keepAlive = setInterval(() => {}, keepAliveMillis)
+  if (blockedHandles === 0) clearInterval(keepAlive)
 }

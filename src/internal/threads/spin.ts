@@ -1,35 +1,48 @@
 /**
- * Parking and waking a thread costs far more than a round of a barrier whose parties are nearly in step. So a party
- * first spins, briefly. Each spin that finds nothing doubles the number of waits that skip it, which is what happens
- * when the others are slow, or have no core to run on.
+ * Putting a thread to sleep and waking it costs far more than a round of a barrier whose parties are nearly in step. So
+ * a party first spins: it polls for a signal, briefly. That is wasted when the others are slow or have no core to run
+ * on, so each spin that finds nothing doubles the number of waits that go without one.
  */
 import type { SharedState } from "./sharedState.ts"
 
 const spinMillis = 0.05
 const mostSkips = 1024
-const loadsPerClockReading = 32
+/** Reading the clock costs more than a poll. */
+const pollsPerClockReading = 32
 
-const cores =
-  (globalThis as { navigator?: { hardwareConcurrency?: number } }).navigator?.hardwareConcurrency ?? Infinity
+// Node 20 has no `navigator`.
+const runtime: { readonly navigator?: { readonly hardwareConcurrency?: number } } = globalThis
+const cores = runtime.navigator?.hardwareConcurrency ?? Infinity
+
+const pollForSignal = (shared: SharedState, signalsBefore: number): boolean => {
+  const deadline = performance.now() + spinMillis
+  do {
+    for (let poll = 0; poll < pollsPerClockReading; poll++) {
+      if (shared.signals !== signalsBefore) return true
+    }
+  } while (performance.now() < deadline)
+  return false
+}
 
 export class Spinner {
-  #penalty = 0
-  #skips = 0
+  /** How many more waits go without a spin. */
+  #skipsLeft = 0
+  /** What `#skipsLeft` becomes if the next spin finds nothing. */
+  #skipsAfterMiss = 0
 
-  /** `true` if the state was signalled since `signals` was read. */
-  spin(shared: SharedState, signals: number, parties: number): boolean {
-    if (parties > cores || this.#skips-- > 0) return false
-    const deadline = performance.now() + spinMillis
-    do {
-      for (let i = 0; i < loadsPerClockReading; i++) {
-        if (shared.signals === signals) continue
-        this.#penalty >>= 1
-        this.#skips = 0
-        return true
-      }
-    } while (performance.now() < deadline)
-    this.#skips = this.#penalty
-    this.#penalty = Math.min(mostSkips, this.#penalty * 2 + 1)
+  /** Returns `true` if it saw `shared.signals` move on from `signalsBefore`. */
+  spin(shared: SharedState, signalsBefore: number, parties: number): boolean {
+    if (parties > cores) return false
+    if (this.#skipsLeft > 0) {
+      this.#skipsLeft--
+      return false
+    }
+    if (pollForSignal(shared, signalsBefore)) {
+      this.#skipsAfterMiss = Math.floor(this.#skipsAfterMiss / 2)
+      return true
+    }
+    this.#skipsLeft = this.#skipsAfterMiss
+    this.#skipsAfterMiss = Math.min(mostSkips, this.#skipsAfterMiss * 2 + 1)
     return false
   }
 }

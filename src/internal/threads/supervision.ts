@@ -1,107 +1,92 @@
-/** Decides what a worker's end means for the primitive or the checkpoint that it was given. */
-import type * as Cause from "effect/Cause"
+/** Keeps track of the handles that each worker was given, and passes the worker's end on to them. */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
-import { defect, describeFailure } from "../failureText.ts"
-import { breakDown } from "../rules/counterRules.ts"
-import type { Change } from "../rules/rules.ts"
-import type { CheckpointImpl } from "../core/checkpointImpl.ts"
-import { quote } from "../text.ts"
-import { checkpointFor, connect, type OpenHandle } from "./handleData.ts"
-import { SharedState } from "./sharedState.ts"
-import { WorkerRecord } from "./workerRecord.ts"
-import { isHalfSettled, isSettled } from "./sharedCheckpoints.ts"
-import { type AnyWorker, checkWorker, onWorkerEnd } from "./workers.ts"
+import { describeFailure } from "../failureText.ts"
+import type { ParsedHandle } from "./handleData.ts"
+import type { SharedState } from "./sharedState.ts"
+import { type SupervisedHandle, supervisedHandle } from "./supervisedHandle.ts"
+import { type AnyWorker, checkWorker, onWorkerEnd, type WorkerEnd } from "./workers.ts"
 
-type Ending = Cause.Cause<unknown> | undefined
-
-/** One handle under supervision. */
-interface Supervised {
-  readonly data: OpenHandle
-  /** Whether the worker has a checkpoint or an arrival open through the handle now. */
-  readonly hasOpenWork: () => boolean
-  /** Returns whether the worker's end was recorded as a failure. */
-  readonly judge: (cause: Ending) => boolean
-  /** Its scope has closed. That can be before the round's or the worker's own, so what is held still counts. */
-  isReleased?: boolean
+/** One call of `Threads.supervise`. */
+interface Supervision {
+  readonly handle: SupervisedHandle
+  readonly shared: SharedState
+  isScopeClosed: boolean
 }
 
-const noteExit: Change = (tally) => ((tally.left = 1), "ok")
+/** The scope can close before the worker has finished, so what the worker still holds is supervised beyond that. */
+const isOver = ({ handle, isScopeClosed }: Supervision): boolean => isScopeClosed && !handle.hasOpenWork()
 
-const breakWith = (data: OpenHandle, label: string | undefined, cause: Cause.Cause<unknown>): boolean =>
-  connect(data).backend.change(breakDown, 0, { failure: { label, cause } }) === "ok"
+const smallestSweep = 16
 
-const superviseCheckpoint = (data: OpenHandle, checkpoint: CheckpointImpl<never>): Supervised => ({
-  data,
-  hasOpenWork: () => !isSettled(data.own),
-  judge: (cause = defect("The worker exited without settling its checkpoint.")) =>
-    isHalfSettled(data.own)
-      ? breakWith(data, checkpoint.label, cause)
-      : !isSettled(data.own) && checkpoint.settle(cause) === true
-})
+/** All the supervisions of one worker, so that the worker gets one set of listeners however many handles it has. */
+class WorkerWatch {
+  readonly #supervisions = new Set<Supervision>()
+  readonly #warn: (text: string) => void
+  #sweepAtSize = smallestSweep
 
-const supervisePrimitive = (data: OpenHandle, record: WorkerRecord): Supervised => ({
-  data,
-  hasOpenWork: () => record.count > 0,
-  judge: (crashed) => {
-    const { count, labels } = record
-    const wasAttached = record.has("attached")
-    if (crashed === undefined && wasAttached && count === 0) {
-      const leave = data.config.rules.leave ?? (record.has("counted") ? undefined : noteExit)
-      if (leave !== undefined) connect(data).backend.change(leave, 0, { leaver: "worker" })
-      return false
+  constructor(warn: (text: string) => void) {
+    this.#warn = warn
+  }
+
+  add(supervision: Supervision): void {
+    if (this.#supervisions.size >= this.#sweepAtSize) this.#sweep()
+    this.#supervisions.add(supervision)
+  }
+
+  /** Forgets the supervisions that are over. It runs whenever their number has doubled. */
+  #sweep(): void {
+    for (const supervision of this.#supervisions) {
+      if (isOver(supervision)) this.#supervisions.delete(supervision)
     }
-    const held = labels.length > 0 ? `: ${labels.map(quote).join(", ")}` : ""
-    // Node reports a worker that was terminated before it started as a clean exit.
-    const cause =
-      crashed ??
-      defect(wasAttached ? `The worker exited with ${count} open${held}.` : "The worker ended before it attached.")
-    return breakWith(data, labels[0] ?? "worker", cause)
+    this.#sweepAtSize = Math.max(smallestSweep, 2 * this.#supervisions.size)
   }
-})
 
-const isOver = (supervised: Supervised): boolean => supervised.isReleased === true && !supervised.hasOpenWork()
-
-interface Watch {
-  readonly handles: Set<Supervised>
-  sweepAt: number
+  workerEnded(end: WorkerEnd): void {
+    let willBeReported = false
+    for (const supervision of this.#supervisions) {
+      if (isOver(supervision)) continue
+      const isRecorded = supervision.handle.recordEnd(end)
+      // Once the scope has closed, there may be no wait left to report the failure.
+      if (isRecorded && !supervision.isScopeClosed) willBeReported = true
+    }
+    // The worker may have been terminated between a change and its signal.
+    for (const { shared } of this.#supervisions) shared.signal()
+    this.#supervisions.clear()
+    if (end._tag === "Threw" && !willBeReported) {
+      const failure = describeFailure({ label: "worker", cause: end.cause })
+      this.#warn(`A supervised worker threw, after its work had an outcome or its scope closed:${failure}`)
+    }
+  }
 }
 
-/** One set of listeners for each worker, however many handles it gets. */
-const watches = new WeakMap<AnyWorker, Watch>()
+const watches = new WeakMap<AnyWorker, WorkerWatch>()
 
-const watch = (worker: AnyWorker, supervised: Supervised, warn: (text: string) => void): void => {
+const addSupervision = (worker: AnyWorker, supervision: Supervision, warn: (text: string) => void): void => {
   const known = watches.get(worker)
-  const current = known ?? { handles: new Set(), sweepAt: 0 }
-  const { handles } = current
-  if (handles.size >= current.sweepAt) {
-    for (const old of handles) if (isOver(old)) handles.delete(old)
-    current.sweepAt = Math.max(16, 2 * handles.size)
+  if (known !== undefined) {
+    known.add(supervision)
+    return
   }
-  handles.add(supervised)
-  if (known !== undefined) return
-
-  watches.set(worker, current)
-  onWorkerEnd(worker, (cause, wasThrown) => {
+  const watch = new WorkerWatch(warn)
+  watch.add(supervision)
+  watches.set(worker, watch)
+  onWorkerEnd(worker, (end) => {
     watches.delete(worker)
-    const recorded = Array.from(handles, (each) => !isOver(each) && each.judge(cause) && !each.isReleased)
-    for (const { data } of handles) new SharedState(data.cell.buffer).signal()
-    handles.clear()
-    // Listening for a worker's error keeps it from surfacing anywhere else, and past its scope nobody may wait.
-    if (wasThrown && !recorded.includes(true)) warn(describeFailure({ label: "worker", cause: cause! }))
+    watch.workerEnded(end)
   })
 }
 
-export const watchWorker = (data: OpenHandle, worker: AnyWorker): Effect.Effect<void, never, Scope.Scope> =>
+export const superviseWorker = (parsed: ParsedHandle, worker: AnyWorker): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
     checkWorker(worker)
-    const supervised =
-      data.checkpoint === undefined
-        ? supervisePrimitive(data, new WorkerRecord(data.own.buffer))
-        : superviseCheckpoint(data, checkpointFor(data, yield* Effect.fiber))
-    const run = Effect.runForkWith(yield* Effect.context<never>())
-    yield* Effect.addFinalizer(() => Effect.sync(() => (supervised.isReleased = true)))
-    watch(worker, supervised, (text) =>
-      run(Effect.logWarning(`A supervised worker threw, after its work had an outcome or its scope closed:${text}`))
+    const handle = supervisedHandle(parsed, yield* Effect.fiber)
+    const supervision: Supervision = { handle, shared: parsed.shared, isScopeClosed: false }
+    const runFork = Effect.runForkWith(yield* Effect.context<never>())
+    yield* Effect.addFinalizer(() =>
+      Effect.sync(() => {
+        supervision.isScopeClosed = true
+      })
     )
+    addSupervision(worker, supervision, (text) => runFork(Effect.logWarning(text)))
   })

@@ -1,99 +1,134 @@
 /**
- * A primitive on threads. This thread's fibers wait at a local gate, which opens when the shared state shows their
- * ending. An arrival belongs to the next ending, and can be withdrawn only until that has happened.
+ * A primitive on threads. The tally is in shared memory. This thread's fibers wait at a local gate, which opens when
+ * the tally shows that their outcome has come.
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { type ChangeName, type Config, asEnclosed, type Report, type Verdict } from "../rules/rules.ts"
-import { isSameTally, seenSince } from "../rules/tally.ts"
-import type { AnyFiber } from "../core/currentFiber.ts"
 import type { Backend, Counted, Listener, WaitFailure, Waiting } from "../core/backend.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import { Gate } from "../core/gate.ts"
 import { failWith, succeedWith, waiterLabel } from "../core/outcome.ts"
-import { commit, endingOf, type Explanation, reportOf, type StateChange } from "./commit.ts"
-import { SharedCheckpoints, type Status } from "./sharedCheckpoints.ts"
-import type { SharedState, ThreadTally } from "./sharedState.ts"
+import { asEnclosed, type ChangeName, type Config, type Report, type Verdict } from "../rules/rules.ts"
+import { isSameTally, seenSince } from "../rules/tally.ts"
+import { commit, type Explanation, type ThreadChange } from "./commit.ts"
+import { reportOf, reportOfOutcome } from "./reports.ts"
+import { SharedCheckpoints, type StatusWord } from "./sharedCheckpoints.ts"
+import type { SharedState } from "./sharedState.ts"
 import { setBlocked, setListening } from "./signals.ts"
 import { Spinner } from "./spin.ts"
+import type { ThreadTally } from "./threadTally.ts"
 import type { WorkerRecord } from "./workerRecord.ts"
 
-const enter: StateChange = (state, config) => {
-  const verdict = config.rules.enter(state, config, 1)
-  if (verdict === "ok") state.awaited = 1
+const beginWait: ThreadChange = (tally, config) => {
+  const verdict = config.rules.enter(tally, config, 1)
+  if (verdict === "ok") tally.awaited = 1
   return verdict
 }
 
-const withdrawBefore: StateChange = (state, config, ending) =>
-  state.endings < ending ? config.rules.withdraw!(state, config, 1) : "ended"
+/** Takes back one arrival at a barrier, unless the outcome that it waits for has come. */
+const withdrawArrival: ThreadChange = (tally, config, awaitedOutcome) => {
+  if (tally.outcomes >= awaitedOutcome) return "ended"
+  return config.rules.withdraw?.(tally, config, 1) ?? "ok"
+}
+
+/** What the fibers at the gate wait for. */
+interface Awaited<A> {
+  /** The outcome's number. */
+  readonly outcome: number
+  /** What they get if that outcome is a success. */
+  readonly success: Effect.Effect<A>
+}
+
+/** How this handle depends on other threads. */
+interface Interest {
+  /** Its fibers that wait at a barrier. */
+  readonly arrivals: number
+  /** A fiber is suspended, so the process must stay alive. */
+  readonly isBlocked: boolean
+  /** An observer needs a signal after every change. */
+  readonly isWatching: boolean
+  /** It needs to hear signals: for either of those, or because another thread can stop its forks. */
+  readonly isListening: boolean
+}
 
 export class ThreadBackend<A> implements Backend<A, never> {
   readonly config: Config
   readonly identity: bigint
   readonly shared: SharedState
   readonly sharedCheckpoints: SharedCheckpoints = new SharedCheckpoints()
+  /** The `Handle` sets this when it is made. */
   listener!: Listener<never>
   tally: ThreadTally
   readonly #gate = new Gate<A, WaitFailure>()
   /** Absent on the thread that made the primitive. */
   readonly #record: WorkerRecord | undefined
+  /** Whether a wait is an arrival, which changes the count. */
+  readonly #isBarrier: boolean
   readonly #spinner = new Spinner()
-  /** The ending that the gate's waiters await, and what they get if it is a success. */
-  #awaiting: { readonly ending: number; readonly success: Effect.Effect<A> } | undefined
-  #interest = { arrivals: 0, blocked: false, listening: false, watching: false }
+  #awaited: Awaited<A> | undefined
+  #interest: Interest = { arrivals: 0, isBlocked: false, isWatching: false, isListening: false }
 
   constructor(config: Config, shared: SharedState, record?: WorkerRecord) {
     this.config = config
     this.identity = shared.id
     this.shared = shared
-    this.tally = shared.read()
+    this.tally = shared.tally.read()
     this.#record = record
-    if (config.rules.withdraw === undefined) return
-    this.#gate.withdraw = (cause) =>
-      this.change(withdrawBefore, this.#awaiting!.ending, { failure: { label: waiterLabel, cause } }) !== "ended"
+    this.#isBarrier = config.rules.withdraw !== undefined
+    if (this.#isBarrier) this.#gate.withdraw = (cause) => this.#withdraw(cause)
   }
 
   get waiters(): number {
     return this.#gate.size
   }
 
-  /** Call `#changed` next. */
-  #commit(change: StateChange, amount: number, explanation: Explanation = {}): Verdict {
-    const { before, state, verdict } = commit(this.shared, this.config, change, amount, explanation)
-    if (state.count < before.count) this.#record?.mark("counted")
-    this.#see(state)
+  /** The caller must call `#afterChange` next. */
+  #commit(change: ThreadChange, amount: number, explanation: Explanation = {}): Verdict {
+    const { after, before, verdict } = commit(this.shared, this.config, change, amount, explanation)
+    if (after.count < before.count) this.#record?.mark("counted")
+    this.#setTally(after)
     return verdict
   }
 
-  /** Call `#changed` next. */
-  #see(state: ThreadTally): void {
-    const awaiting = this.#awaiting
-    this.tally = state
-    if (awaiting === undefined || state.endings < awaiting.ending) return
-    this.#awaiting = undefined
-    if (this.#gate.size > 0) this.#gate.open(this.#failureOf(awaiting.ending) ?? awaiting.success)
+  /** Opens the gate if the tally shows the awaited outcome. The caller must call `#afterChange` next. */
+  #setTally(tally: ThreadTally): void {
+    this.tally = tally
+    const awaited = this.#awaited
+    if (awaited === undefined || tally.outcomes < awaited.outcome) return
+    this.#awaited = undefined
+    if (this.#gate.size > 0) this.#gate.open(this.#resultOf(awaited))
   }
 
-  #failureOf(ending: number): Effect.Effect<never, WaitFailure> | undefined {
-    const report = endingOf(this.shared, this.config, this.tally, ending)
-    return report && failWith(this, report)
+  /** What waiters get from an outcome that has come. */
+  #resultOf({ outcome, success }: Awaited<A>): Effect.Effect<A, WaitFailure> {
+    const report = reportOfOutcome(this.shared, this.config, this.tally, outcome)
+    return report === undefined ? success : failWith(this, report)
   }
 
-  #changed(): void {
-    const { whileAwaited } = this.config.rules
-    // Only this thread knows that someone is still waiting. Trying it on a copy saves most commits.
-    if (this.#gate.size > 0 && whileAwaited?.({ ...this.tally }, this.config, 0) === "ok") this.#commit(whileAwaited, 0)
+  #afterChange(): void {
+    if (this.#gate.size > 0) this.#applyWhileAwaited()
     this.interestChanged()
     this.listener.changed()
   }
 
-  change(change: StateChange, amount: number, explanation?: Explanation): Verdict {
+  /** Only the thread of a waiter knows that it is still waiting, so that thread applies the rules' `whileAwaited`. */
+  #applyWhileAwaited(): void {
+    const { whileAwaited } = this.config.rules
+    if (whileAwaited === undefined) return
+    // The rule usually refuses, and trying it on a copy saves that commit.
+    const wouldApply = whileAwaited({ ...this.tally }, this.config, 0) === "ok"
+    if (wouldApply) this.#commit(whileAwaited, 0)
+  }
+
+  change(change: ThreadChange, amount: number, explanation?: Explanation): Verdict {
     const verdict = this.#commit(change, amount, explanation)
-    this.#changed()
+    this.#afterChange()
     return verdict
   }
 
   apply(name: ChangeName, amount: number, reason?: string, enclosing?: Counted): Verdict {
-    const change = this.config.rules.changes[name]!
+    const change = this.config.rules.changes[name]
+    if (change === undefined) throw new TypeError(`${this.config.title} has no change named ${name}`)
     return this.change(enclosing ? asEnclosed(change) : change, amount, { reason })
   }
 
@@ -103,32 +138,36 @@ export class ThreadBackend<A> implements Backend<A, never> {
     const verdict = this.#commit(enclosing ? asEnclosed(issue) : issue, 1)
     checkpoint.epoch = this.tally.epoch
     if (verdict !== "ok") this.#record?.removeCheckpoint(checkpoint)
-    this.#changed()
+    this.#afterChange()
     return verdict
   }
 
   settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
-    const { epoch, label } = checkpoint
+    // It stays `undefined` if another thread has settled the checkpoint.
     let verdict: Verdict | undefined
-    const count = (): void => {
-      verdict =
-        cause === undefined
-          ? this.#commit(this.config.rules.checkIn, epoch, { leaver: label })
-          : this.#commit(this.config.rules.fail, epoch, { failure: { label, cause } })
-    }
-    const settled = this.sharedCheckpoints.settle(checkpoint, count)
-    if (settled === undefined) {
-      count()
+    if (this.sharedCheckpoints.has(checkpoint)) {
+      this.sharedCheckpoints.settle(checkpoint, () => {
+        verdict = this.#commitSettlement(checkpoint, cause)
+      })
+    } else {
+      verdict = this.#commitSettlement(checkpoint, cause)
       this.#record?.removeCheckpoint(checkpoint)
     }
-    this.#changed()
+    this.#afterChange()
     if (verdict !== "ok") onLate?.()
-    return settled ?? true
+    return verdict !== undefined
+  }
+
+  #commitSettlement({ epoch, label }: Counted, cause: Cause.Cause<unknown> | undefined): Verdict {
+    const { checkIn, fail } = this.config.rules
+    if (cause === undefined) return this.#commit(checkIn, epoch, { leaver: label })
+    return this.#commit(fail, epoch, { failure: { label, cause } })
   }
 
   /** Hands a checkpoint over to whichever thread settles it first. */
-  share(checkpoint: Counted, isClosed: boolean): Status {
-    if (!isClosed && !this.sharedCheckpoints.has(checkpoint)) this.#record?.removeCheckpoint(checkpoint)
+  share(checkpoint: Counted, isClosed: boolean): StatusWord {
+    const isHeldHere = !isClosed && !this.sharedCheckpoints.has(checkpoint)
+    if (isHeldHere) this.#record?.removeCheckpoint(checkpoint)
     return this.sharedCheckpoints.share(checkpoint, isClosed)
   }
 
@@ -137,28 +176,42 @@ export class ThreadBackend<A> implements Backend<A, never> {
   }
 
   enter(fiber: AnyFiber): Waiting<A, never> {
-    const { config, shared } = this
-    const { signals } = shared
-    const verdict = this.#commit(enter, 0)
-    const { endings, generation, initial } = this.tally
-    const success = succeedWith<A>(config, verdict === "zero" ? generation - 1 : generation, verdict === "zero")
-    const spins = verdict === "ok" && config.rules.withdraw !== undefined && this.#gate.size === 0
-    if (spins && this.#spinner.spin(shared, signals, initial)) this.#see(shared.read())
-
-    let waiting: Waiting<A, never> = success
-    if (verdict === "ended") waiting = failWith(this, reportOf(shared, config, this.tally))
-    else if (this.tally.endings > endings) waiting = this.#failureOf(endings + 1) ?? success
-    else if (verdict === "ok") [this.#awaiting, waiting] = [{ ending: endings + 1, success }, this.#gate.add(fiber)]
-    this.#changed()
+    const waiting = this.#beginWait(fiber)
+    this.#afterChange()
     return waiting
+  }
+
+  #beginWait(fiber: AnyFiber): Waiting<A, never> {
+    const { config, shared } = this
+    const signalsBefore = shared.signals
+    const verdict = this.#commit(beginWait, 0)
+    const { generation, initial: parties, outcomes } = this.tally
+    if (verdict === "ended") return failWith(this, reportOf(shared, config, this.tally))
+    // At a barrier this arrival was the last: it is the leader, and has already begun the next generation.
+    if (verdict === "zero") return succeedWith<A>(config, generation - 1, true)
+
+    const awaited: Awaited<A> = { outcome: outcomes + 1, success: succeedWith<A>(config, generation, false) }
+    // If a fiber of this thread is a party already, more may follow, and spinning would only hold them up.
+    const maySpin = this.#isBarrier && this.#gate.size === 0
+    if (maySpin && this.#spinner.spin(shared, signalsBefore, parties)) this.#setTally(shared.tally.read())
+    if (this.tally.outcomes >= awaited.outcome) return this.#resultOf(awaited)
+    this.#awaited = awaited
+    return this.#gate.add(fiber)
+  }
+
+  /** Returns `false` if it is too late to take the arrival back. */
+  #withdraw(cause: Cause.Cause<unknown>): boolean {
+    if (this.#awaited === undefined) return false
+    const verdict = this.change(withdrawArrival, this.#awaited.outcome, { failure: { label: waiterLabel, cause } })
+    return verdict !== "ended"
   }
 
   refresh(): ThreadTally {
     const before = this.tally
-    this.#see(this.shared.read())
-    // Observers read in turn, so they hear only of real changes.
+    this.#setTally(this.shared.tally.read())
+    // An observer that is told of a change reads the tally, so telling it of every read would never end.
     if (isSameTally(before, this.tally)) this.interestChanged()
-    else this.#changed()
+    else this.#afterChange()
     return this.tally
   }
 
@@ -167,19 +220,19 @@ export class ThreadBackend<A> implements Backend<A, never> {
   }
 
   report(since?: number): Effect.Effect<Report> {
-    return Effect.map(this.read(), (state) => reportOf(this.shared, this.config, seenSince(state, since)))
+    return Effect.map(this.read(), (tally) => reportOf(this.shared, this.config, seenSince(tally, since)))
   }
 
   interestChanged(): void {
-    const arrivals = this.config.rules.withdraw === undefined ? 0 : this.#gate.size
-    const blocked = this.#gate.size + this.listener.blocked > 0
-    const watching = this.listener.watchers > 0
-    const listening = blocked || watching || this.listener.forks > 0
+    const arrivals = this.#isBarrier ? this.#gate.size : 0
+    const isBlocked = this.#gate.size > 0 || this.listener.blocked > 0
+    const isWatching = this.listener.watchers > 0
+    const isListening = isBlocked || isWatching || this.listener.forks > 0
     const before = this.#interest
-    this.#interest = { arrivals, blocked, listening, watching }
-    if (arrivals !== before.arrivals) this.#record?.add(arrivals - before.arrivals)
-    if (blocked !== before.blocked) setBlocked(blocked)
-    if (watching !== before.watching) this.shared.addWatchers(watching ? 1 : -1)
-    if (listening !== before.listening) setListening(this.shared, this, listening)
+    this.#interest = { arrivals, isBlocked, isWatching, isListening }
+    if (arrivals !== before.arrivals) this.#record?.addHeld(arrivals - before.arrivals)
+    if (isBlocked !== before.isBlocked) setBlocked(isBlocked)
+    if (isWatching !== before.isWatching) this.shared.addWatchers(isWatching ? 1 : -1)
+    if (isListening !== before.isListening) setListening(this.shared, this, isListening)
   }
 }

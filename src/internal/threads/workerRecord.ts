@@ -1,60 +1,77 @@
 /**
- * What a worker holds through one handle, kept where its parent can read it after the worker is gone.
- *
- * Word 0 has the `marks`. Word 1 counts its open checkpoints and suspended arrivals: it rises before one is taken and
- * falls after it is settled. The first few labels follow as notes.
+ * What a worker has done and holds through one handle. The record is in shared memory, so that the worker's parent can
+ * read it after the worker is gone. It has a word of flags, a word with `held`, and a ring with the first few labels.
  */
+import type { Counted } from "../core/backend.ts"
 import { cutLabel } from "../remoteFailure.ts"
-import { Notes, notesBytes } from "./jsonRing.ts"
+import { JsonRing, ringBytes, type RingShape } from "./jsonRing.ts"
 
-const marks = { attached: 1, counted: 2 }
-const shape = { slots: 8, slotBytes: 1280 }
-const ids = Array.from({ length: shape.slots }, (_, index) => index + 1)
+const flags = {
+  /** The worker has called `Threads.attach`. */
+  attached: 1,
+  /** The worker has lowered the primitive's count. */
+  counted: 2
+}
+type Flag = keyof typeof flags
 
-export const recordBytes: number = 8 + notesBytes(shape)
+const flagsWord = 0
+const heldWord = 1
+const labelsByte = 8
+const labelsShape: RingShape = { slots: 8, slotBytes: 1280 }
+/** One id for each slot, used again once it is free, so that no label overwrites another. */
+const labelIds = Array.from({ length: labelsShape.slots }, (_, index) => index + 1)
+
+export const recordBytes: number = labelsByte + ringBytes(labelsShape)
 
 export class WorkerRecord {
   readonly #words: Int32Array
-  readonly #labels: Notes<string>
-  readonly #noted = new Map<object, number>()
+  readonly #labels: JsonRing<string>
+  readonly #labelIdOf = new Map<Counted, number>()
 
   constructor(buffer: SharedArrayBuffer) {
-    this.#words = new Int32Array(buffer, 0, 2)
-    this.#labels = new Notes(buffer, 8, shape)
+    this.#words = new Int32Array(buffer, 0, labelsByte / 4)
+    this.#labels = new JsonRing(buffer, labelsByte, labelsShape)
   }
 
-  mark(what: keyof typeof marks): this {
-    if (!this.has(what)) Atomics.or(this.#words, 0, marks[what])
-    return this
+  mark(flag: Flag): void {
+    // Reading is cheaper than writing, and the flag is usually set already.
+    if (!this.has(flag)) Atomics.or(this.#words, flagsWord, flags[flag])
   }
 
-  has(what: keyof typeof marks): boolean {
-    return (Atomics.load(this.#words, 0) & marks[what]) !== 0
+  has(flag: Flag): boolean {
+    return (Atomics.load(this.#words, flagsWord) & flags[flag]) !== 0
   }
 
-  get count(): number {
-    return Atomics.load(this.#words, 1)
+  /**
+   * How many checkpoints the worker has open, plus its fibers that wait at a barrier. A checkpoint is added before the
+   * tally issues it and removed after the tally settles it, so a death between the two steps cannot hide it.
+   */
+  get held(): number {
+    return Atomics.load(this.#words, heldWord)
   }
 
+  /** The labels of the first few open checkpoints. */
   get labels(): Array<string> {
-    return ids.flatMap((id) => this.#labels.read(id) ?? [])
+    return labelIds.map((id) => this.#labels.read(id)).filter((label) => label !== undefined)
   }
 
-  add(count: number): void {
-    Atomics.add(this.#words, 1, count)
+  addHeld(amount: number): void {
+    Atomics.add(this.#words, heldWord, amount)
   }
 
-  addCheckpoint(checkpoint: { readonly label: string | undefined }): void {
-    this.add(1)
+  addCheckpoint(checkpoint: Counted): void {
+    this.addHeld(1)
     const label = cutLabel(checkpoint.label)
-    const id = label === undefined ? undefined : ids.find((free) => !this.#labels.has(free))
-    if (id !== undefined && this.#labels.write(id, label!)) this.#noted.set(checkpoint, id)
+    if (label === undefined) return
+    const freeId = labelIds.find((id) => !this.#labels.has(id))
+    if (freeId === undefined) return
+    if (this.#labels.write(freeId, label)) this.#labelIdOf.set(checkpoint, freeId)
   }
 
-  removeCheckpoint(checkpoint: object): void {
-    const id = this.#noted.get(checkpoint)
-    if (id !== undefined) this.#labels.erase(id)
-    this.#noted.delete(checkpoint)
-    this.add(-1)
+  removeCheckpoint(checkpoint: Counted): void {
+    const labelId = this.#labelIdOf.get(checkpoint)
+    if (labelId !== undefined) this.#labels.erase(labelId)
+    this.#labelIdOf.delete(checkpoint)
+    this.addHeld(-1)
   }
 }

@@ -1,0 +1,86 @@
+/** The tally of a primitive on threads, and its form in shared memory: one 64-bit float for each field. */
+import { makeTally, type Tally } from "../rules/tally.ts"
+import { noEntry } from "./jsonRing.ts"
+
+/**
+ * A thread can be too busy to read the tally at the moment when its wait ends, and the primitive can be used again
+ * before it does. So the outcomes that waiters get are numbered, and those that are no success are kept.
+ */
+export interface ThreadTally extends Tally {
+  /** 1 if a fiber has begun to wait since the latest outcome. */
+  awaited: number
+  /** How many outcomes there have been. A fiber that begins to wait now gets outcome number `outcomes + 1`. */
+  outcomes: number
+  /** The number of the latest outcome that was a failure, a cancellation or a reset. */
+  lastBadOutcome: number
+  /** The id in `SharedState.badOutcomes` of the tally at that outcome, which in turn points to the one before. */
+  lastBadOutcomeEntry: number
+  /** The id in `SharedState.texts` of the latest failure that errors list, which in turn points to the one before. */
+  lastFailureEntry: number
+  /** The id in `SharedState.texts` of the reason that was given to `cancel`. */
+  reasonEntry: number
+  /** The id in `SharedState.texts` of the label of the first member to leave. */
+  leaverEntry: number
+}
+
+export const makeThreadTally = (count: number): ThreadTally => ({
+  ...makeTally(count),
+  awaited: 0,
+  outcomes: 0,
+  lastBadOutcome: 0,
+  lastBadOutcomeEntry: noEntry,
+  lastFailureEntry: noEntry,
+  reasonEntry: noEntry,
+  leaverEntry: noEntry
+})
+
+export const tallyBytes = 160
+
+const littleEndian = true
+
+// `loadTally` and `storeTally` spell out the fields, because a loop over their names is several times slower.
+export const loadTally = (memory: DataView, start: number): ThreadTally => ({
+  count: memory.getFloat64(start, littleEndian),
+  initial: memory.getFloat64(start + 8, littleEndian),
+  epoch: memory.getFloat64(start + 16, littleEndian),
+  issued: memory.getFloat64(start + 24, littleEndian),
+  open: memory.getFloat64(start + 32, littleEndian),
+  failed: memory.getFloat64(start + 40, littleEndian),
+  cleared: memory.getFloat64(start + 48, littleEndian),
+  kept: memory.getFloat64(start + 56, littleEndian),
+  left: memory.getFloat64(start + 64, littleEndian),
+  halt: memory.getFloat64(start + 72, littleEndian),
+  stops: memory.getFloat64(start + 80, littleEndian),
+  draining: memory.getFloat64(start + 88, littleEndian),
+  generation: memory.getFloat64(start + 96, littleEndian),
+  awaited: memory.getFloat64(start + 104, littleEndian),
+  outcomes: memory.getFloat64(start + 112, littleEndian),
+  lastBadOutcome: memory.getFloat64(start + 120, littleEndian),
+  lastBadOutcomeEntry: memory.getFloat64(start + 128, littleEndian),
+  lastFailureEntry: memory.getFloat64(start + 136, littleEndian),
+  reasonEntry: memory.getFloat64(start + 144, littleEndian),
+  leaverEntry: memory.getFloat64(start + 152, littleEndian)
+})
+
+export const storeTally = (memory: DataView, start: number, tally: ThreadTally): void => {
+  memory.setFloat64(start, tally.count, littleEndian)
+  memory.setFloat64(start + 8, tally.initial, littleEndian)
+  memory.setFloat64(start + 16, tally.epoch, littleEndian)
+  memory.setFloat64(start + 24, tally.issued, littleEndian)
+  memory.setFloat64(start + 32, tally.open, littleEndian)
+  memory.setFloat64(start + 40, tally.failed, littleEndian)
+  memory.setFloat64(start + 48, tally.cleared, littleEndian)
+  memory.setFloat64(start + 56, tally.kept, littleEndian)
+  memory.setFloat64(start + 64, tally.left, littleEndian)
+  memory.setFloat64(start + 72, tally.halt, littleEndian)
+  memory.setFloat64(start + 80, tally.stops, littleEndian)
+  memory.setFloat64(start + 88, tally.draining, littleEndian)
+  memory.setFloat64(start + 96, tally.generation, littleEndian)
+  memory.setFloat64(start + 104, tally.awaited, littleEndian)
+  memory.setFloat64(start + 112, tally.outcomes, littleEndian)
+  memory.setFloat64(start + 120, tally.lastBadOutcome, littleEndian)
+  memory.setFloat64(start + 128, tally.lastBadOutcomeEntry, littleEndian)
+  memory.setFloat64(start + 136, tally.lastFailureEntry, littleEndian)
+  memory.setFloat64(start + 144, tally.reasonEntry, littleEndian)
+  memory.setFloat64(start + 152, tally.leaverEntry, littleEndian)
+}
