@@ -13,7 +13,7 @@ import {
   type ParsedPrimitive
 } from "./handleData.ts"
 import { isHalfSettled, isSettled } from "./sharedCheckpoints.ts"
-import type { WorkerEnd } from "./workers.ts"
+import type { WorkerEnd } from "./workerEnd.ts"
 
 export interface SupervisedHandle {
   /** Whether the worker has an open checkpoint, or a wait at a barrier, through this handle. */

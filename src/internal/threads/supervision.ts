@@ -5,7 +5,8 @@ import { describeFailure } from "../failureText.ts"
 import type { ParsedHandle } from "./handleData.ts"
 import type { SharedState } from "./sharedState.ts"
 import { type SupervisedHandle, supervisedHandle } from "./supervisedHandle.ts"
-import { type AnyWorker, checkWorker, onWorkerEnd, type WorkerEnd } from "./workers.ts"
+import { checkWorker, onWorkerEnd, type WorkerEnd } from "./workerEnd.ts"
+import type { AnyWorker } from "./workers.ts"
 
 /** One call of `Threads.supervise`. */
 interface Supervision {

@@ -1,7 +1,5 @@
-/** Learns how a worker ended, from whichever kind of worker it is. */
-import * as Cause from "effect/Cause"
-import * as Fiber from "effect/Fiber"
-import { defect } from "../failureText.ts"
+/** The kinds of worker that `Threads.supervise` takes. These types are public, as `Threads.Worker`. */
+import type * as Fiber from "effect/Fiber"
 
 /** Node's `Worker`, as far as supervision needs it. */
 export interface NodeWorker {
@@ -17,60 +15,3 @@ export interface WebWorker {
 }
 
 export type AnyWorker = NodeWorker | WebWorker | Fiber.Fiber<unknown, unknown>
-
-export type WorkerEnd =
-  | { readonly _tag: "Clean" }
-  | { readonly _tag: "Crashed"; readonly cause: Cause.Cause<unknown> }
-  /** A Node worker's uncaught error. Node reports it nowhere else once supervision listens for it. */
-  | { readonly _tag: "Threw"; readonly cause: Cause.Cause<unknown> }
-
-type OnEnd = (end: WorkerEnd) => void
-
-const clean: WorkerEnd = { _tag: "Clean" }
-const crashed = (message: string): WorkerEnd => ({ _tag: "Crashed", cause: defect(message) })
-
-/** For callers without types. */
-export const checkWorker = (worker: AnyWorker): void => {
-  if (Fiber.isFiber(worker)) return
-  const candidate: Partial<NodeWorker & WebWorker> | undefined = worker
-  if (typeof candidate?.on === "function" || typeof candidate?.addEventListener === "function") return
-  throw new TypeError("Threads.supervise: expected a Node Worker, a Web Worker, or a Fiber that ends with the worker")
-}
-
-const onFiberEnd = (fiber: Fiber.Fiber<unknown, unknown>, onEnd: OnEnd): void => {
-  fiber.addObserver((exit) => onEnd(exit._tag === "Success" ? clean : { _tag: "Crashed", cause: exit.cause }))
-}
-
-const onWebWorkerEnd = (worker: WebWorker, onEnd: OnEnd): void => {
-  // The event has no message when the worker's script could not be loaded.
-  worker.addEventListener("error", (event: { readonly message?: string }) =>
-    onEnd(crashed(event.message ?? "The worker failed to load."))
-  )
-}
-
-/** Node sets a worker's `threadId` to this once the worker has exited. */
-const exitedThreadId = -1
-
-const onNodeWorkerEnd = (worker: NodeWorker, onEnd: OnEnd): void => {
-  if (worker.threadId === exitedThreadId) {
-    onEnd(crashed("The worker had ended before Threads.supervise was called."))
-    return
-  }
-  // At "error" the thread can still be changing shared memory, so the error is kept until "exit".
-  let thrown: Cause.Cause<never> | undefined
-  worker.on("error", (error) => {
-    thrown ??= Cause.die(error)
-  })
-  worker.on("exit", (code) => {
-    if (thrown !== undefined) onEnd({ _tag: "Threw", cause: thrown })
-    else if (code !== 0) onEnd(crashed(`The worker was terminated or exited with code ${code}.`))
-    else onEnd(clean)
-  })
-}
-
-/** Calls `onEnd` at once if the worker has already ended. */
-export const onWorkerEnd = (worker: AnyWorker, onEnd: OnEnd): void => {
-  if (Fiber.isFiber(worker)) onFiberEnd(worker, onEnd)
-  else if ("on" in worker) onNodeWorkerEnd(worker, onEnd)
-  else onWebWorkerEnd(worker, onEnd)
-}
