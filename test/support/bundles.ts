@@ -14,11 +14,14 @@ const programs = [
   "docs/examples/batch/status.ts"
 ]
 
-/** Returns the folder, which has each program under its own name, with the extension `.mjs`. */
-export const buildBundles = async () => {
+/**
+ * Returns the folder, which has each program under its own name, with the extension `.mjs`. With `dist`, the programs
+ * import that build of the library and not the source.
+ */
+export const buildBundles = async (paths = programs, dist?: string) => {
   const outdir = mkdtempSync(join(tmpdir(), "effect-barriers-bundles-"))
   await build({
-    entryPoints: programs.map((path) => join(root, path)),
+    entryPoints: paths.map((path) => join(root, path)),
     entryNames: "[name]",
     outdir,
     outExtension: { ".js": ".mjs" },
@@ -28,6 +31,7 @@ export const buildBundles = async () => {
     format: "esm",
     mainFields: ["module", "main"],
     conditions: ["effect-barriers-source"],
+    alias: dist === undefined ? {} : { "effect-barriers": dist },
     banner: {
       js: `const require = process.getBuiltinModule("module").createRequire(${JSON.stringify(import.meta.url)})`
     }
