@@ -28,7 +28,7 @@ import { clientFor, Store, storeClient, storeOf } from "./internal/store/storeSe
 import { makeMemoryServer } from "./internal/memory/memoryServer.ts"
 import { checkName, parseToken } from "./internal/store/names.ts"
 import { makeRedisServer } from "./internal/redis/redisServer.ts"
-import { migrate } from "./internal/sql/migrations.ts"
+import { migrate } from "./internal/sql/migrate.ts"
 import { makeSqlServer } from "./internal/sql/sqlServer.ts"
 import { checkChoice, checkCount, checkDuration, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"

@@ -1,157 +1,177 @@
 /**
  * Applies one request atomically.
  *
- * It is first drafted without a lock. A poll ends there. PostgreSQL then takes most writes in one statement, which does
- * nothing if the name has changed since, so no lock is held while this process could stall. Whatever is left, and
- * whatever lost a race, is drafted again in a transaction that locks the name.
+ * The request is first planned without a lock, and a poll ends there. PostgreSQL then takes most writes in one statement,
+ * which does nothing if the name has changed since, so no lock is held while this process could stall. Any other write,
+ * and one that has lost a race, is planned again in a transaction that locks the name.
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import { PreventSchedulerYield } from "effect/Scheduler"
-import { isSqlError, type SqlError } from "effect/sql/SqlError"
+import type { SqlError } from "effect/sql/SqlError"
 import { isRead, type Reply, type Request, type Undelivered } from "../store/protocol.ts"
-import type { Database, Run } from "./database.ts"
-import { commit, type Draft, draft, type Engine, isSimple } from "./planRequest.ts"
-import { bounded, encodeText } from "./rowFormat.ts"
-import { detailed, isConflict, mayHaveCommitted } from "./sqlErrors.ts"
+import { cutTexts } from "./cutTexts.ts"
+import type { Database } from "./database.ts"
+import { type FenceLock, type NeedsFence, type Plan, type Planner, planRequest } from "./planRequest.ts"
+import type { Run } from "./query.ts"
+import { readRevision } from "./readQueries.ts"
+import { encodeText } from "./rowFormat.ts"
+import { fitsOneStatement, sendWrite, type Writer } from "./sendWrite.ts"
+import { isConflict, isDuplicate, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 import type { Hints } from "./sqlHints.ts"
+import { makeTurns } from "./turns.ts"
+import { begin, commit, lockName, rollback } from "./writeQueries.ts"
 
-/** It ends before the client sends the request again. */
-const lockMillis = 1500
-/** How long a request that gets no answer holds up this process's next one on the name. */
-const turnMillis = 500
+/** A wait for a name's lock ends before the client would send the request again. */
+const lockWaitMillis = 1500
 
-/** After losing this many races, the client's backoff takes over. */
+/** After this many lost races, the request fails for now, and the client's backoff takes over. */
 const raceLimit = 5
-const contended: Undelivered = {
-  diagnosis: "refused for now",
-  cause: new Error("Other transactions kept coming first")
+
+export type ApplyRequest = (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
+
+export interface Settings extends Planner, Writer {
+  /** How long this process may stall while it holds a lock, before the server ends its transaction. */
+  readonly stallMillis: number
 }
 
-export type Exchange = (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
+/** One try at a request, on one connection. */
+interface Try {
+  readonly settings: Settings
+  readonly run: Run
+  readonly request: Request
+  readonly sentAt: number
+}
+
 type Step<A> = Effect.Effect<A, SqlError | Undelivered>
 
-/** Ends a draft that cannot go on without the batch's gate. */
-class NeedsGate implements Undelivered {
-  readonly diagnosis = "refused for now"
-  readonly cause = undefined
-  readonly instance: string
+type Applied = { readonly _tag: "Applied"; readonly plan: Plan }
+type LostRace = { readonly _tag: "LostRace" }
+type NeedsLock = { readonly _tag: "NeedsLock" }
 
-  constructor(instance: string) {
-    this.instance = instance
-  }
-}
+const applied = (plan: Plan): Applied => ({ _tag: "Applied", plan })
+const lostRace: LostRace = { _tag: "LostRace" }
+const needsLock: NeedsLock = { _tag: "NeedsLock" }
 
-const needsGate = (instance: string): Effect.Effect<never, Undelivered> => Effect.fail(new NeedsGate(instance))
-
+/** Marks a statement that commits. After some of its errors, nobody knows whether it did. */
 const committing = <A>(statement: Effect.Effect<A, SqlError>): Step<A> =>
-  Effect.mapError(statement, (error) =>
-    mayHaveCommitted(error) ? { diagnosis: "unanswered" as const, cause: detailed(error) } : error
+  Effect.mapError(statement, (error): SqlError | Undelivered =>
+    mayHaveCommitted(error) ? { diagnosis: "unanswered", cause: withDriverMessage(error) } : error
   )
 
-const isDuplicate = (error: unknown): boolean => isSqlError(error) && error.reason._tag === "UniqueViolation"
+const applyWithoutLock = Effect.fnUntraced(function* ({
+  request,
+  run,
+  sentAt,
+  settings
+}: Try): Effect.fn.Return<Applied | NeedsLock | NeedsFence, SqlError | Undelivered> {
+  const plan = yield* planRequest(settings, run, request, sentAt, { _tag: "Untried" })
+  if (plan._tag === "NeedsFence") return plan
+  if (plan.write !== undefined) {
+    if (settings.dialect === "sqlite" || !fitsOneStatement(plan.write)) return needsLock
+    const race = yield* committing(sendWrite(settings, run, plan.write, { isLocked: false }))
+    return race === "won" ? applied(plan) : needsLock
+  }
+  if (plan.assumes !== undefined) {
+    const [revision] = yield* run(readRevision, { instance: plan.assumes.instance })
+    if (revision !== plan.assumes.revision) return needsLock
+  }
+  return applied(plan)
+})
 
-/** Sessions of one process take turns at a name, so that they neither race nor each hold a connection. */
-const makeTurns = (): (<A, E>(name: string, effect: Effect.Effect<A, E>) => Effect.Effect<A, E>) => {
-  const last = new Map<string, Promise<void>>()
-  return (name, effect) =>
-    Effect.suspend(() => {
-      const earlier = last.get(name)
-      let end!: () => void
-      let timer: ReturnType<typeof setTimeout> | undefined
-      const turn = new Promise<void>((resolve) => {
-        end = () => (clearTimeout(timer), last.get(name) === turn && last.delete(name), resolve())
-      })
-      last.set(name, turn)
-      const running = Effect.suspend(() => ((timer = setTimeout(end, turnMillis)), effect))
-      const waiting = earlier === undefined ? Effect.void : Effect.promise(() => earlier)
-      return Effect.ensuring(Effect.andThen(waiting, running), Effect.sync(end))
-    })
+/** Whether a try without a lock may have failed only because of another writer. */
+const mayBeRace = ({ dialect }: Settings, cause: Cause.Cause<unknown>): boolean =>
+  // Rows that were read at different moments can make the engine throw.
+  Cause.hasDies(cause) || isDuplicate(Cause.squash(cause)) || isConflict(dialect, cause)
+
+/** Locks the name, and tries the fence of `fenceOf` if that is given. On SQLite, `begin` has locked everything. */
+const lock = ({ request, run, settings }: Try, fenceOf: string | undefined): Step<FenceLock> => {
+  if (settings.dialect === "sqlite") return Effect.succeed({ _tag: "OnlyWriter" })
+  const locking = run(lockName, {
+    name: encodeText(request.name),
+    fenceOf: fenceOf ?? null,
+    waitMillis: lockWaitMillis,
+    stallMillis: settings.stallMillis
+  })
+  return Effect.map(locking, ([row]): FenceLock => {
+    if (fenceOf === undefined) return { _tag: "Untried" }
+    return { _tag: "Tried", instance: fenceOf, isLocked: row?.hasFence === true }
+  })
 }
 
-export const makeExchange = (database: Database, engine: Engine, hints: Hints, stallMillis: number): Exchange => {
-  const isPg = database.dialect === "pg"
+/** The fence is locked before the name is read, so that the plan sees all that the fence's holders have committed. */
+const planUnderLock = Effect.fnUntraced(function* (
+  thisTry: Try,
+  fenceOf: string | undefined
+): Effect.fn.Return<Plan, SqlError | Undelivered> {
+  const { request, run, sentAt, settings } = thisTry
+  let plan = yield* planRequest(settings, run, request, sentAt, yield* lock(thisTry, fenceOf))
+  while (plan._tag === "NeedsFence") {
+    plan = yield* planRequest(settings, run, request, sentAt, yield* lock(thisTry, plan.instance))
+  }
+  return plan
+})
+
+/** Even with the lock, it can lose a race for a free name, or with a job's own transaction for the job's receipt. */
+const applyInTransaction = (thisTry: Try, fenceOf: string | undefined): Step<Applied | LostRace> => {
+  const { run, settings } = thisTry
+  const rollBack = Effect.ignore(run(rollback, {}))
+  const transaction = Effect.gen(function* () {
+    yield* run(begin, {})
+    const plan = yield* planUnderLock(thisTry, fenceOf)
+    const race = plan.write === undefined ? "won" : yield* sendWrite(settings, run, plan.write, { isLocked: true })
+    if (race === "lost") return yield* Effect.as(rollBack, lostRace)
+    yield* committing(run(commit, {}))
+    return applied(plan)
+  })
+  return transaction.pipe(
+    Effect.onError(() => rollBack),
+    Effect.catchIf(isDuplicate, () => Effect.succeed(lostRace))
+  )
+}
+
+const tryOnce = Effect.fnUntraced(function* (
+  thisTry: Try
+): Effect.fn.Return<Applied | LostRace, SqlError | Undelivered> {
+  const { request, settings } = thisTry
+  const surelyNeedsLock = settings.dialect === "sqlite" && !request.operations.every(isRead)
+  if (surelyNeedsLock) return yield* applyInTransaction(thisTry, undefined)
+
+  const unlocked = yield* Effect.catchCause(applyWithoutLock(thisTry), (cause) =>
+    mayBeRace(settings, cause) ? Effect.succeed(needsLock) : Effect.failCause(cause)
+  )
+  if (unlocked._tag === "Applied") return unlocked
+  return yield* applyInTransaction(thisTry, unlocked._tag === "NeedsFence" ? unlocked.instance : undefined)
+})
+
+export const makeApplyRequest = (database: Database, settings: Settings, hints: Hints): ApplyRequest => {
+  const isSqlite = settings.dialect === "sqlite"
   const inTurn = makeTurns()
 
-  /** Yields nothing if it takes a lock, or the instance whose gate it takes too. */
-  const unlocked = (run: Run, request: Request, sentAt: number): Step<Draft | string | undefined> =>
-    Effect.flatMap(draft(engine, run, request, sentAt, needsGate), (drafted): Step<Draft | undefined> => {
-      const { check, write } = drafted
-      if (write !== undefined) {
-        if (!isPg || !isSimple(write)) return Effect.succeed(undefined)
-        return Effect.map(committing(commit(engine, run, write, false, hints.sender)), (won) =>
-          won ? drafted : undefined
-        )
+  const apply: ApplyRequest = Effect.fnUntraced(function* (uncut, sentAt) {
+    const request = cutTexts(uncut)
+    let lostRaces = 0
+    while (lostRaces < raceLimit) {
+      // SQLite answers without suspending. So let timers run before its transaction, and no other fiber during it.
+      if (isSqlite) yield* Effect.yieldNow
+      const result = yield* database.use((run) =>
+        Effect.provideService(tryOnce({ settings, run, request, sentAt }), PreventSchedulerYield, isSqlite)
+      )
+      if (result._tag === "LostRace") {
+        lostRaces++
+        continue
       }
-      if (check === undefined) return Effect.succeed(drafted)
-      return Effect.map(run("revision", check[0]), ([row]) => (Number(row?.[0]) === check[1] ? drafted : undefined))
-    }).pipe(
-      Effect.catchCause((cause): Step<string | undefined> => {
-        const error = Cause.squash(cause)
-        if (error instanceof NeedsGate) return Effect.succeed(error.instance)
-        // Rows of different moments can make the engine throw.
-        const isRace = Cause.hasDies(cause) || isDuplicate(error) || isConflict(database.dialect, cause)
-        return isRace ? Effect.succeed(undefined) : Effect.failCause(cause)
-      })
-    )
-
-  /** The gate is taken before the name is read, so that whatever its holders have committed is seen. */
-  const locked = (run: Run, request: Request, sentAt: number, gate: string | undefined): Step<Draft> => {
-    const locking = isPg
-      ? Effect.map(
-          run("lock", encodeText(request.name), stallMillis, lockMillis, gate ?? null),
-          ([row]) => row![3] !== null
-        )
-      : Effect.succeed(true)
-    return Effect.flatMap(locking, (isHad) =>
-      draft(engine, run, request, sentAt, (instance) =>
-        !isPg || instance === gate ? Effect.succeed(isHad) : needsGate(instance)
-      )
-    ).pipe(
-      Effect.catch((error) =>
-        error instanceof NeedsGate ? locked(run, request, sentAt, error.instance) : Effect.fail(error)
-      )
-    )
-  }
-
-  /** Yields nothing if it lost a race for a new name, or with a job's own transaction. */
-  const transaction = (run: Run, request: Request, sentAt: number, gate?: string): Step<Draft | undefined> => {
-    const rollback = Effect.ignore(run("rollback"))
-    return Effect.gen(function* () {
-      yield* run("begin")
-      const drafted = yield* locked(run, request, sentAt, gate)
-      if (drafted.write !== undefined && !(yield* commit(engine, run, drafted.write, true, hints.sender)))
-        return yield* Effect.as(rollback, undefined)
-      return yield* Effect.as(committing(run("commit")), drafted)
-    }).pipe(
-      Effect.onError(() => rollback),
-      Effect.catchIf(isDuplicate, () => Effect.succeed(undefined))
-    )
-  }
-
-  const once = Effect.fnUntraced(function* (run: Run, request: Request, sentAt: number) {
-    const mayBeEnough = isPg || request.operations.every(isRead)
-    const first = mayBeEnough ? yield* unlocked(run, request, sentAt) : undefined
-    return typeof first === "object" ? first : yield* transaction(run, request, sentAt, first)
-  })
-
-  const answer: Exchange = Effect.fnUntraced(function* (request, sentAt) {
-    const sent = { ...request, operations: request.operations.map(bounded) }
-    for (let races = 0; races < raceLimit;) {
-      // SQLite answers at once. Timers get their turn before its transaction, and no other fiber gets one during it.
-      if (!isPg) yield* Effect.yieldNow
-      const drafted = yield* database.use((run) =>
-        Effect.provideService(once(run, sent, sentAt), PreventSchedulerYield, !isPg)
-      )
-      for (const hint of drafted?.write?.hints ?? []) hints.tell(hint)
-      if (drafted?.reply !== undefined) return drafted.reply
-      if (drafted === undefined) races++
+      const { reply, write } = result.plan
+      for (const hint of write?.hints ?? []) hints.tellThisProcess(hint)
+      if (reply !== undefined) return reply
     }
-    return yield* Effect.fail(contended)
+    const cause = new Error("Other transactions kept coming first")
+    return yield* Effect.fail<Undelivered>({ diagnosis: "refused for now", cause })
   })
 
-  return (request, sentAt) =>
-    Effect.catchDefect(isPg ? inTurn(request.name, answer(request, sentAt)) : answer(request, sentAt), (cause) =>
-      Effect.fail<Undelivered>({ diagnosis: "corrupt", cause })
-    )
+  return (request, sentAt) => {
+    const applying = isSqlite ? apply(request, sentAt) : inTurn(request.name, apply(request, sentAt))
+    // The engine throws only on state that it cannot use.
+    return Effect.catchDefect(applying, (cause) => Effect.fail<Undelivered>({ diagnosis: "corrupt", cause }))
+  }
 }

@@ -1,6 +1,7 @@
 /**
- * Runs a job or a finishing step in one transaction, whose last statement inserts the record that it ran. The record is
- * unique, so of all who try, the engine included, only one commits. The engine counts it afterwards.
+ * Runs a job or a finishing step in one transaction, whose last statement inserts its receipt: the row that says that it
+ * ran. A receipt's id is unique, so of all who try, the engine included, only one commits. The receipt is also a journal
+ * entry, which the engine counts afterwards.
  */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
@@ -8,71 +9,91 @@ import * as Effect from "effect/Effect"
 import { SqlClient } from "effect/sql/SqlClient"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { StoreError } from "../../Errors.ts"
-import { onSystemClock } from "../store/client.ts"
 import type { JournalEntry } from "../engine/storage.ts"
+import { onSystemClock } from "../store/client.ts"
 import { storeError } from "../store/storeErrors.ts"
 import type { Once, Transactions } from "../store/transactionProtocol.ts"
+import { type InsertReceipt, insertJobReceipt, insertStepReceipt } from "./batchQueries.ts"
 import { outsideTransactions, transactionOf } from "./callerContext.ts"
 import type { Database } from "./database.ts"
-import { rowId } from "./rowFormat.ts"
-import { detailed, isConflict, mayHaveCommitted } from "./sqlErrors.ts"
-import { uncounted } from "./statements.ts"
+import { journalGroupOf, rowId } from "./rowFormat.ts"
+import { isConflict, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 
 const longestBackoffMillis = 500
 
-/** Rolls a transaction back whose record is there already, or whose batch has stopped. */
+/** The failure that rolls a transaction back whose receipt is there already, or whose batch has stopped. */
 const superseded = Symbol()
 
-export const makeCommits = (
-  { dialect, on, sql }: Database,
-  stallMillis: number,
-  outageMillis: number
-): Pick<Transactions, "commitOnce" | "objection"> => {
-  const insertRecord = ({
-    instance,
-    job,
-    title
-  }: Once): Effect.Effect<void, SqlError | StoreError | typeof superseded> =>
-    Effect.withFiber((fiber) => {
-      const run = on(Context.getUnsafe(fiber.context, sql.transactionService)[0])
-      const note: JournalEntry = job ? ["finish", job.attempt, job.key, "succeeded"] : ["finishStep", "", "succeeded"]
-      const id = job ? rowId(instance, "settledJob", job.key) : rowId(instance, "step", "")
-      const inserting = run(
-        job ? "recordJob" : "recordStep",
-        instance,
-        id,
-        uncounted + instance,
-        JSON.stringify(note),
-        stallMillis
-      )
-      return Effect.flatMap(inserting, ([row]): Effect.Effect<void, StoreError | typeof superseded> => {
-        if (row === undefined) return Effect.fail(superseded)
-        const what = "the work ended while a fiber of its own had a nested transaction open, so it was rolled back"
-        return Number(row[0]) === 1 ? Effect.void : storeError("Unavailable", title, what)
-      })
-    })
+/** How far a transaction has come. */
+type Stage = "begin" | "work" | "receipt" | "commit"
+
+interface Receipt {
+  readonly query: InsertReceipt
+  readonly id: string
+  readonly entry: JournalEntry
+}
+
+const receiptOf = ({ instance, job }: Once): Receipt => {
+  if (job === undefined) {
+    return { query: insertStepReceipt, id: rowId(instance, "step", ""), entry: ["finishStep", "", "succeeded"] }
+  }
+  const id = rowId(instance, "settledJob", job.key)
+  return { query: insertJobReceipt, id, entry: ["finish", job.attempt, job.key, "succeeded"] }
+}
+
+const transactionError = (title: string, stage: Stage, error: SqlError): StoreError => {
+  const cause = withDriverMessage(error)
+  if (stage === "commit" && mayHaveCommitted(error)) {
+    return storeError("OutcomeUnknown", title, "COMMIT got no answer. Another attempt is safe", cause)
+  }
+  return storeError("Unavailable", title, "the transaction did not commit", cause)
+}
+
+export const makeCommitOnce = (
+  { dialect, runOn, sql }: Database,
+  { outageMillis, stallMillis }: { readonly outageMillis: number; readonly stallMillis: number }
+): Transactions["commitOnce"] => {
+  const insertReceipt = Effect.fnUntraced(function* (
+    once: Once
+  ): Effect.fn.Return<void, SqlError | StoreError | typeof superseded> {
+    const { instance, title } = once
+    const [connection] = Context.getUnsafe(yield* Effect.context<never>(), sql.transactionService)
+    const { entry, id, query } = receiptOf(once)
+    const row = { id, grp: journalGroupOf(instance), value: JSON.stringify(entry) }
+    const [inserted] = yield* runOn(connection)(query, { ...row, instance, stallMillis })
+    if (inserted === undefined) return yield* Effect.fail(superseded)
+    if (inserted.isInSavepoint) {
+      const what = "the work ended while a fiber of its own had a nested transaction open, so it was rolled back"
+      return yield* storeError("Unavailable", title, what)
+    }
+  })
 
   /**
-   * After some errors SQLite rolls back and goes on without a transaction, where the record would commit alone. The
-   * client refuses a nested transaction then, and also lets it begin only after the work's own have ended.
+   * After some errors SQLite rolls back and goes on without a transaction, where the receipt would commit alone. The
+   * client refuses a nested transaction then. It also lets one begin only after those of the work have ended.
    */
-  const record: typeof insertRecord = (once) =>
-    dialect === "sqlite" ? sql.withTransaction(insertRecord(once)) : insertRecord(once)
+  const addReceipt: typeof insertReceipt = (once) =>
+    dialect === "sqlite" ? sql.withTransaction(insertReceipt(once)) : insertReceipt(once)
 
-  const commitOnce = <A, E, R>(
+  return <A, E, R>(
     once: Once,
     work: Effect.Effect<A, E, R>,
     onCommit: (value: A) => void
   ): Effect.Effect<void, E | StoreError, R> => {
-    let giveUpAt: number | undefined
-    const attempt = (number: number): Effect.Effect<void, E | StoreError, R> => {
-      let stage: "begin" | "work" | "record" | "commit" = "begin"
+    let firstConflictAt: number | undefined
+    const mayTryAgain = (): boolean => {
+      firstConflictAt ??= performance.now()
+      return performance.now() - firstConflictAt < outageMillis
+    }
+
+    const transact = (tryNumber: number): Effect.Effect<void, E | StoreError, R> => {
+      let stage: Stage = "begin"
       const body = Effect.gen(function* () {
         stage = "work"
         const value = yield* work
-        stage = "record"
-        yield* record(once)
-        // It runs before an interruption can be seen, so a commit is never taken for a rollback.
+        stage = "receipt"
+        yield* addReceipt(once)
+        // The callback runs before an interruption can be seen, so a commit is never taken for a rollback.
         yield* sql.afterCommit(Effect.sync(() => onCommit(value)))
         stage = "commit"
       })
@@ -80,28 +101,28 @@ export const makeCommits = (
       return Effect.catchCause(sql.withTransaction(body), (cause): Effect.Effect<void, E | StoreError, R> => {
         const error = Cause.squash(cause)
         if (error === superseded) return Effect.void
-        if (isConflict(dialect, cause) && performance.now() < (giveUpAt ??= performance.now() + outageMillis)) {
-          const backoff = Effect.sleep(Math.random() * Math.min(longestBackoffMillis, 2 ** number))
-          return Effect.flatMap(onSystemClock(backoff), () => attempt(number + 1))
+        if (isConflict(dialect, cause) && mayTryAgain()) {
+          const backoffMillis = Math.random() * Math.min(longestBackoffMillis, 2 ** tryNumber)
+          return Effect.flatMap(onSystemClock(Effect.sleep(backoffMillis)), () => transact(tryNumber + 1))
         }
-        if (stage === "work" || !isSqlError(error)) return Effect.failCause(cause as Cause.Cause<E>)
-        return stage === "commit" && mayHaveCommitted(error)
-          ? storeError("OutcomeUnknown", once.title, "COMMIT got no answer. Another attempt is safe", detailed(error))
-          : storeError("Unavailable", once.title, "the transaction did not commit", detailed(error))
+        if (stage !== "work" && isSqlError(error)) return transactionError(once.title, stage, error)
+        // What is left is the work's own failure, an interruption, or a `StoreError` of `addReceipt`.
+        return Effect.failCause(cause as Cause.Cause<E | StoreError>)
       })
     }
-    return outsideTransactions(
-      sql,
-      Effect.suspend(() => attempt(1))
-    )
-  }
 
-  const objection: Transactions["objection"] = (context, commits) => {
-    if (transactionOf(sql, context) !== undefined) return "it cannot run inside a transaction"
-    const theirs = Context.getOrUndefined(context, SqlClient)
-    // Its statements would commit one by one, and again for each duplicate.
-    const isOther = commits && theirs !== undefined && theirs.transactionService !== sql.transactionService
-    return isOther ? "the caller's SqlClient is not the store's. Provide one client to both" : undefined
+    const transacting = Effect.suspend(() => transact(1))
+    return outsideTransactions(sql, transacting)
   }
-  return { commitOnce, objection }
 }
+
+export const makeObjection =
+  (sql: SqlClient): Transactions["objection"] =>
+  (context, commits) => {
+    if (transactionOf(sql, context) !== undefined) return "it cannot run inside a transaction"
+    const callersClient = Context.getOrUndefined(context, SqlClient)
+    const isAnotherClient = callersClient !== undefined && callersClient.transactionService !== sql.transactionService
+    // The statements of another client would commit one by one, and again for each duplicate.
+    if (commits && isAnotherClient) return "the caller's SqlClient is not the store's. Provide one client to both"
+    return undefined
+  }

@@ -1,43 +1,54 @@
-/** Says whether a job is open with one read and without the engine. Questions of one tick share it. */
+/** Says whether a job is open with one read, and without the engine. The questions of one tick share that read. */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import { promptly } from "../store/client.ts"
 import type { Transactions } from "../store/transactionProtocol.ts"
+import { findRowsAndOpenFences } from "./batchQueries.ts"
 import type { Database } from "./database.ts"
 import { rowId } from "./rowFormat.ts"
 
-const questionLimit = 256
+const questionsPerRead = 256
 
 interface Question {
   readonly instance: string
-  readonly ids: readonly [open: string, settled: string]
+  readonly openRowId: string
+  /** A job that has committed keeps its open row until the engine counts it, but has this row at once. */
+  readonly settledRowId: string
   readonly answer: Deferred.Deferred<boolean>
 }
 
 export const makeIsOpen = Effect.fnUntraced(function* ({ use }: Database): Effect.fn.Return<Transactions["isOpen"]> {
-  const start = Effect.runForkWith(yield* Effect.context<never>())
-  const questions: Array<Question> = []
+  const runFork = Effect.runForkWith(yield* Effect.context<never>())
+  const unasked: Array<Question> = []
 
   const read = (): void => {
-    const asked = questions.splice(0, questionLimit)
-    if (questions.length > 0) readSoon()
-    const [ids, instances] = [asked.flatMap(({ ids }) => ids), [...new Set(asked.map(({ instance }) => instance))]]
-    const reading = use((run) => run("openJobs", JSON.stringify(ids), JSON.stringify(instances)))
-    start(promptly(reading, [])).addObserver((exit) => {
-      const found = new Set(exit._tag === "Success" ? exit.value.map(([id]) => id) : [])
-      for (const { answer, ids, instance } of asked) {
-        Deferred.doneUnsafe(answer, Effect.succeed(found.has(instance) && found.has(ids[0]) && !found.has(ids[1])))
+    const questions = unasked.splice(0, questionsPerRead)
+    if (unasked.length > 0) readNextTick()
+    const ids = questions.flatMap(({ openRowId, settledRowId }) => [openRowId, settledRowId])
+    const instances = Array.from(new Set(questions.map(({ instance }) => instance)))
+    const reading = use((run) => run(findRowsAndOpenFences, { ids, instances }))
+    // A read that fails or is slow finds nothing. Every answer is then `false`, which makes the attempt ask the engine.
+    runFork(promptly(reading, [])).addObserver((exit) => {
+      const found = new Set(Exit.isSuccess(exit) ? exit.value : [])
+      for (const { answer, instance, openRowId, settledRowId } of questions) {
+        const isOpen = found.has(instance) && found.has(openRowId) && !found.has(settledRowId)
+        Deferred.doneUnsafe(answer, Effect.succeed(isOpen))
       }
     })
   }
 
-  const readSoon = (): unknown => start(Effect.map(Effect.yieldNow, read))
+  const readNextTick = (): void => {
+    runFork(Effect.map(Effect.yieldNow, read))
+  }
 
   return (instance, key) =>
     Effect.suspend(() => {
       const answer = Deferred.makeUnsafe<boolean>()
-      questions.push({ instance, ids: [rowId(instance, "openJob", key), rowId(instance, "settledJob", key)], answer })
-      if (questions.length === 1) readSoon()
+      const openRowId = rowId(instance, "openJob", key)
+      const settledRowId = rowId(instance, "settledJob", key)
+      unasked.push({ instance, openRowId, settledRowId, answer })
+      if (unasked.length === 1) readNextTick()
       return Deferred.await(answer)
     })
 })

@@ -1,46 +1,63 @@
 /** What a database's error says about a request or a transaction. */
 import * as Cause from "effect/Cause"
+import { hasProperty } from "effect/Predicate"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { Undelivered } from "../store/protocol.ts"
-import type { Dialect } from "./statements.ts"
+import type { Dialect } from "./query.ts"
 
-/** The driver's own message, which says more than Effect's. */
-export const detailed = (error: SqlError): Error => {
+/** How many wrappers deep an `SqlError` is looked for. */
+const wrapperLimit = 8
+
+/** Effect's message says only that a statement failed. The reason is in the driver's. */
+export const withDriverMessage = (error: SqlError): Error => {
   const { cause } = error.reason
   return cause instanceof Error ? new Error(`${error.message}: ${cause.message}`, { cause: error }) : error
 }
 
+/** PostgreSQL's five-character code for the error, or else nothing that looks like one. */
+const sqlStateOf = ({ reason: { cause } }: SqlError): string => (hasProperty(cause, "code") ? String(cause.code) : "")
+
+/** PostgreSQL's driver reports a restart, a standby and a session that the server has ended as `UnknownError`. */
 export const mayBeDisconnected = ({ reason }: SqlError): boolean =>
   reason._tag === "ConnectionError" || reason._tag === "UnknownError"
 
-/** For a statement that cannot have committed anything. */
-export const refusal = (dialect: Dialect, error: SqlError): Undelivered => {
-  // PostgreSQL's driver has no name for a restart, a standby or a session that was ended.
-  const passes = error.isRetryable || (dialect === "pg" && error.reason._tag === "UnknownError")
-  return { diagnosis: passes ? "refused for now" : "refused", cause: detailed(error) }
+/** For the error of a statement that cannot have committed anything. */
+export const asRefusal = (dialect: Dialect, error: SqlError): Undelivered => {
+  const mayPass = error.isRetryable || (dialect === "pg" && mayBeDisconnected(error))
+  return { diagnosis: mayPass ? "refused for now" : "refused", cause: withDriverMessage(error) }
 }
 
-/** PostgreSQL's answer to bad data or to a trigger's RAISE, for which its driver has no name. */
-const isRaised = ({ reason }: SqlError): boolean =>
-  /^(22|P0)...$/.test(String((reason.cause as { readonly code?: unknown } | undefined)?.code))
+/** PostgreSQL's answer to bad data (class 22) or to a trigger's RAISE (class P0). These too are an `UnknownError`. */
+const isRejection = (error: SqlError): boolean => /^(22|P0)...$/.test(sqlStateOf(error))
 
-/** Whether a statement that commits may have done so in spite of the error, although Effect calls that retryable. */
+/** Whether a statement that commits may have done so in spite of this error. */
 export const mayHaveCommitted = (error: SqlError): boolean =>
-  (mayBeDisconnected(error) && !isRaised(error)) || error.reason._tag === "StatementTimeoutError"
+  (mayBeDisconnected(error) && !isRejection(error)) || error.reason._tag === "StatementTimeoutError"
 
-const sqlErrorIn = (error: unknown, depth: number = 0): SqlError | undefined => {
-  if (isSqlError(error)) return error
-  if (typeof error !== "object" || error === null || depth > 8) return undefined
-  const { cause, reason } = error as { readonly cause?: unknown; readonly reason?: unknown }
-  return sqlErrorIn(cause ?? reason, depth + 1)
+export const isDuplicate = (error: unknown): boolean => isSqlError(error) && error.reason._tag === "UniqueViolation"
+
+/** The work of a job may have wrapped an `SqlError` as the `cause` or the `reason` of an error of its own. */
+const unwrapSqlError = (error: unknown): SqlError | undefined => {
+  let inner = error
+  for (let depth = 0; depth <= wrapperLimit; depth++) {
+    if (isSqlError(inner)) return inner
+    if (hasProperty(inner, "cause") && inner.cause !== undefined && inner.cause !== null) inner = inner.cause
+    else if (hasProperty(inner, "reason")) inner = inner.reason
+    else return undefined
+  }
+  return undefined
 }
 
-/** Whether the database undid a transaction only because of another. The work may have wrapped the error. */
+const sqlErrorsIn = (cause: Cause.Cause<unknown>): Array<SqlError> =>
+  cause.reasons.flatMap((reason) => {
+    if (Cause.isInterruptReason(reason)) return []
+    return unwrapSqlError(Cause.isFailReason(reason) ? reason.error : reason.defect) ?? []
+  })
+
+/** Whether the database undid a transaction only because of another transaction. */
 export const isConflict = (dialect: Dialect, cause: Cause.Cause<unknown>): boolean =>
-  cause.reasons.some((reason) => {
-    const error = Cause.isFailReason(reason) ? reason.error : Cause.isDieReason(reason) ? reason.defect : undefined
-    const tag = sqlErrorIn(error)?.reason._tag
-    return (
-      tag === "DeadlockError" || tag === "SerializationError" || (dialect === "sqlite" && tag === "LockTimeoutError")
-    )
+  sqlErrorsIn(cause).some(({ reason }) => {
+    if (reason._tag === "DeadlockError" || reason._tag === "SerializationError") return true
+    // This is how SQLite says that another process is writing.
+    return dialect === "sqlite" && reason._tag === "LockTimeoutError"
   })

@@ -1,57 +1,94 @@
 /** Hints between processes: PostgreSQL's notifications, or a short table that SQLite's processes poll. */
 import * as Effect from "effect/Effect"
 import * as Queue from "effect/Queue"
-import type * as Scope from "effect/Scope"
 import { randomId } from "../store/names.ts"
 import type { OnHint, Server } from "../store/protocol.ts"
 import type { Database } from "./database.ts"
+import { pgFeaturesOf } from "./pgClient.ts"
+import type { Query } from "./query.ts"
 
 const pollMillis = 25
+/** How many of the latest hints SQLite's table keeps. */
+const keptHints = 1000
 
-type Listen = (
-  channel: string
-) => Effect.Effect<Queue.Dequeue<{ readonly payload: string }, unknown>, unknown, Scope.Scope>
+export interface Hint {
+  /** An instance that has changed, or the `topicHint` of a topic with a step that may be due. */
+  readonly about: string
+  /** The session that made the change, and so needs no hint. */
+  readonly session?: string | undefined
+}
+
+/** A hint as it travels. None of its parts has a space. */
+export const formatHint = (sender: string, { about, session }: Hint): string =>
+  session === undefined ? `${sender} ${about}` : `${sender} ${about} ${session}`
+
+export const addHints: Query<{ hints: ReadonlyArray<string> }> = {
+  sqlite: (prefix) => `INSERT INTO ${prefix}_hints (hint) SELECT value FROM json_each(:hints)`
+}
+
+export const trimHints: Query = {
+  sqlite: (prefix) => `DELETE FROM ${prefix}_hints WHERE id <= (SELECT max(id) FROM ${prefix}_hints) - ${keptHints}`
+}
+
+const readLatestHintId: Query<{}, number> = {
+  sqlite: (prefix) => `SELECT coalesce(max(id), 0) FROM ${prefix}_hints`,
+  parse: ([id]) => Number(id)
+}
+
+const readHintsAfter: Query<{ id: number }, { readonly id: number; readonly text: string }> = {
+  sqlite: (prefix) => `SELECT id, hint FROM ${prefix}_hints WHERE id > :id ORDER BY id`,
+  parse: ([id, hint]) => ({ id: Number(id), text: String(hint) })
+}
 
 export interface Hints {
-  /** Starts the hints that this store sends, so that it can tell them from those of others. */
+  /** Starts the hints that this store sends, so that it can ignore them when they come back. */
   readonly sender: string
-  /** Tells this process, which need not wait for the database. */
-  readonly tell: (hint: string) => void
+  /** The sessions of this store need not wait for the database to pass the hint on. */
+  readonly tellThisProcess: (hint: Hint) => void
   readonly listen: Server["listen"]
 }
 
 export const makeHints = ({ canListen, dialect, prefix, sql, use }: Database): Hints => {
   const sender = randomId()
-  let onHint: OnHint | undefined
-  const receive = (message: string): void => {
-    const [from, instance, session] = message.split(" ", 3)
-    if (from !== sender && instance !== undefined) onHint?.(instance, session)
+  let onHint: OnHint = () => {}
+
+  const receive = (text: string): void => {
+    const [from, about, session] = text.split(" ", 3)
+    if (from !== sender && about !== undefined) onHint(about, session)
   }
 
-  const notifications = Effect.gen(function* () {
-    const { listen } = sql as { readonly listen?: Listen }
+  /** Anything may have changed while nobody was listening. */
+  const hintAtEverything = (): void => onHint()
+
+  const listenOnPostgres = Effect.gen(function* () {
+    const { listen } = pgFeaturesOf(sql)
     if (!canListen || listen === undefined) return yield* Effect.never
-    const messages = yield* listen(prefix)
-    // Anything may have changed before this began.
-    onHint?.()
-    while (true) for (const { payload } of yield* Queue.takeAll(messages)) receive(payload)
+    const notifications = yield* listen(prefix)
+    hintAtEverything()
+    while (true) {
+      for (const { payload } of yield* Queue.takeAll(notifications)) receive(payload)
+    }
   })
 
-  const polls = Effect.gen(function* () {
-    let last = Number((yield* use((run) => run("lastHint")))[0]![0])
-    onHint?.()
+  const pollSqlite = Effect.gen(function* () {
+    let [latestId = 0] = yield* use((run) => run(readLatestHintId, {}))
+    hintAtEverything()
     while (true) {
       yield* Effect.sleep(pollMillis)
-      for (const [id, hint] of yield* use((run) => run("hintsAfter", last))) {
-        last = Number(id)
-        receive(hint as string)
+      for (const { id, text } of yield* use((run) => run(readHintsAfter, { id: latestId }))) {
+        latestId = id
+        receive(text)
       }
     }
   })
 
   return {
     sender,
-    tell: (hint) => onHint?.(...hint.split(" ", 2)),
-    listen: (listener) => Effect.suspend(() => ((onHint = listener), dialect === "pg" ? notifications : polls))
+    tellThisProcess: ({ about, session }) => onHint(about, session),
+    listen: (listener) =>
+      Effect.suspend(() => {
+        onHint = listener
+        return dialect === "pg" ? listenOnPostgres : pollSqlite
+      })
   }
 }

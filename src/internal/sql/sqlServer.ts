@@ -5,19 +5,26 @@ import type { SqlClient } from "effect/sql/SqlClient"
 import type { StoreError } from "../../Errors.ts"
 import type { Rules } from "../rules/rules.ts"
 import { durationsOf, onSystemClock, type Options } from "../store/client.ts"
-import { lookRequest, type Server, type Undelivered } from "../store/protocol.ts"
-import { makeCommits } from "./batchCommitOnce.ts"
-import { openDatabase } from "./database.ts"
-import { makeExchange } from "./applyRequest.ts"
+import { lookRequest, type Server } from "../store/protocol.ts"
+import { makeApplyRequest, type Settings } from "./applyRequest.ts"
 import { makeDivert } from "./batchCallsInTransaction.ts"
-import { migrate } from "./migrations.ts"
+import { makeCommitOnce, makeObjection } from "./batchCommitOnce.ts"
 import { makeIsOpen } from "./batchOpenJobs.ts"
+import { listDue } from "./batchQueries.ts"
+import { openDatabase } from "./database.ts"
+import { migrate } from "./migrate.ts"
+import { listNames, pageLimit } from "./readQueries.ts"
 import { decodeText, encodeText } from "./rowFormat.ts"
 import { makeHints } from "./sqlHints.ts"
-import { pageLimit } from "./statements.ts"
 import { sweepForever } from "./sweep.ts"
 
 const shortestStallMillis = 500
+/** The longest timeout that PostgreSQL takes. */
+const longestStallMillis = 2 ** 31 - 1
+
+/** A third of a lease, so that those who wait for a stalled process's lock still have time to renew their leases. */
+const stallMillisFor = (leaseMillis: number): number =>
+  Math.min(longestStallMillis, Math.max(shortestStallMillis, Math.ceil(leaseMillis / 3)))
 
 export const makeSqlServer = (
   layer: string,
@@ -27,39 +34,50 @@ export const makeSqlServer = (
   Effect.gen(function* () {
     const { leaseMillis, outageMillis, retentionMillis } = durationsOf(layer, options)
     const database = yield* openDatabase(yield* migrate(layer, options))
-    const engine = { dialect: database.dialect, rulesOf }
+    const { dialect, prefix, sql, use } = database
     const hints = makeHints(database)
-    // Those who wait for a stalled process's lock must still have time to renew their leases.
-    const stallMillis = Math.ceil(Math.min(2 ** 31 - 1, Math.max(shortestStallMillis, leaseMillis / 3)))
-    const send = makeExchange(database, engine, hints, stallMillis)
+    const stallMillis = stallMillisFor(leaseMillis)
+    const settings: Settings = { dialect, rulesOf, channel: prefix, sender: hints.sender, stallMillis }
+    const send = makeApplyRequest(database, settings, hints)
     yield* Effect.forkScoped(sweepForever(database, retentionMillis))
 
     const scope = yield* Effect.scope
-    const looking = new Set<string>()
-    /** Has what a transaction committed counted soon. Any other request on the batch would count it too. */
-    const look = (name: string): Effect.Effect<void> =>
+    const namesToCount = new Set<string>()
+    /** Sends a request that does nothing else. If it fails, the next request on the batch counts the journal. */
+    const countJournalSoon = (name: string): Effect.Effect<void> =>
       Effect.suspend(() => {
-        if (looking.size === looking.add(name).size) return Effect.void
-        const sending = Effect.suspend(() => {
-          looking.delete(name)
+        if (namesToCount.has(name)) return Effect.void
+        namesToCount.add(name)
+        const counting = Effect.suspend(() => {
+          namesToCount.delete(name)
           return send({ ...lookRequest(name), leaseMillis }, 0)
         })
-        return Effect.asVoid(Effect.forkIn(onSystemClock(Effect.ignore(sending)), scope))
+        return Effect.asVoid(Effect.forkIn(onSystemClock(Effect.ignore(counting)), scope))
       })
-    const namesOf = (statement: "due" | "names", text: string): Effect.Effect<Array<string>, Undelivered> =>
-      database.use((run) =>
-        Effect.map(run(statement, encodeText(text)), (rows) => rows.map(([name]) => decodeText(name as string)))
-      )
+
+    const due: Server["due"] = (topic) => {
+      const listing = use((run) => run(listDue, { topic: encodeText(topic) }))
+      return Effect.map(listing, (stored) => ({ names: Array.from(new Set(stored), decodeText) }))
+    }
+
+    const names: Server["names"] = (from) => {
+      const listing = use((run) => run(listNames, { after: encodeText(from) }))
+      return Effect.map(listing, (stored) => {
+        const page = stored.map(decodeText)
+        return { names: page, next: page.length === pageLimit ? page.at(-1) : undefined }
+      })
+    }
 
     return {
       send,
       listen: hints.listen,
-      due: (topic) => Effect.map(namesOf("due", topic), (names) => ({ names: Array.from(new Set(names)) })),
-      names: (from) => Effect.map(namesOf("names", from), (page) => ({ names: page, next: page[pageLimit - 1] })),
+      due,
+      names,
       transactions: {
-        ...makeCommits(database, stallMillis, outageMillis),
-        isOpen: yield* makeIsOpen(database)
+        objection: makeObjection(sql),
+        isOpen: yield* makeIsOpen(database),
+        commitOnce: makeCommitOnce(database, { outageMillis, stallMillis })
       },
-      divert: makeDivert(database, engine, look, stallMillis)
+      divert: makeDivert(database, settings, countJournalSoon)
     } satisfies Server
   }).pipe(onSystemClock)

@@ -1,199 +1,219 @@
 /**
- * One name's rows for one request. It reads each row once, and keeps every write until the request is over, so the
- * engine can run before anything is locked, and its work can be thrown away.
+ * One name's rows for one request. It reads each row at most once, and keeps every write in memory. So the engine can
+ * run before anything is locked, and its work can be thrown away.
  */
 import * as Effect from "effect/Effect"
 import type { Journal, JournalEntry, OrderedRow, Row, State, Storage, Values } from "../engine/storage.ts"
-import type { Operation, Request, Undelivered } from "../store/protocol.ts"
-import type { Rows } from "./database.ts"
-import { compareKeys, decodeValue, encodeValue, keyOf, rowId, stemOf } from "./rowFormat.ts"
+import type { Undelivered } from "../store/protocol.ts"
+import { rowsOfOperation } from "./likelyRows.ts"
+import type { Run } from "./query.ts"
+import { readInGroup, readInOrder, readRows } from "./readQueries.ts"
+import { addOrSealKind, compareKeys, decodeValue, encodeValue, parseRowId, rowId, stemOfKind } from "./rowFormat.ts"
+import type { RowToWrite, StoredRow } from "./rowFormat.ts"
+import type { RowWrites } from "./writeQueries.ts"
 
-type Query = { readonly limit: number } & ({ readonly group: string } | { readonly above?: number })
-type AnyRow = Row<unknown>
-type Read = (name: "get" | "inOrder" | "inGroup", ...args: Array<string | number>) => Effect.Effect<Rows, Undelivered>
-type Address = readonly [kind: keyof Values, key: string]
-
-/** The engine often asks for the next row, and then the next. */
+/** A listing reads this many rows more than it was asked for, since the engine often asks for the next, and the next. */
 const readAhead = 32
 
-const jobRows = (keys: ReadonlyArray<string>): Array<Address> =>
-  keys.flatMap((key): Array<Address> => [
-    ["openJob", key],
-    ["settledJob", key]
-  ])
+type AnyRow = Row<unknown>
 
-const namedBy = (operation: Operation, lease: string): Array<Address> => {
-  switch (operation[0]) {
-    case "add":
-    case "jobStates":
-      return jobRows(operation[1])
-    case "start":
-      return jobRows([operation[2]])
-    case "finish":
-      return [["checkpoint", operation[1]], ...jobRows([operation[2]])]
-    case "failJob":
-      return jobRows([operation[1]])
-    case "settle":
-    case "handOff":
-    case "claim":
-    case "reclaim":
-    case "holds":
-      return [["checkpoint", operation[1]]]
-    case "once":
-      return [["once", operation[1]]]
-    case "arrive":
-    case "withdraw":
-    case "outcome":
-      return [["arrivals", lease]]
-    default:
-      return []
-  }
+/** What a request has changed among the rows. `clearedStems` are those of the kinds that were removed whole. */
+export interface RowChanges extends RowWrites {
+  readonly clearedStems: ReadonlyArray<string>
 }
 
-/** The rows that the engine is likely to ask for. Any other costs a statement of its own. */
-export const idsFor = (instance: string, { lease, operations, session }: Request): Array<string> => {
-  const always: Array<Address> = [
-    ["session", session],
-    ["deadline", `lease:${lease}`]
-  ]
-  return always.concat(operations.flatMap((one) => namedBy(one, lease))).map((address) => rowId(instance, ...address))
+/** One way to list the rows of a kind. */
+interface Listing {
+  /** Tells this listing from the others of the request. */
+  readonly id: string
+  readonly read: (limit: number) => Effect.Effect<Array<StoredRow>, Undelivered>
+  readonly includes: (row: AnyRow) => boolean
+  readonly compare: (a: AnyRow, b: AnyRow) => number
 }
 
-const byOrder = (a: AnyRow, b: AnyRow): number => a.order! - b.order! || compareKeys(a.key, b.key)
+/** The first rows of a listing, as stored. */
+interface Page {
+  readonly rows: ReadonlyArray<AnyRow>
+  readonly isComplete: boolean
+}
 
-/** What a request has changed, as the statements take it. `inserted` must be new, or the request is in conflict. */
-export type Changes = Readonly<
-  Record<"cleared" | "removed", Array<string>> & Record<"put" | "inserted", Array<unknown>>
->
+const emptyPage: Page = { rows: [], isComplete: true }
+
+const byKey = (a: AnyRow, b: AnyRow): number => compareKeys(a.key, b.key)
+
+const byOrderThenKey = (a: AnyRow, b: AnyRow): number => (a.order ?? 0) - (b.order ?? 0) || byKey(a, b)
+
+const decodeRow = ({ grp, id, ord, value }: StoredRow): AnyRow => ({
+  key: parseRowId(id).key,
+  value: decodeValue(value),
+  ...(ord !== undefined && { order: ord }),
+  ...(grp !== undefined && { group: parseRowId(grp).key })
+})
+
+const encodeRow = (instance: string, kind: string, { group, key, order, value }: AnyRow): RowToWrite => ({
+  id: rowId(instance, kind, key),
+  list: order === undefined ? undefined : stemOfKind(instance, kind),
+  ord: order,
+  grp: group === undefined ? undefined : rowId(instance, kind, group),
+  value: encodeValue(value)
+})
+
+export interface StorageOptions {
+  readonly instance: string
+  /** There is none if the name is free. The instance then has no rows, and nothing is read. */
+  readonly state: State | undefined
+  readonly run: Run<Undelivered>
+  /** The rows of the journal entries that this request is to count. */
+  readonly journalRows: ReadonlyArray<StoredRow>
+  readonly closeFence: Journal["closeFence"]
+}
 
 export class SqlStorage implements Storage {
   readonly journal: Journal
-  state: State | undefined
   isRemoved = false
-  /** Whether it has read anything since the name's own row. */
+  /** Whether the engine needed a row that was not handed to `remember`. Such a row is of a later moment. */
   hasReadMore = false
+  #state: State | undefined
   readonly #instance: string
-  readonly #read: Read
-  readonly #stored = new Map<string, AnyRow | undefined>()
-  readonly #written = new Map<string, Map<string, AnyRow | undefined>>()
-  readonly #cleared = new Set<string>()
-  readonly #pages = new Map<string, { readonly rows: ReadonlyArray<AnyRow>; readonly isAll: boolean }>()
-  readonly #notes: Array<readonly [kind: string, row: Row<JournalEntry>]> = []
   readonly #isNew: boolean
+  readonly #run: Run<Undelivered>
+  readonly #journalRows: ReadonlyArray<StoredRow>
+  /** The rows that were read, by id. `undefined` is for a row that is known to be absent. */
+  readonly #stored = new Map<string, AnyRow | undefined>()
+  /** The writes, by kind and key. `undefined` is for a row that was removed. */
+  readonly #written = new Map<string, Map<string, AnyRow | undefined>>()
+  readonly #clearedKinds = new Set<string>()
+  readonly #pages = new Map<string, Page>()
 
-  constructor(instance: string, state: State | undefined, read: Read, shut: Journal["closeFence"]) {
+  constructor({ closeFence, instance, journalRows, run, state }: StorageOptions) {
+    this.#state = state
     this.#instance = instance
     this.#isNew = state === undefined
-    this.#read = (...args) => {
+    this.#run = (query, args) => {
       this.hasReadMore = true
-      return read(...args)
+      return run(query, args)
     }
-    this.state = state
-    this.journal = { closeFence: shut, take: Effect.suspend(() => this.#takeJournal()) }
+    this.#journalRows = journalRows
+    this.journal = { closeFence, take: Effect.suspend(() => this.#takeJournal()) }
   }
 
-  /** Those of `asked` that are not among the rows are known to be absent. */
-  learn(asked: ReadonlyArray<string>, rows: Rows): Array<AnyRow> {
-    for (const id of asked) this.#stored.set(id, undefined)
-    return rows.map(([id, order, group, value]) => {
-      const row = {
-        key: keyOf(id as string),
-        value: decodeValue(value as string),
-        ...(order !== null && { order: Number(order) }),
-        ...(group !== null && { group: keyOf(group as string) })
-      }
-      this.#stored.set(id as string, row)
-      return row
-    })
+  /** Takes in the answer to a read of `askedIds`. */
+  remember(askedIds: ReadonlyArray<string>, found: ReadonlyArray<StoredRow>): void {
+    for (const id of askedIds) this.#stored.set(id, undefined)
+    for (const row of found) this.#stored.set(row.id, decodeRow(row))
   }
 
-  learnNotes(rows: Rows): void {
-    for (const [id, , , value] of rows) {
-      const row = { key: keyOf(id as string), value: decodeValue(value as string) as JournalEntry }
-      this.#notes.push([(id as string).split("/", 2)[1]!, row])
+  #fetch(ids: ReadonlyArray<string>): Effect.Effect<void, Undelivered> {
+    const unknownIds = ids.filter((id) => !this.#stored.has(id))
+    if (this.#isNew || unknownIds.length === 0) return Effect.void
+    return Effect.map(this.#run(readRows, { ids: unknownIds }), (found) => this.remember(unknownIds, found))
+  }
+
+  #writesOf(kind: string): Map<string, AnyRow | undefined> {
+    let writes = this.#written.get(kind)
+    if (writes === undefined) {
+      writes = new Map()
+      this.#written.set(kind, writes)
     }
-    this.#notes.sort(([, a], [, b]) => compareKeys(a.key, b.key))
+    return writes
   }
 
-  #fetch(ids: ReadonlyArray<string>): Effect.Effect<unknown, Undelivered> {
-    const unknown = this.#isNew ? [] : ids.filter((id) => !this.#stored.has(id))
-    if (unknown.length === 0) return Effect.void
-    return Effect.map(this.#read("get", JSON.stringify(unknown)), (rows) => this.learn(unknown, rows))
-  }
-
-  /** A job's and a step's row stay, since they are what a duplicate conflicts with. */
+  /** Takes each row out of the journal, and reads the rows that the entries name. */
   #takeJournal(): Effect.Effect<Array<JournalEntry>, Undelivered> {
-    for (const [kind, { key }] of this.#notes) {
-      this.#writes(kind).set(key, kind === "note" ? undefined : { key, value: "succeeded" })
+    const rows = this.#journalRows.map(({ id, value }) => ({ ...parseRowId(id), value }))
+    rows.sort(byKey)
+    for (const { key, kind } of rows) {
+      // The receipt of a job or a step stays, without its group, since it is what a duplicate conflicts with.
+      const isReceipt = kind !== addOrSealKind
+      this.#writesOf(kind).set(key, isReceipt ? { key, value: "succeeded" } : undefined)
     }
-    const notes = this.#notes.map(([, { value }]) => value)
-    const named = notes.flatMap((note) => namedBy(note, "")).map((address) => rowId(this.#instance, ...address))
-    return Effect.as(this.#fetch(named), notes)
+    const entries = rows.map(({ value }) => decodeValue(value) as JournalEntry)
+    const namedIds = entries.flatMap((entry) => rowsOfOperation(entry, "")).map((ending) => this.#instance + ending)
+    return Effect.as(this.#fetch(namedIds), entries)
   }
 
-  #writes(kind: string): Map<string, AnyRow | undefined> {
-    return this.#written.get(kind) ?? this.#written.set(kind, new Map()).get(kind)!
+  #get(kind: string, key: string): Effect.Effect<AnyRow | undefined, Undelivered> {
+    if (kind === "state") return Effect.succeed(this.#state && { key, value: this.#state })
+    const writes = this.#written.get(kind)
+    if (writes?.has(key)) return Effect.succeed(writes.get(key))
+    if (this.#clearedKinds.has(kind)) return Effect.undefined
+    const id = rowId(this.#instance, kind, key)
+    return Effect.map(this.#fetch([id]), () => this.#stored.get(id))
   }
+
+  /** The stored rows of a listing, with this request's writes laid over them. */
+  #list(kind: string, listing: Listing, limit: number): Effect.Effect<Array<AnyRow>, Undelivered> {
+    const writes = this.#writesOf(kind)
+    const hasNoStoredRows = this.#isNew || this.#clearedKinds.has(kind)
+    const page = hasNoStoredRows ? emptyPage : this.#pages.get(listing.id)
+    const rows = page?.rows.filter(({ key }) => !writes.has(key)) ?? []
+    if (rows.length < limit && !page?.isComplete) {
+      // Each write may hide one of the stored rows.
+      const pageSize = limit + writes.size + readAhead
+      return Effect.flatMap(listing.read(pageSize), (found) => {
+        this.#pages.set(listing.id, { rows: found.map((row) => this.#keep(row)), isComplete: found.length < pageSize })
+        return this.#list(kind, listing, limit)
+      })
+    }
+    for (const row of writes.values()) {
+      if (row !== undefined && listing.includes(row)) rows.push(row)
+    }
+    return Effect.succeed(rows.sort(listing.compare).slice(0, limit))
+  }
+
+  #keep(stored: StoredRow): AnyRow {
+    const row = decodeRow(stored)
+    this.#stored.set(stored.id, row)
+    return row
+  }
+
+  // The casts in the next three methods trust that a row read back has the value that was put under its kind.
 
   get<Kind extends keyof Values>(kind: Kind, key: string): Effect.Effect<Row<Values[Kind]> | undefined, Undelivered> {
-    type Found = Row<Values[Kind]> | undefined
-    if (kind === "state") return Effect.succeed((this.state && { key, value: this.state }) as Found)
-    const written = this.#written.get(kind)
-    if (written?.has(key) || this.#cleared.has(kind)) return Effect.succeed(written?.get(key) as Found)
-    const id = rowId(this.#instance, kind, key)
-    return Effect.map(this.#fetch([id]), () => this.#stored.get(id) as Found)
+    return this.#get(kind, key) as Effect.Effect<Row<Values[Kind]> | undefined, Undelivered>
   }
 
   listInOrder<Kind extends keyof Values>(
     kind: Kind,
-    query: Query
+    { above = -1, limit }: { readonly limit: number; readonly above?: number }
   ): Effect.Effect<Array<OrderedRow<Values[Kind]>>, Undelivered> {
-    return this.#list(kind, query) as Effect.Effect<Array<OrderedRow<Values[Kind]>>, Undelivered>
+    const list = stemOfKind(this.#instance, kind)
+    const listing: Listing = {
+      id: `${kind} above ${above}`,
+      read: (pageSize) => this.#run(readInOrder, { list, above, limit: pageSize }),
+      includes: ({ order }) => order !== undefined && order > above,
+      compare: byOrderThenKey
+    }
+    return this.#list(kind, listing, limit) as Effect.Effect<Array<OrderedRow<Values[Kind]>>, Undelivered>
   }
 
   listInGroup<Kind extends keyof Values>(
     kind: Kind,
-    query: Query
+    { group, limit }: { readonly limit: number; readonly group: string }
   ): Effect.Effect<Array<Row<Values[Kind]>>, Undelivered> {
-    return this.#list(kind, query)
-  }
-
-  #list<Kind extends keyof Values>(kind: Kind, query: Query): Effect.Effect<Array<Row<Values[Kind]>>, Undelivered> {
-    const written = this.#writes(kind)
-    const [statement, ...args] =
-      "group" in query
-        ? (["inGroup", rowId(this.#instance, kind, query.group)] as const)
-        : (["inOrder", stemOf(this.#instance, kind), query.above ?? -1] as const)
-    const isEmpty = this.#isNew || this.#cleared.has(kind)
-    const page = isEmpty ? { rows: [], isAll: true } : this.#pages.get(args.join())
-    const rows = page?.rows.filter(({ key }) => !written.has(key)) ?? []
-    if (rows.length < query.limit && !page?.isAll) {
-      const limit = query.limit + written.size + readAhead
-      return Effect.flatMap(this.#read(statement, ...args, limit), (found) => {
-        this.#pages.set(args.join(), { rows: this.learn([], found), isAll: found.length < limit })
-        return this.#list(kind, query)
-      })
+    const listing: Listing = {
+      id: `${kind} in ${group}`,
+      read: (pageSize) => this.#run(readInGroup, { group: rowId(this.#instance, kind, group), limit: pageSize }),
+      includes: (row) => row.group === group,
+      compare: byKey
     }
-    for (const row of written.values()) {
-      if (row && ("group" in query ? row.group === query.group : row.order! > (query.above ?? -1))) rows.push(row)
-    }
-    rows.sort("group" in query ? (a, b) => compareKeys(a.key, b.key) : byOrder)
-    return Effect.succeed(rows.slice(0, query.limit) as Array<Row<Values[Kind]>>)
+    return this.#list(kind, listing, limit) as Effect.Effect<Array<Row<Values[Kind]>>, Undelivered>
   }
 
   put<Kind extends keyof Values>(kind: Kind, row: Row<Values[Kind]>): Effect.Effect<void> {
-    if (kind === "state") this.state = row.value as State
-    else this.#writes(kind).set(row.key, row)
+    // The state is stored in the name's own row, and not among the others.
+    if (kind === "state") this.#state = row.value as State
+    else this.#writesOf(kind).set(row.key, row)
     return Effect.void
   }
 
   remove(kind: keyof Values, key: string): Effect.Effect<void> {
-    this.#writes(kind).set(key, undefined)
+    this.#writesOf(kind).set(key, undefined)
     return Effect.void
   }
 
   removeKind(kind: keyof Values): Effect.Effect<void> {
-    this.#cleared.add(kind)
+    this.#clearedKinds.add(kind)
     this.#written.delete(kind)
     return Effect.void
   }
@@ -203,25 +223,24 @@ export class SqlStorage implements Storage {
     return Effect.void
   }
 
-  changes(): Changes {
-    const instance = this.#instance
-    const cleared = Array.from(this.#cleared, (kind) => stemOf(instance, kind))
-    const changes: Changes = { cleared, removed: [], put: [], inserted: [] }
-    const noted = new Set(this.#notes.flatMap(([kind, { key }]) => (kind === "settledJob" ? [key] : [])))
-    for (const [kind, written] of this.#written) {
-      for (const [key, row] of written) {
-        const id = rowId(instance, kind, key)
+  changes(): RowChanges {
+    const journalIds = new Set(this.#journalRows.map(({ id }) => id))
+    const removedIds: Array<string> = []
+    const replaced: Array<RowToWrite> = []
+    const inserted: Array<RowToWrite> = []
+    for (const [kind, writes] of this.#written) {
+      for (const [key, row] of writes) {
         if (row === undefined) {
-          changes.removed.push(id)
+          removedIds.push(rowId(this.#instance, kind, key))
           continue
         }
-        const list = row.order === undefined ? null : stemOf(instance, kind)
-        const group = row.group === undefined ? null : rowId(instance, kind, row.group)
-        // A job's own transaction may be settling it at this moment, and only one of the two can win.
-        const into = kind === "settledJob" && !noted.has(key) ? changes.inserted : changes.put
-        into.push([id, list, row.order ?? null, group, encodeValue(row.value)])
+        const encoded = encodeRow(this.#instance, kind, row)
+        // A job's own transaction may be inserting its receipt under this id, and only one of the two may commit.
+        if (kind === "settledJob" && !journalIds.has(encoded.id)) inserted.push(encoded)
+        else replaced.push(encoded)
       }
     }
-    return changes
+    const clearedStems = Array.from(this.#clearedKinds, (kind) => stemOfKind(this.#instance, kind))
+    return { clearedStems, removedIds, replaced, inserted }
   }
 }

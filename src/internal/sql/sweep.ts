@@ -1,36 +1,91 @@
-/** Deletes what has expired or was removed, in steps that hold up nobody. Until then it only counts as absent. */
+/** Deletes the names that have expired or were removed, with their rows, in steps so short that they hold up nobody. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Database, Run } from "./database.ts"
-import { rangeOf, stemOf } from "./rowFormat.ts"
-import { sweepNames, sweepRows } from "./statements.ts"
+import { deleteFence, findFence, stopFence } from "./batchQueries.ts"
+import type { Database } from "./database.ts"
+import { pgNow, present, type Query, type Run, sqliteNow } from "./query.ts"
+import { type IdRange, rangeOf, stateFormat, stemOfInstance } from "./rowFormat.ts"
 
-const [longestMillis, pauseMillis] = [60_000, 20]
+const namesPerStep = 50
+const rowsPerStep = 2000
+const pauseBetweenStepsMillis = 20
+const longestPauseBetweenSweepsMillis = 60_000
 
-/** Yields whether there is more to do. The name's row goes last, so a process that dies here leaves nothing behind. */
-export const sweepStep = Effect.fnUntraced(function* (run: Run): Effect.fn.Return<boolean, SqlError> {
-  const expired = (yield* run("expired")).map(([instance]) => instance as string)
-  let [budget, forgotten] = [sweepRows, 0]
-  for (const instance of expired) {
-    if ((yield* run("expire", instance)).length === 0) continue
-    yield* run("stopGate", instance)
-    yield* run("removeGate", instance)
-    // A transaction that holds the gate may yet add a row.
-    if ((yield* run("hasGate", instance)).length > 0) continue
-    budget -= (yield* run("sweep", ...rangeOf(stemOf(instance)), budget)).length
-    // A short step does not mean that none are left: another process may have deleted the same rows.
-    if (budget === 0 || (yield* run("firstRows", ...rangeOf(stemOf(instance)), 1)).length > 0) return true
-    yield* run("forget", instance)
-    forgotten++
-  }
-  return expired.length === sweepNames && forgotten > 0
+const listExpired: Query<{}, string> = {
+  pg: (prefix) => `SELECT instance FROM ${prefix}_names
+    WHERE expires_at <= ${pgNow} AND format = ${stateFormat} ORDER BY expires_at LIMIT ${namesPerStep}`,
+  sqlite: (prefix) => `SELECT instance FROM ${prefix}_names
+    WHERE expires_at <= ${sqliteNow} AND format = ${stateFormat} ORDER BY expires_at LIMIT ${namesPerStep}`,
+  parse: ([instance]) => String(instance)
+}
+
+/** Frees the name. Yields no row if a request has the name locked, or has put its expiry off meanwhile. */
+const retireIfExpired: Query<{ instance: string }, true> = {
+  pg: (prefix) => `UPDATE ${prefix}_names SET name = NULL, look_at = NULL, revision = revision + 1 WHERE instance IN (
+      SELECT instance FROM ${prefix}_names WHERE instance = :instance AND expires_at <= ${pgNow} FOR UPDATE SKIP LOCKED
+    ) RETURNING 1`,
+  sqlite: (prefix) => `UPDATE ${prefix}_names SET name = NULL, look_at = NULL, revision = revision + 1
+    WHERE instance = :instance AND expires_at <= ${sqliteNow} RETURNING 1`,
+  parse: present
+}
+
+/** `LIMIT (SELECT n)` keeps PostgreSQL's planner from reading every dead row of the range with a bitmap. */
+const deleteFirstRows: Query<IdRange & { limit: number }, true> = {
+  pg: (prefix) => `DELETE FROM ${prefix}_rows WHERE id = ANY (ARRAY(
+      SELECT id FROM ${prefix}_rows WHERE id >= :from AND id < :to ORDER BY id LIMIT (SELECT :limit::integer)
+    )) RETURNING 1`,
+  sqlite: (prefix) => `DELETE FROM ${prefix}_rows WHERE id IN (
+      SELECT id FROM ${prefix}_rows WHERE id >= :from AND id < :to ORDER BY id LIMIT :limit
+    ) RETURNING 1`,
+  parse: present
+}
+
+const findFirstRow: Query<IdRange, true> = {
+  both: (prefix) => `SELECT id FROM ${prefix}_rows WHERE id >= :from AND id < :to ORDER BY id LIMIT (SELECT 1)`,
+  parse: present
+}
+
+const deleteName: Query<{ instance: string }> = {
+  both: (prefix) => `DELETE FROM ${prefix}_names WHERE instance = :instance`
+}
+
+/** Makes sure that nobody can add a row to the instance any more. Yields `false` if somebody still can. */
+const shutOutWriters = Effect.fnUntraced(function* (run: Run, instance: string): Effect.fn.Return<boolean, SqlError> {
+  const retired = yield* run(retireIfExpired, { instance })
+  if (retired.length === 0) return false
+  yield* run(stopFence, { instance })
+  yield* run(deleteFence, { instance })
+  const fencesStillHeld = yield* run(findFence, { instance })
+  return fencesStillHeld.length === 0
 })
 
+/** Yields whether there is more to do. A name's own row goes last, so the next sweep finds what a dead process left. */
+const sweepStep = Effect.fnUntraced(function* (run: Run): Effect.fn.Return<boolean, SqlError> {
+  const expired = yield* run(listExpired, {})
+  let rowBudget = rowsPerStep
+  let deletedNames = 0
+  for (const instance of expired) {
+    if (!(yield* shutOutWriters(run, instance))) continue
+    const range = rangeOf(stemOfInstance(instance))
+    const deleted = yield* run(deleteFirstRows, { ...range, limit: rowBudget })
+    rowBudget -= deleted.length
+    if (rowBudget === 0) return true
+    // Fewer rows than the limit does not mean that none are left: another process may have deleted the same ones.
+    const left = yield* run(findFirstRow, range)
+    if (left.length > 0) return true
+    yield* run(deleteName, { instance })
+    deletedNames++
+  }
+  return expired.length === namesPerStep && deletedNames > 0
+})
+
+/** The first sweep is at once, so a program that never runs for long still sweeps. */
 export const sweepForever = ({ use }: Database, retentionMillis: number): Effect.Effect<never> =>
   Effect.gen(function* () {
+    const pauseMillis = Math.min(longestPauseBetweenSweepsMillis, retentionMillis)
     while (true) {
-      // A program that never runs for long still sweeps.
-      while (yield* Effect.orElseSucceed(use(sweepStep), () => false)) yield* Effect.sleep(pauseMillis)
-      yield* Effect.sleep(Math.min(longestMillis, retentionMillis) * (0.5 + Math.random() / 2))
+      const hasMore = yield* Effect.orElseSucceed(use(sweepStep), () => false)
+      // The random part keeps the processes of a fleet from sweeping together.
+      yield* Effect.sleep(hasMore ? pauseBetweenStepsMillis : pauseMillis * (0.5 + Math.random() / 2))
     }
   })

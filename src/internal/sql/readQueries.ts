@@ -1,0 +1,110 @@
+/**
+ * The queries that read names and their rows. On PostgreSQL the rows are reached through the functions that
+ * `tables.ts` defines, such as `_get`.
+ */
+import { never } from "../store/batchProtocol.ts"
+import { numberOrUndefined, pgNow, type Query, sqliteNow, textOrUndefined } from "./query.ts"
+import { journalGroupMark, type StoredRow } from "./rowFormat.ts"
+
+/** How many journal entries `load` reads. */
+export const journalLimit = 100
+/** How many names `listNames` reads. */
+export const pageLimit = 500
+
+/** A row of the table `_names`. */
+export interface NameRow {
+  readonly instance: string
+  readonly format: number
+  /** Every write raises it, so a write that names the revision that it read cannot overwrite another's. */
+  readonly revision: number
+  /** The engine's `State`, as JSON. */
+  readonly state: string
+  readonly expiresAt: number
+  /** When a consumer of the batch's topic should look at the batch next, or `never`. */
+  readonly lookAt: number
+}
+
+/** The result of `load` has one `Clock`, at most one `Name`, and any number of the others. */
+export type Loaded =
+  | { readonly _tag: "Clock"; readonly now: number }
+  | { readonly _tag: "Name"; readonly row: NameRow }
+  | { readonly _tag: "Row" | "JournalEntry"; readonly row: StoredRow }
+
+const parseRow = ([id, ord, grp, value]: ReadonlyArray<unknown>): StoredRow => ({
+  id: String(id),
+  ord: numberOrUndefined(ord),
+  grp: textOrUndefined(grp),
+  value: String(value)
+})
+
+const parseLoaded = (cells: ReadonlyArray<unknown>): Loaded => {
+  const [id, ord, , value, tag, format, revision, expiresAt, lookAt] = cells
+  if (tag === "Row" || tag === "JournalEntry") return { _tag: tag, row: parseRow(cells) }
+  if (tag === "Clock") return { _tag: tag, now: Number(ord) }
+  const row: NameRow = {
+    instance: String(id),
+    format: Number(format),
+    revision: Number(revision),
+    state: String(value),
+    expiresAt: Number(expiresAt),
+    lookAt: numberOrUndefined(lookAt) ?? never
+  }
+  return { _tag: "Name", row }
+}
+
+/**
+ * All that most requests need, as of one moment: the time, the name's row, the rows whose ids are the name's instance
+ * followed by one of `idEndings`, and the first `journalLimit` journal entries.
+ */
+export const load: Query<{ name: string; idEndings: ReadonlyArray<string>; journalLimit: number }, Loaded> = {
+  pg: (prefix) => `WITH found AS (SELECT * FROM ${prefix}_names WHERE name = :name)
+    SELECT instance AS id, NULL::float8 AS ord, NULL::text AS grp, state AS value,
+      'Name' AS tag, format, revision, expires_at, look_at FROM found
+    UNION ALL SELECT NULL, ${pgNow}, NULL, NULL, 'Clock', NULL, NULL, NULL, NULL
+    UNION ALL SELECT id, ord, grp, value, 'Row', NULL, NULL, NULL, NULL FROM ${prefix}_get(
+      (SELECT json_agg(instance || ending) FROM found, json_array_elements_text(:idEndings::json) ending))
+    UNION ALL SELECT id, ord, grp, value, 'JournalEntry', NULL, NULL, NULL, NULL FROM ${prefix}_in_group(
+      (SELECT '${journalGroupMark}' || instance FROM found), :journalLimit)`,
+  sqlite: (prefix) => `WITH found AS (SELECT * FROM ${prefix}_names WHERE name = :name)
+    SELECT instance AS id, NULL AS ord, NULL AS grp, state AS value,
+      'Name' AS tag, format, revision, expires_at, look_at FROM found
+    UNION ALL SELECT NULL, ${sqliteNow}, NULL, NULL, 'Clock', NULL, NULL, NULL, NULL
+    UNION ALL SELECT id, ord, grp, value, 'Row', NULL, NULL, NULL, NULL FROM ${prefix}_rows
+      WHERE id IN (SELECT instance || ending.value FROM found, json_each(:idEndings) ending)
+    UNION ALL SELECT id, ord, grp, value, 'JournalEntry', NULL, NULL, NULL, NULL FROM (
+      SELECT * FROM ${prefix}_rows WHERE grp = (SELECT '${journalGroupMark}' || instance FROM found)
+      ORDER BY id LIMIT :journalLimit)`,
+  parse: parseLoaded
+}
+
+export const readRevision: Query<{ instance: string }, number> = {
+  both: (prefix) => `SELECT revision FROM ${prefix}_names WHERE instance = :instance`,
+  parse: ([revision]) => Number(revision)
+}
+
+export const readRows: Query<{ ids: ReadonlyArray<string> }, StoredRow> = {
+  pg: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_get(:ids::json)`,
+  sqlite: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows WHERE id IN (SELECT value FROM json_each(:ids))`,
+  parse: parseRow
+}
+
+export const readInOrder: Query<{ list: string; above: number; limit: number }, StoredRow> = {
+  pg: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_in_order(:list, :above, :limit)`,
+  sqlite: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows
+    WHERE list = :list AND ord > :above ORDER BY ord, id LIMIT :limit`,
+  parse: parseRow
+}
+
+export const readInGroup: Query<{ group: string; limit: number }, StoredRow> = {
+  pg: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_in_group(:group, :limit)`,
+  sqlite: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows WHERE grp = :group ORDER BY id LIMIT :limit`,
+  parse: parseRow
+}
+
+export const listNames: Query<{ after: string }, string> = {
+  pg: (prefix) => `SELECT name FROM ${prefix}_names
+    WHERE name > :after AND expires_at > ${pgNow} ORDER BY name LIMIT ${pageLimit}`,
+  sqlite: (prefix) => `SELECT name FROM ${prefix}_names
+    WHERE name > :after AND expires_at > ${sqliteNow} ORDER BY name LIMIT ${pageLimit}`,
+  parse: ([name]) => String(name)
+}

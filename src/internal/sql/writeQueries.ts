@@ -1,0 +1,111 @@
+/** The queries that lock a name, and change it and its rows. */
+import { pgNow, present, type Query } from "./query.ts"
+import { type IdRange, type RowToWrite, stateFormat } from "./rowFormat.ts"
+
+/** Under READ COMMITTED, a statement that follows `lockName` sees all that earlier holders of the lock committed. */
+export const beginTexts = { pg: "BEGIN ISOLATION LEVEL READ COMMITTED", sqlite: "BEGIN IMMEDIATE" } as const
+
+export const begin: Query = { pg: () => beginTexts.pg, sqlite: () => beginTexts.sqlite }
+export const commit: Query = { both: () => "COMMIT" }
+export const rollback: Query = { both: () => "ROLLBACK" }
+
+/**
+ * Waits up to `waitMillis` for the name's row. If `fenceOf` is an instance, it also tries that batch's fence, without
+ * waiting. The server ends the transaction if this process then stalls for `stallMillis`.
+ */
+export const lockName: Query<
+  { name: string; fenceOf: string | null; waitMillis: number; stallMillis: number },
+  { readonly hasFence: boolean }
+> = {
+  pg: (prefix) => `SELECT set_config('idle_in_transaction_session_timeout', :stallMillis, true),
+    set_config('lock_timeout', :waitMillis, true),
+    (SELECT 1 FROM ${prefix}_names WHERE name = :name FOR NO KEY UPDATE) AS has_name,
+    (SELECT 1 FROM ${prefix}_gates WHERE instance = :fenceOf FOR UPDATE SKIP LOCKED) AS has_fence`,
+  parse: ([, , , hasFence]) => ({ hasFence: hasFence !== null })
+}
+
+/** Takes a free name, with a row of revision 0 for the write that follows. Yields no row if the name is taken. */
+export const claimName: Query<{ instance: string; name: string; topic: string | null }, true> = {
+  both: (prefix) => `INSERT INTO ${prefix}_names (instance, name, topic, format, revision, state, expires_at)
+    VALUES (:instance, :name, :topic, ${stateFormat}, 0, '', 0) ON CONFLICT DO NOTHING RETURNING 1`,
+  parse: present
+}
+
+/** Frees the name at once. The sweep deletes the instance's rows later. */
+export const retireName: Query<{ instance: string }> = {
+  both: (prefix) => `UPDATE ${prefix}_names SET name = NULL, look_at = NULL, expires_at = 0, revision = revision + 1
+    WHERE instance = :instance`
+}
+
+export const deleteRange: Query<IdRange> = {
+  both: (prefix) => `DELETE FROM ${prefix}_rows WHERE id >= :from AND id < :to`
+}
+
+/** The new columns of a name's row. `revision` is the one that was read. */
+export type NameUpdate = {
+  readonly instance: string
+  readonly revision: number
+  readonly state: string
+  readonly expiresAt: number
+  readonly lookAt: number | null
+}
+
+export type RowWrites = {
+  readonly removedIds: ReadonlyArray<string>
+  /** These replace any rows with the same ids. */
+  readonly replaced: ReadonlyArray<RowToWrite>
+  /** These must be new, or the statement fails with a unique violation. */
+  readonly inserted: ReadonlyArray<RowToWrite>
+}
+
+/**
+ * PostgreSQL's whole write, with its notifications. It writes nothing and yields no row if the name's revision has
+ * moved on, or if the name was not locked and has expired since it was read.
+ */
+export const writeAll: Query<
+  NameUpdate & RowWrites & { isLocked: boolean; channel: string; hints: ReadonlyArray<string> },
+  true
+> = {
+  pg: (prefix) => `WITH won AS (
+      UPDATE ${prefix}_names SET revision = revision + 1, state = :state, expires_at = :expiresAt, look_at = :lookAt
+      WHERE instance = :instance AND revision = :revision AND (:isLocked OR expires_at > ${pgNow}) RETURNING 1
+    ), replaced AS (
+      INSERT INTO ${prefix}_rows (id, list, ord, grp, value)
+      SELECT * FROM json_to_recordset(:replaced::json) AS (id text, list text, ord float8, grp text, value text)
+      WHERE EXISTS (SELECT FROM won)
+      ON CONFLICT (id) DO UPDATE SET list = excluded.list, ord = excluded.ord, grp = excluded.grp, value = excluded.value
+    ), inserted AS (
+      INSERT INTO ${prefix}_rows (id, list, ord, grp, value)
+      SELECT * FROM json_to_recordset(:inserted::json) AS (id text, list text, ord float8, grp text, value text)
+      WHERE EXISTS (SELECT FROM won)
+    )
+    SELECT ${prefix}_remove(:removedIds::json),
+      (SELECT count(pg_notify(:channel, hint)) FROM json_array_elements_text(:hints::json) hint)
+    FROM won`,
+  parse: present
+}
+
+/** SQLite has no statement that writes to several tables, so it takes this and the next three in a transaction. */
+export const updateName: Query<NameUpdate> = {
+  sqlite: (prefix) => `UPDATE ${prefix}_names
+    SET revision = revision + 1, state = :state, expires_at = :expiresAt, look_at = :lookAt
+    WHERE instance = :instance AND revision = :revision`
+}
+
+export const deleteRows: Query<{ ids: ReadonlyArray<string> }> = {
+  sqlite: (prefix) => `DELETE FROM ${prefix}_rows WHERE id IN (SELECT value FROM json_each(:ids))`
+}
+
+/** Without `WHERE true`, SQLite would read `ON` as the start of a join's condition. */
+export const replaceRows: Query<{ rows: ReadonlyArray<RowToWrite> }> = {
+  sqlite: (prefix) => `INSERT INTO ${prefix}_rows (id, list, ord, grp, value)
+    SELECT value->>'id', value->>'list', value->>'ord', value->>'grp', value->>'value' FROM json_each(:rows) WHERE true
+    ON CONFLICT (id) DO UPDATE SET list = excluded.list, ord = excluded.ord, grp = excluded.grp, value = excluded.value`
+}
+
+export const insertRows: Query<{ rows: ReadonlyArray<RowToWrite> }> = {
+  pg: (prefix) => `INSERT INTO ${prefix}_rows (id, list, ord, grp, value)
+    SELECT * FROM json_to_recordset(:rows::json) AS (id text, list text, ord float8, grp text, value text)`,
+  sqlite: (prefix) => `INSERT INTO ${prefix}_rows (id, list, ord, grp, value)
+    SELECT value->>'id', value->>'list', value->>'ord', value->>'grp', value->>'value' FROM json_each(:rows)`
+}
