@@ -1,68 +1,110 @@
-/** One request's work on a batch: its jobs, its attempts, and when it ends. */
+/**
+ * One request's work on a batch: its jobs, its attempts, and when it ends. An attempt is a checkpoint whose label is its
+ * job's key.
+ */
 import type { Failure } from "../../Checkpoint.ts"
 import { addFailures, halt, settleJob } from "../rules/batchRules.ts"
-import type { Verdict } from "../rules/rules.ts"
 import { broken, listLimit, notHalted, sealed } from "../rules/tally.ts"
 import { type BatchMeta, type JobState, lostJobMessage, never, unsealedMessage } from "../store/batchProtocol.ts"
+import { Execution, failureOf, type Inputs, isWorthPuttingOff } from "./execution.ts"
 import type { BatchState, OpenJob, Row, Steps, StoredCheckpoint } from "./storage.ts"
-import { failureOf, Execution } from "./execution.ts"
 
-/** How soon a batch is looked at again whose end a caller's transaction holds up. */
+/** How soon a consumer looks again at a batch whose fence a caller's transaction holds. */
 const heldUpMillis = 250
 
-export const createBatch = (now: number): BatchState => {
-  const jobs = { succeeded: 0, failed: 0, running: 0, doomed: 0, lastOrder: 0 }
-  const step = { lookAt: never, stepFailures: 0, stepAt: 0, isStepDone: false }
-  return { ...jobs, ...step, isSealed: false, isAbandoned: false, createdAt: now, activeAt: now }
-}
+export const newBatchState = (now: number): BatchState => ({
+  succeeded: 0,
+  failed: 0,
+  running: 0,
+  doomed: 0,
+  lastOrder: 0,
+  lookAt: never,
+  stepFailures: 0,
+  stepAt: 0,
+  isStepDone: false,
+  isSealed: false,
+  isAbandoned: false,
+  createdAt: now,
+  activeAt: now
+})
+
+export type FoundJob =
+  { readonly state: "open"; readonly job: Row<OpenJob> } | { readonly state: Exclude<JobState, "open"> }
+
+export const jobKeyOf = (attempt: StoredCheckpoint): string => attempt.label ?? ""
 
 export class BatchExecution extends Execution {
-  readonly batch: BatchState = this.state.batch!
-  readonly settings: BatchMeta = this.state.meta.batch!
-
+  readonly batch: BatchState
+  readonly settings: BatchMeta
+  /** Whether this request has tried to close the fence, and a caller's transaction held it. */
   #isHeldUp = false
+
+  constructor(inputs: Inputs, batch: BatchState, settings: BatchMeta) {
+    super(inputs)
+    this.batch = batch
+    this.settings = settings
+  }
 
   get isOpen(): boolean {
     return this.state.tally.halt === notHalted
   }
 
-  /** Whether no caller's transaction can still add or settle a job. From then on, none can. */
-  *shut(): Steps<boolean> {
+  /** `true` if no caller's transaction can add or settle a job any more. `false` if one that is under way still may. */
+  *closeFence(): Steps<boolean> {
     const { batch, storage } = this
     if (storage.journal === undefined || batch.isShut) return true
-    this.#isHeldUp = !(yield* storage.journal.closeFence)
-    if (this.#isHeldUp) return false
-    batch.isShut = true
-    return true
+    const isClosed = yield* storage.journal.closeFence
+    this.#isHeldUp = !isClosed
+    if (isClosed) batch.isShut = true
+    return isClosed
   }
 
-  /** With the job's row, if it is open. */
-  *lookUp(key: string): Steps<readonly [JobState, Row<OpenJob>?]> {
+  // Jobs and attempts
+
+  *lookUp(key: string): Steps<FoundJob> {
     const job = yield* this.storage.get("openJob", key)
-    if (job === undefined) return [(yield* this.storage.get("settledJob", key))?.value ?? "missing"]
-    return this.isOpen ? ["open", job] : [this.batch.isAbandoned ? "failed" : "cancelled"]
+    if (job === undefined) {
+      const settled = yield* this.storage.get("settledJob", key)
+      return { state: settled?.value ?? "missing" }
+    }
+    if (this.isOpen) return { state: "open", job }
+    // A batch that stops leaves the rows of its open jobs as they were.
+    return { state: this.batch.isAbandoned ? "failed" : "cancelled" }
   }
 
-  *update(job: Row<OpenJob>, change: Partial<OpenJob>): Steps {
-    const value = { ...job.value, ...change }
-    this.batch.running += Math.sign(value.live) - Math.sign(job.value.live)
-    this.batch.doomed += Number(value.isDoomed === true) - Number(job.value.isDoomed === true)
-    yield* this.storage.put("openJob", { ...job, value })
-    // A failed last attempt waits for the others, since one may yet succeed.
-    if (value.isDoomed && value.live === 0) yield* this.settleJob({ ...job, value }, value.error)
+  /** Adds an open job to `batch.running` and `batch.doomed` where it belongs, or with -1 takes it out of them. */
+  #count({ isDoomed, live }: OpenJob, change: 1 | -1): void {
+    if (live > 0) this.batch.running += change
+    if (isDoomed === true) this.batch.doomed += change
   }
 
+  /** Yields the job with some fields changed, and keeps the batch's counts true to it. The caller saves or settles it. */
+  changeJob(job: Row<OpenJob>, fields: Partial<OpenJob>): Row<OpenJob> {
+    const value = { ...job.value, ...fields }
+    this.#count(job.value, -1)
+    this.#count(value, 1)
+    return { ...job, value }
+  }
+
+  /** A job whose last attempt has failed waits for its other attempts, since one may yet succeed. Then it fails. */
+  *saveJob(job: Row<OpenJob>): Steps {
+    const { error, isDoomed, live } = job.value
+    if (isDoomed === true && live === 0) yield* this.settleJob(job, error)
+    else yield* this.storage.put("openJob", job)
+  }
+
+  /** With no failure, the job has succeeded. */
   *settleJob({ key, value }: Row<OpenJob>, failure: Failure | undefined): Steps {
-    const { batch, storage } = this
-    const state = failure === undefined ? "succeeded" : "failed"
+    const { batch, state, storage } = this
+    const outcome = failure === undefined ? "succeeded" : "failed"
     yield* storage.remove("openJob", key)
     if (value.error !== undefined) yield* storage.remove("failing", key)
-    yield* storage.put("settledJob", { key, value: state })
-    batch[state]++
-    batch.doomed -= Number(value.isDoomed === true)
-    batch.running -= Math.sign(value.live)
-    this.state.tally.takeovers += Math.sign(value.live)
-    yield* this.apply(settleJob, Number(failure !== undefined), { failure })
+    yield* storage.put("settledJob", { key, value: outcome })
+    batch[outcome]++
+    this.#count(value, -1)
+    // The attempts that still run are superseded, as a holder is by a later claim. Their processes watch this count.
+    if (value.live > 0) state.tally.takeovers++
+    yield* this.apply(settleJob, outcome === "failed" ? 1 : 0, { failure })
   }
 
   *endAttempt(id: string): Steps {
@@ -70,52 +112,88 @@ export class BatchExecution extends Execution {
     yield* this.apply(this.config.rules.checkIn, 0)
   }
 
-  /** The attempt's lease has expired, at `checkAt`. That only stops it counting as running. */
-  override *settle({ key, value }: Row<StoredCheckpoint>): Steps<Verdict> {
-    yield* this.endAttempt(key)
-    this.batch.activeAt = Math.max(this.batch.activeAt, Math.min(this.now, this.state.checkAt))
-    const [, job] = yield* this.lookUp(value.label!)
-    if (job !== undefined) yield* this.update(job, { live: job.value.live - 1 })
-    return "ok"
+  // Hooks
+
+  /** An attempt whose lease has expired stops counting as running. Its job stays open for the queue to deliver again. */
+  override *onLapse(attempt: Row<StoredCheckpoint>): Steps {
+    const { batch, now, state } = this
+    yield* this.endAttempt(attempt.key)
+    // During `reap`, `checkAt` is the time at which the lease expired.
+    batch.activeAt = Math.max(batch.activeAt, Math.min(now, state.checkAt))
+    const found = yield* this.lookUp(jobKeyOf(attempt.value))
+    if (found.state !== "open") return
+    yield* this.saveJob(this.changeJob(found.job, { live: found.job.value.live - 1 }))
   }
 
-  /** Ends a batch that is complete, or has been idle for too long. */
+  /** Ends a batch that is complete, or that has been idle for too long. */
   override *review(): Steps {
-    const { batch, now, state } = this
-    const { count, failed, open } = state.tally
-    // A stop does not wait for callers' transactions, but the finishing step does.
-    if (!this.isOpen) yield* this.shut()
-    else if (batch.isSealed && count === 0 && (yield* this.shut())) yield* this.apply(halt, sealed)
-    if (!this.isOpen || open > 0 || now < batch.activeAt + this.settings.idleMillis || !(yield* this.shut())) return
-    const listed = yield* this.storage.listInOrder("openJob", { limit: Math.max(0, listLimit - failed) })
-    const failures = listed.map(({ key, value }) => value.error ?? failureOf(key, lostJobMessage))
-    for (const failure of count === 0 ? [failureOf(undefined, unsealedMessage)] : failures) {
-      yield* this.apply(addFailures, 1, { failure })
+    const { batch, now, settings } = this
+    const { count, open } = this.state.tally
+    const isComplete = batch.isSealed && count === 0
+    const isIdle = open === 0 && now >= batch.activeAt + settings.idleMillis
+    if (this.isOpen && !isComplete && !isIdle) return
+    // A batch that was stopped did not wait for callers' transactions. Its finishing step does, so it needs this too.
+    const isFenceClosed = yield* this.closeFence()
+    if (!this.isOpen || !isFenceClosed) return
+    if (isComplete) yield* this.apply(halt, sealed)
+    else yield* this.#abandon()
+  }
+
+  /** Fails a batch that has reached its `idleLimit`, and with it every open job. */
+  *#abandon(): Steps {
+    const { batch, state, storage } = this
+    const openJobs = state.tally.count
+    const roomInList = Math.max(0, listLimit - state.tally.failed)
+    const listed = yield* storage.listInOrder("openJob", { limit: roomInList })
+    for (const { key, value } of listed) {
+      yield* this.apply(addFailures, 1, { failure: value.error ?? failureOf(key, lostJobMessage) })
     }
-    yield* this.apply(addFailures, count - listed.length)
-    batch.failed += count
+    if (openJobs === 0) yield* this.apply(addFailures, 1, { failure: failureOf(undefined, unsealedMessage) })
+    // The jobs that no error has room to list are only counted.
+    yield* this.apply(addFailures, openJobs - listed.length)
+    batch.failed += openJobs
     batch.isAbandoned = true
     yield* this.apply(halt, broken)
   }
 
-  /** The state is kept until the batch has ended and its step has succeeded, and then for its retention. */
-  override setExpiry(): void {
-    const { batch, now, request, state } = this
-    const { idleMillis, retentionMillis, topic } = this.settings
-    const idleAt = (state.tally.open > 0 ? now : batch.activeAt) + idleMillis
-    const needsStep = topic !== undefined && !batch.isStepDone
-    // Nothing announces that a lease has expired, so whoever depends on one looks again when it may have.
-    const leaseEnds = request.leaseMillis > 0 ? now + request.leaseMillis : never
-    if (!needsStep) batch.lookAt = never
-    else if (this.#isHeldUp) batch.lookAt = now + heldUpMillis
-    else if (this.isOpen) batch.lookAt = Math.min(idleAt, batch.doomed > 0 ? leaseEnds : never)
-    else batch.lookAt = state.owner === undefined ? batch.stepAt : leaseEnds
+  /** A consumer's look at a finishing step that is not due leaves the batch idle. */
+  override isIdleLook(results: ReadonlyArray<unknown>): boolean {
+    const [first] = this.request.operations
+    return first?.[0] === "startStep" && results[0] !== true
+  }
 
-    const isKept = needsStep || this.isOpen
-    const expiry = needsStep ? never : (this.isOpen ? idleAt + request.leaseMillis : now) + retentionMillis
-    // Extending only now and then saves Redis many commands.
-    const isDue = isKept ? expiry - state.expiresAt > Math.min(1000, retentionMillis / 10) : state.isExtended
-    if (isDue) state.expiresAt = expiry
-    state.isExtended = isKept
+  override updateTimes(): void {
+    const needsStep = this.settings.topic !== undefined && !this.batch.isStepDone
+    this.batch.lookAt = needsStep ? this.#nextLookAt() : never
+    this.#updateExpiry(needsStep)
+  }
+
+  /** The earliest time at which the batch can reach its `idleLimit`. It is not idle while an attempt runs. */
+  #idleAt(): number {
+    const activeAt = this.state.tally.open > 0 ? this.now : this.batch.activeAt
+    return activeAt + this.settings.idleMillis
+  }
+
+  /** Nothing announces that a lease has expired, so where that would matter, the look is when it may have. */
+  #nextLookAt(): number {
+    const { batch, now, request, state } = this
+    if (this.#isHeldUp) return now + heldUpMillis
+    const leaseMayEndAt = request.leaseMillis > 0 ? now + request.leaseMillis : never
+    if (this.isOpen) return Math.min(this.#idleAt(), batch.doomed > 0 ? leaseMayEndAt : never)
+    return state.owner === undefined ? batch.stepAt : leaseMayEndAt
+  }
+
+  /** A batch is kept until it has ended and its finishing step has succeeded, and then for its retention. */
+  #updateExpiry(needsStep: boolean): void {
+    const { now, request, state } = this
+    const { retentionMillis } = this.settings
+    if (needsStep || this.isOpen) {
+      const expiry = needsStep ? never : this.#idleAt() + request.leaseMillis + retentionMillis
+      if (isWorthPuttingOff(state.expiresAt, expiry, retentionMillis)) state.expiresAt = expiry
+      state.isExtended = true
+    } else if (state.isExtended) {
+      state.expiresAt = now + retentionMillis
+      state.isExtended = false
+    }
   }
 }

@@ -1,31 +1,57 @@
-/** Counts what callers' own transactions have committed to a batch. Each note is an operation that has happened. */
+/**
+ * Counts what callers' own transactions have committed to a batch. Each journal entry is an operation that has already
+ * happened, so none can be refused. A transaction that was under way when the batch stopped still changes the batch's
+ * figures, but not its outcome.
+ */
 import { addStoppedJobs } from "../rules/batchRules.ts"
-import { batchOperations } from "./batchOperations.ts"
 import type { BatchExecution } from "./batchExecution.ts"
+import { batchOperations } from "./batchOperations.ts"
 import type { JournalEntry, Steps } from "./storage.ts"
 
-/** A transaction that was under way when the batch stopped changes its figures, but not its outcome. */
-function* applyLateEntry(execution: BatchExecution, note: JournalEntry): Steps {
+function* addAfterStop(execution: BatchExecution, keys: ReadonlyArray<string>): Steps {
   const { batch, storage } = execution
-  for (const key of note[0] === "add" ? note[1] : []) {
-    if ((yield* execution.lookUp(key))[0] !== "missing") continue
-    yield* storage.put("openJob", { key, order: ++batch.lastOrder, value: { live: 0 } })
+  for (const key of keys) {
+    const { state } = yield* execution.lookUp(key)
+    if (state !== "missing") continue
+    batch.lastOrder++
+    yield* storage.put("openJob", { key, order: batch.lastOrder, value: { live: 0 } })
     yield* execution.apply(addStoppedJobs, 1)
   }
-  if (note[0] !== "finish") return
-  yield* batchOperations.finish(execution, note[1], note[2], "succeeded")
-  yield* storage.remove("openJob", note[2])
-  yield* storage.remove("failing", note[2])
-  batch.succeeded++
 }
 
-export function* applyJournal(execution: BatchExecution, notes: ReadonlyArray<JournalEntry>): Steps {
-  for (const note of notes) {
-    if (note[0] === "finishStep") yield* batchOperations.finishStep(execution, execution.state.owner ?? "", "succeeded")
-    else if (!execution.isOpen) yield* applyLateEntry(execution, note)
-    else if (note[0] === "add") yield* batchOperations.add(execution, note[1])
-    else if (note[0] === "seal") yield* batchOperations.seal(execution)
-    else yield* batchOperations.finish(execution, note[1], note[2], "succeeded")
+/** The job's transaction has written its `settledJob` row. */
+function* succeedAfterStop(execution: BatchExecution, attemptId: string, key: string): Steps {
+  // In a batch that has stopped, this only ends the attempt.
+  yield* batchOperations.finish(execution, attemptId, key, "succeeded")
+  yield* execution.storage.remove("openJob", key)
+  yield* execution.storage.remove("failing", key)
+  execution.batch.succeeded++
+}
+
+const countEntry = (execution: BatchExecution, entry: JournalEntry): Steps<unknown> => {
+  switch (entry[0]) {
+    case "add": {
+      const [, keys] = entry
+      return execution.isOpen ? batchOperations.add(execution, keys) : addAfterStop(execution, keys)
+    }
+    case "seal":
+      return batchOperations.seal(execution)
+    case "finish": {
+      const [, attemptId, key] = entry
+      if (!execution.isOpen) return succeedAfterStop(execution, attemptId, key)
+      return batchOperations.finish(execution, attemptId, key, "succeeded")
+    }
+    case "finishStep":
+      // The step has committed, so whichever lease holds it has nothing left to do.
+      return batchOperations.finishStep(execution, execution.state.owner ?? "", "succeeded")
+  }
+}
+
+export function* countJournal(execution: BatchExecution): Steps {
+  const { journal } = execution.storage
+  if (journal === undefined) return
+  for (const entry of yield* journal.take) {
+    yield* countEntry(execution, entry)
     execution.state.changedAt = execution.now
   }
 }

@@ -1,122 +1,164 @@
-/** What the operations on a batch do. */
+/** What the operations on a batch do. `BatchOperations` in `store/batchProtocol.ts` says what each takes and yields. */
 import * as Duration from "effect/Duration"
+import type { Failure } from "../../Checkpoint.ts"
 import { addJobs } from "../rules/batchRules.ts"
 import { listLimit, sealed } from "../rules/tally.ts"
 import {
   type BatchOperations,
+  type Details,
   type JobState,
   never,
   ordersPerMilli,
   stepBackoffMillis
 } from "../store/batchProtocol.ts"
-import type { BatchExecution } from "./batchExecution.ts"
+import { type BatchExecution, jobKeyOf } from "./batchExecution.ts"
 import type { Implementation } from "./operations.ts"
+
+const stepStateOf = ({ batch, isOpen, settings, state }: BatchExecution): Details["step"] => {
+  if (settings.topic === undefined) return "none"
+  if (isOpen) return "waiting"
+  if (batch.isStepDone) return "done"
+  return state.owner === undefined ? "due" : "running"
+}
 
 export const batchOperations: Implementation<keyof BatchOperations | "pending", BatchExecution> = {
   *add(execution, keys) {
-    const { batch, now, storage } = execution
-    if (!execution.isOpen && execution.state.tally.halt !== sealed) return yield* execution.report()
-    const closed: Array<number> = []
+    const { batch, isOpen, now, storage } = execution
+    if (!isOpen && execution.state.tally.halt !== sealed) return yield* execution.report()
+    const settledPlaces: Array<number> = []
     let added = 0
     for (const [place, key] of keys.entries()) {
-      const [state] = yield* execution.lookUp(key)
+      const { state } = yield* execution.lookUp(key)
       if (state !== "missing" && state !== "open") {
-        closed.push(place)
+        settledPlaces.push(place)
         continue
       }
-      if (!execution.isOpen) return "finished"
-      // Redis gives an order to every key that may be new.
+      if (!isOpen) return "finished"
+      // A job that is already open uses up an order too, as in the Lua, which cannot tell it from a new one here.
       batch.lastOrder = Math.max(batch.lastOrder + 1, (now - batch.createdAt) * ordersPerMilli)
       if (state === "open") continue
       yield* storage.put("openJob", { key, order: batch.lastOrder, value: { live: 0 } })
       added++
     }
-    if (execution.isOpen) batch.activeAt = now
+    if (isOpen) batch.activeAt = now
     yield* execution.apply(addJobs, added)
-    return closed
+    return settledPlaces
   },
+
   *seal({ batch, isOpen, now }) {
-    if (isOpen) [batch.isSealed, batch.activeAt] = [true, now]
+    if (isOpen) {
+      batch.isSealed = true
+      batch.activeAt = now
+    }
     return null
   },
-  *start(execution, id, key, process) {
-    const [state, job] = yield* execution.lookUp(key)
-    if (job === undefined) return state
-    yield* execution.apply(execution.config.rules.issue, 1)
-    const attempt = { label: key, since: execution.now, holder: id, process }
-    yield* execution.hold({ key: id, order: execution.state.tally.issued, value: attempt }, yield* execution.ownLease())
-    yield* execution.update(job, { live: job.value.live + 1 })
-    return state
+
+  *start(execution, attemptId, key, process) {
+    const { config, now, state } = execution
+    const found = yield* execution.lookUp(key)
+    if (found.state !== "open") return found.state
+    yield* execution.apply(config.rules.issue, 1)
+    const lease = yield* execution.ownLease()
+    const attempt = { label: key, since: now, holder: attemptId, process }
+    yield* execution.hold({ key: attemptId, order: state.tally.issued, value: attempt }, lease)
+    yield* execution.saveJob(execution.changeJob(found.job, { live: found.job.value.live + 1 }))
+    return "open"
   },
-  *finish(execution, id, key, end, failure) {
-    const wasLive = (yield* execution.storage.get("checkpoint", id)) !== undefined
-    if (wasLive) yield* execution.endAttempt(id)
-    if (execution.isOpen) execution.batch.activeAt = execution.now
-    const [state, job] = yield* execution.lookUp(key)
-    if (job === undefined) return state
-    const live = job.value.live - Number(wasLive)
+
+  *finish(execution, attemptId, key, end, failure) {
+    const { batch, now, storage } = execution
+    // An attempt whose lease has expired has no row any more, and its result counts all the same.
+    const wasLive = (yield* storage.get("checkpoint", attemptId)) !== undefined
+    if (wasLive) yield* execution.endAttempt(attemptId)
+    if (execution.isOpen) batch.activeAt = now
+    const found = yield* execution.lookUp(key)
+    if (found.state !== "open") return found.state
+    const job = wasLive ? execution.changeJob(found.job, { live: found.job.value.live - 1 }) : found.job
+
     if (end === "succeeded") {
-      execution.batch.running += Math.sign(live) - Math.sign(job.value.live)
-      yield* execution.settleJob({ ...job, value: { ...job.value, live } }, undefined)
-      return state
+      yield* execution.settleJob(job, undefined)
+      return "open"
     }
-    if (failure !== undefined)
-      yield* execution.storage.put("failing", { key, order: never - execution.now, value: null })
-    yield* execution.update(job, {
-      live,
-      error: failure ?? job.value.error,
-      isDoomed: job.value.isDoomed || end === "failed"
-    })
-    return state
+    // The order falls as time goes on, so that the latest error comes first.
+    if (failure !== undefined) yield* storage.put("failing", { key, order: never - now, value: null })
+    const error = failure ?? job.value.error
+    const isDoomed = job.value.isDoomed === true || end === "failed"
+    yield* execution.saveJob(execution.changeJob(job, { error, isDoomed }))
+    return "open"
   },
+
   *failJob(execution, key, failure) {
-    const [state, job] = yield* execution.lookUp(key)
-    if (job !== undefined) yield* execution.settleJob(job, failure)
-    return state
+    const found = yield* execution.lookUp(key)
+    if (found.state === "open") yield* execution.settleJob(found.job, failure)
+    return found.state
   },
+
   *jobStates(execution, keys) {
     const states: Array<JobState> = []
-    for (const key of keys) states.push((yield* execution.lookUp(key))[0])
+    for (const key of keys) {
+      const { state } = yield* execution.lookUp(key)
+      states.push(state)
+    }
     return states
   },
+
+  /** The oldest open jobs. A job's order also tells when it was added. */
   *pending({ batch, isOpen, now, storage }) {
-    const jobs = isOpen ? yield* storage.listInOrder("openJob", { limit: listLimit }) : []
-    const ageOf = (order: number): number => Math.max(0, now - batch.createdAt - Math.floor(order / ordersPerMilli))
-    return jobs.map(({ key, order }) => ({ label: key, age: Duration.millis(ageOf(order)) }))
+    if (!isOpen) return []
+    const jobs = yield* storage.listInOrder("openJob", { limit: listLimit })
+    return jobs.map(({ key, order }) => {
+      const addedAt = batch.createdAt + Math.floor(order / ordersPerMilli)
+      return { label: key, age: Duration.millis(Math.max(0, now - addedAt)) }
+    })
   },
-  *progress({ batch: { failed, isSealed, running, succeeded }, isOpen, state: { tally } }) {
-    const open = isOpen ? { running, queued: tally.count - running } : { running: 0, queued: 0 }
-    return { total: tally.initial, succeeded, failed, ...open, sealed: isSealed }
+
+  *progress({ batch, isOpen, state: { tally } }) {
+    return {
+      total: tally.initial,
+      succeeded: batch.succeeded,
+      failed: batch.failed,
+      running: isOpen ? batch.running : 0,
+      queued: isOpen ? tally.count - batch.running : 0,
+      sealed: batch.isSealed
+    }
   },
-  *details({ batch, isOpen, now, settings, state, storage }) {
+
+  *details(execution) {
+    const { now, storage } = execution
     const attempts = yield* storage.listInOrder("checkpoint", { limit: listLimit })
     const running = attempts.map(({ value }) => ({
-      key: value.label!,
+      key: jobKeyOf(value),
       process: value.process,
       age: Math.max(0, now - value.since)
     }))
-    const errors = []
+    const errors: Array<Failure> = []
     for (const { key } of yield* storage.listInOrder("failing", { limit: listLimit })) {
-      errors.push((yield* storage.get("openJob", key))!.value.error!)
+      const job = yield* storage.get("openJob", key)
+      if (job?.value.error !== undefined) errors.push(job.value.error)
     }
-    const started = state.owner === undefined ? "due" : "running"
-    const step = settings.topic === undefined ? "none" : isOpen ? "waiting" : batch.isStepDone ? "done" : started
-    return { running, errors, step }
+    return { running, errors, step: stepStateOf(execution) }
   },
+
   *startStep(execution, topic) {
-    const { batch, state } = execution
-    if (topic !== execution.settings.topic) return "other topic"
-    if (execution.isOpen || batch.isStepDone || batch.stepAt > execution.now || state.owner !== undefined) return false
-    if (!(yield* execution.shut())) return false
+    const { batch, now, settings, state } = execution
+    if (topic !== settings.topic) return "other topic"
+    if (batch.stepAt > now || stepStateOf(execution) !== "due") return false
+    const isFenceClosed = yield* execution.closeFence()
+    if (!isFenceClosed) return false
     state.owner = yield* execution.ownLease()
     return true
   },
-  *finishStep({ batch, now, state }, held, end) {
-    const { first, longest } = stepBackoffMillis
+
+  *finishStep({ batch, now, state }, stepLease, end) {
+    // A success counts even if the lease has expired, and another consumer has started the step since.
     if (end === "succeeded") batch.isStepDone = true
-    if (state.owner !== held) return null
+    if (state.owner !== stepLease) return null
     state.owner = undefined
-    if (end === "retry") batch.stepAt = now + Math.min(longest, first * 2 ** batch.stepFailures++)
+    if (end === "retry") {
+      const { first, longest } = stepBackoffMillis
+      batch.stepAt = now + Math.min(longest, first * 2 ** batch.stepFailures)
+      batch.stepFailures++
+    }
     return null
   }
 }

@@ -1,189 +1,221 @@
 /**
- * One request's work on one name: applying a change with what explains it, and keeping leases. A session has one lease
- * for all that it holds, so renewing costs the same however much that is. The next request from anyone notices expiry.
+ * One request's work on one name: applying a change with the history that explains it, and holding checkpoints under a
+ * lease. A session has one lease for all that it holds, so renewing costs the same however much that is.
+ *
+ * The methods under "Hooks" are those of a primitive. `BatchExecution` overrides them.
  */
 import type { Failure } from "../../Checkpoint.ts"
 import { decodeFailure } from "../remoteFailure.ts"
-import { type Change, type Config, outcomeOf, type Report, type Verdict } from "../rules/rules.ts"
-import { cancelled, isSameTally, listLimit, listsLatestFailure } from "../rules/tally.ts"
-import { waiterLabel } from "../core/outcome.ts"
-import { historyLimit, idOf, reapLimit, type Request, type StoreReport } from "../store/protocol.ts"
-import { expiredRoundReason, lapseMessage, unclaimedMessage } from "../store/storeErrors.ts"
-import type { Row, State, Steps, Storage, StoredCheckpoint } from "./storage.ts"
+import { type Change, type Config, isWaiting, outcomeOf, type Verdict } from "../rules/rules.ts"
+import { cancelled, isSameTally, listLimit, listsLatestFailure, type Tally } from "../rules/tally.ts"
+import { historyLimit, idOf, type Request, type StoreReport, type StoreTally } from "../store/protocol.ts"
+import type { Row, Standing, State, Steps, Storage, StoredCheckpoint, Values } from "./storage.ts"
 
+/** A failure that the store itself finds, as a defect. */
 export const failureOf = (label: string | undefined, message: string): Failure =>
   decodeFailure({ label, ending: "die", message })
 
-type Why = { readonly reason?: string | undefined; readonly failure?: Failure | undefined }
+/** Putting an expiry off takes Redis a command for each key, so both stores do it only when it gains enough. */
+export const isWorthPuttingOff = (expiresAt: number, wanted: number, retentionMillis: number): boolean =>
+  wanted - expiresAt > Math.min(1000, retentionMillis / 10)
 
-export class Execution {
+/** What is stored if a change cancels, or if it counts a failure. */
+interface Explanation {
+  readonly reason?: string | undefined
+  readonly failure?: Failure | undefined
+}
+
+/** What an execution works on. `now` is the store's time. */
+export interface Inputs {
   readonly storage: Storage
   readonly request: Request
   readonly state: State
   readonly config: Config
   readonly now: number
+}
+
+export class Execution {
+  readonly storage: Storage
+  readonly request: Request
+  /** It is changed in place, and `serve` stores it at the end. */
+  readonly state: State
+  readonly config: Config
+  readonly now: number
+  /** A copy of the tally as the request found it. */
+  readonly before: StoreTally
+  /** The session's lease, or `""` for none. */
   lease: string
   isRemoved = false
-  /** The latest deadline that the state must outlive. */
-  #lastDeadline = 0
+  /** The latest time to claim a checkpoint by that this request has set. */
+  #latestClaimBy = 0
 
-  constructor(storage: Storage, request: Request, state: State, config: Config, now: number) {
+  constructor({ config, now, request, state, storage }: Inputs) {
     this.storage = storage
     this.request = request
     this.state = state
     this.config = config
     this.now = now
+    this.before = { ...state.tally }
     this.lease = request.lease
   }
 
-  /** Runs before and after the operations, for what happens to a kind without anyone asking. */
+  // Hooks
+
+  /** Does what nobody asks for. It runs before and after the operations. */
   *review(): Steps {}
 
-  /** The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them. */
-  setExpiry(wasWaiting: boolean): void {
-    const { config, lease, now, state } = this
-    const { leaseMillis, retentionMillis } = this.request
-    // What has ended for good is no longer in use, unless work still runs under it.
-    if (retentionMillis === 0 || (config.rules.isFinal && !wasWaiting && lease === "" && state.expiresAt > 0)) return
-    const isLongLease = lease !== "" && state.tally.open > 0 && 2 * leaseMillis > retentionMillis
-    const outlives = Math.max(now, this.#lastDeadline, isLongLease ? now + leaseMillis : 0)
-    const shrinks = state.isExtended && outlives === now && state.tally.open === 0
-    state.isExtended = outlives > now || (state.isExtended && !shrinks)
-    const expiry = outlives + retentionMillis
-    if (shrinks || expiry - state.expiresAt > Math.min(1000, retentionMillis / 10)) state.expiresAt = expiry
+  /** Ends a checkpoint that has lost its holder. */
+  *onLapse(checkpoint: Row<StoredCheckpoint>, failure: Failure): Steps {
+    yield* this.settle(checkpoint, failure)
   }
 
-  *apply(change: Change | undefined, amount: number, why: Why = {}): Steps<Verdict> {
+  /** Whether a request that wrote, with these results, does not count as a change for `idle`. */
+  isIdleLook(_results: ReadonlyArray<unknown>): boolean {
+    return false
+  }
+
+  /** Runs last. A primitive is kept for the retention after its last use. */
+  updateTimes(): void {
+    const { config, lease, now, state } = this
+    const { leaseMillis, retentionMillis } = this.request
+    if (retentionMillis === 0) return
+    // A request does not count as a use once the outcome is final, unless work still runs under the session's lease.
+    const wasFinal = config.rules.isFinal === true && !isWaiting(this.before, config)
+    if (wasFinal && lease === "" && state.expiresAt > 0) return
+
+    // The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them.
+    let neededUntil = Math.max(now, this.#latestClaimBy)
+    if (lease !== "" && state.tally.open > 0 && 2 * leaseMillis > retentionMillis) {
+      neededUntil = Math.max(neededUntil, now + leaseMillis)
+    }
+    const wasExtended = state.isExtended
+    if (neededUntil > now) state.isExtended = true
+    else if (state.tally.open === 0) state.isExtended = false
+
+    const expiry = neededUntil + retentionMillis
+    const comesForward = wasExtended && !state.isExtended
+    if (comesForward || isWorthPuttingOff(state.expiresAt, expiry, retentionMillis)) state.expiresAt = expiry
+  }
+
+  // Changes and their history
+
+  /** Runs one of the rules' changes, and stores what follows from it. A change that the kind lacks is refused. */
+  *apply(change: Change | undefined, amount: number, { failure, reason }: Explanation = {}): Steps<Verdict> {
+    if (change === undefined) return "ended"
     const { config, state, storage } = this
     const { tally } = state
     const before = { ...tally }
-    const verdict = change?.(tally, config, amount) ?? "ended"
+    const verdict = change(tally, config, amount)
     if (isSameTally(before, tally)) return verdict
-    if (tally.epoch !== before.epoch) {
+
+    const wasReset = tally.epoch !== before.epoch
+    if (wasReset) {
       yield* storage.removeKind("checkpoint")
       yield* storage.removeKind("takeover")
       state.isLost = false
     }
-    if (tally.failed > before.failed && listsLatestFailure(tally))
-      yield* this.#keep("failure", tally.failed, why.failure!)
-    if (tally.halt === cancelled && before.halt !== cancelled) state.reason = why.reason
-    const outcome = outcomeOf(before, tally, config)
-    if (!state.awaited || outcome === "waiting") return verdict
-    state.awaited = false
-    tally.endings++
-    if (outcome === "released") return verdict
-    const reset = outcome === "reset" && { tally: { ...tally, halt: cancelled }, reason: config.rules.resetReason }
-    yield* this.#keep("ending", (state.badEnding = tally.endings), { ...this.standing(), ...reset })
+    if (failure !== undefined && tally.failed > before.failed && listsLatestFailure(tally)) {
+      yield* this.#addToHistory("failure", tally.failed, failure)
+    }
+    if (tally.halt === cancelled && before.halt !== cancelled) state.reason = reason
+    if (state.awaited) yield* this.#endWaits(before)
     return verdict
   }
 
-  *#keep(kind: "failure" | "ending", order: number, value: Failure | Omit<Report, "failures">): Steps {
-    yield* this.storage.put(kind, { key: `${order}`, order, value })
-    if (++this.state.rows[kind] <= historyLimit) return
-    const [oldest] = yield* this.storage.listInOrder(kind, { limit: 1 })
-    yield* this.storage.remove(kind, oldest!.key)
-    this.state.rows[kind]--
-    if (kind === "ending") this.state.forgotten = oldest!.order
+  /** Counts an ending, if the change from `before` lets the waiters go. Only one that is no success gets a row. */
+  *#endWaits(before: Tally): Steps {
+    const { config, state } = this
+    const { tally } = state
+    const outcome = outcomeOf(before, tally, config)
+    if (outcome === "waiting") return
+    state.awaited = false
+    tally.endings++
+    if (outcome === "released") return
+
+    let standing = this.standing()
+    // To its waiters a reset is a cancellation, although the barrier goes on.
+    if (outcome === "reset") {
+      standing = { ...standing, tally: { ...tally, halt: cancelled }, reason: config.rules.resetReason }
+    }
+    state.badEnding = tally.endings
+    yield* this.#addToHistory("ending", tally.endings, standing)
   }
 
-  standing(): Omit<Report, "failures"> {
+  /** Only the latest `historyLimit` rows of each kind are kept. */
+  *#addToHistory<Kind extends "failure" | "ending">(kind: Kind, number: number, value: Values[Kind]): Steps {
+    const { state, storage } = this
+    yield* storage.put(kind, { key: `${number}`, order: number, value })
+    state.rows[kind]++
+    if (state.rows[kind] <= historyLimit) return
+    for (const oldest of yield* storage.listInOrder(kind, { limit: 1 })) {
+      yield* storage.remove(kind, oldest.key)
+      state.rows[kind]--
+      if (kind === "ending") state.forgotten = oldest.order
+    }
+  }
+
+  /** How things stand now. */
+  standing(): Standing {
     const { leaver, reason, tally } = this.state
     return { tally: { ...tally }, reason, leaver: tally.left === 1 ? leaver : undefined }
   }
 
-  *report(of: Omit<Report, "failures"> = this.standing()): Steps<StoreReport> {
-    const { cleared, failed } = of.tally
+  /** Adds the failures that stand in the tally. */
+  *report(standing: Standing = this.standing()): Steps<StoreReport> {
+    const { cleared, failed } = standing.tally
     const rows =
       failed > cleared ? yield* this.storage.listInOrder("failure", { above: cleared, limit: listLimit }) : []
-    return {
-      ...of,
-      failures: rows.filter(({ order }) => order <= failed).map(({ value }) => value),
-      isLost: this.state.isLost
-    }
+    const failures = rows.filter(({ order }) => order <= failed).map(({ value }) => value)
+    return { ...standing, failures, isLost: this.state.isLost }
   }
 
-  *setDeadline(key: string, at: number): Steps {
-    yield* this.storage.put("deadline", { key, order: at, value: null })
-    if (this.state.checkAt === 0 || at < this.state.checkAt) this.state.checkAt = at
+  // Leases and checkpoints
+
+  /** `reap` acts on it once the time has passed. */
+  *setDeadline(key: string, time: number): Steps {
+    yield* this.storage.put("deadline", { key, order: time, value: null })
+    if (this.state.checkAt === 0 || time < this.state.checkAt) this.state.checkAt = time
   }
 
-  /** Renews the lease, unless it has expired. */
+  /** A lease that has expired is not renewed, and the session then has none. */
   *renewLease(): Steps {
-    if (this.lease === "" || this.request.leaseMillis === 0) return
-    const isAlive = ((yield* this.storage.get("deadline", `lease:${this.lease}`))?.order ?? 0) > this.now
-    if (isAlive) yield* this.setDeadline(`lease:${this.lease}`, this.now + this.request.leaseMillis)
+    const { leaseMillis } = this.request
+    if (this.lease === "" || leaseMillis === 0) return
+    const deadline = yield* this.storage.get("deadline", `lease:${this.lease}`)
+    const expiresAt = deadline?.order ?? 0
+    if (expiresAt > this.now) yield* this.setDeadline(`lease:${this.lease}`, this.now + leaseMillis)
     else this.lease = ""
   }
 
+  /** The session's lease. If the session has none, it takes one that is named after this request. */
   *ownLease(): Steps<string> {
     if (this.lease !== "") return this.lease
+    const { leaseMillis } = this.request
     this.lease = idOf(this.request)
-    if (this.request.leaseMillis > 0)
-      yield* this.setDeadline(`lease:${this.lease}`, this.now + this.request.leaseMillis)
+    if (leaseMillis > 0) yield* this.setDeadline(`lease:${this.lease}`, this.now + leaseMillis)
     return this.lease
   }
 
-  /** Puts a checkpoint under a lease, or under none, perhaps with a time to claim it by. */
-  *hold(row: Row<StoredCheckpoint>, lease: string | undefined, claimBy?: number): Steps {
-    if (row.value.hasDeadline) yield* this.storage.remove("deadline", `claim:${row.key}`)
-    if (claimBy !== undefined) yield* this.setDeadline(`claim:${row.key}`, claimBy)
-    this.#lastDeadline = Math.max(this.#lastDeadline, claimBy ?? 0)
-    yield* this.storage.put("checkpoint", {
-      ...row,
-      group: lease,
-      value: { ...row.value, hasDeadline: claimBy !== undefined }
-    })
+  /** Stores a checkpoint under a lease. With no lease it waits to be claimed, for ever or until `claimBy`. */
+  *hold(checkpoint: Row<StoredCheckpoint>, lease: string | undefined, claimBy?: number): Steps {
+    const { key, value } = checkpoint
+    if (value.hasDeadline) yield* this.storage.remove("deadline", `claim:${key}`)
+    if (claimBy !== undefined) {
+      yield* this.setDeadline(`claim:${key}`, claimBy)
+      this.#latestClaimBy = Math.max(this.#latestClaimBy, claimBy)
+    }
+    const hasDeadline = claimBy !== undefined
+    yield* this.storage.put("checkpoint", { ...checkpoint, group: lease, value: { ...value, hasDeadline } })
   }
 
+  /** Ends a primitive's checkpoint. With no failure it is a check-in. */
   *settle({ key, value }: Row<StoredCheckpoint>, failure: Failure | undefined): Steps<Verdict> {
     const { config, state, storage } = this
     if (value.hasDeadline) yield* storage.remove("deadline", `claim:${key}`)
     yield* storage.remove("checkpoint", key)
+    // This is the first member to leave if the change below sets `left`.
     if (state.tally.left === 0) state.leaver = value.label
-    return yield* this.apply(failure ? config.rules.fail : config.rules.checkIn, state.tally.epoch, { failure })
-  }
-
-  /** Returns how much of the budget it used. It is done if that is less than all. */
-  *expire(lease: string, budget: number): Steps<number> {
-    const { config, state, storage } = this
-    const notes = yield* storage.listInGroup("takeover", { group: lease, limit: budget })
-    for (const { key } of notes) yield* storage.remove("takeover", key)
-    const rows = yield* storage.listInGroup("checkpoint", { group: lease, limit: budget - notes.length })
-    for (const row of rows) yield* this.settle(row, failureOf(row.value.label, lapseMessage(row.value.process)))
-    const arrivals = (yield* storage.get("arrivals", lease))?.value
-    if (arrivals !== undefined && arrivals.ending > state.tally.endings && arrivals.count > 0) {
-      yield* this.apply(config.rules.withdraw, arrivals.count, {
-        failure: failureOf(waiterLabel, lapseMessage("its process"))
-      })
-      yield* storage.put("arrivals", { key: lease, value: { ending: arrivals.ending, count: 0, isExpired: true } })
-    }
-    // Kept for a while, so that a process that was only stalled can learn whether it passed.
-    if (arrivals !== undefined) yield* this.setDeadline(`arrivals:${lease}`, this.now + this.request.memoryMillis)
-    if (state.owner === lease) {
-      state.owner = undefined
-      yield* this.apply(config.rules.changes.cancel, 0, { reason: expiredRoundReason })
-    }
-    return notes.length + rows.length
-  }
-
-  /** Acts on the deadlines that have passed. */
-  *reap(): Steps {
-    const { now, state, storage } = this
-    for (let budget = reapLimit; ; budget--) {
-      const [due] = yield* storage.listInOrder("deadline", { limit: 1 })
-      state.checkAt = due?.order ?? 0
-      if (due === undefined || state.checkAt > now || budget <= 0) return
-      const [kind, key] = due.key.split(":") as ["lease" | "claim" | "session" | "arrivals", string]
-      const keepUntil = kind === "session" ? ((yield* storage.get(kind, key))?.value.keepUntil ?? 0) : 0
-      const unclaimed = kind === "claim" ? yield* storage.get("checkpoint", key) : undefined
-      if (unclaimed !== undefined) yield* this.settle(unclaimed, failureOf(unclaimed.value.label, unclaimedMessage))
-      if (kind === "lease") budget -= yield* this.expire(key, budget)
-      if (keepUntil > now) {
-        yield* storage.put("deadline", { ...due, order: keepUntil })
-      } else if (budget > 0) {
-        yield* storage.remove("deadline", due.key)
-        if (kind === "session" || kind === "arrivals") yield* storage.remove(kind, key)
-      }
-    }
+    const change = failure === undefined ? config.rules.checkIn : config.rules.fail
+    return yield* this.apply(change, state.tally.epoch, { failure })
   }
 }

@@ -1,183 +1,252 @@
-/** What each operation of the protocol does. */
+/** What each operation does. `Operations` in `store/protocol.ts` says what each takes and yields. */
 import * as Duration from "effect/Duration"
 import type { Pending } from "../../Checkpoint.ts"
 import { type Change, asEnclosed } from "../rules/rules.ts"
 import { listLimit, seenSince } from "../rules/tally.ts"
 import type { BatchOperations } from "../store/batchProtocol.ts"
-import { type Name, type Operations, type ResultOf, takeoverLimit } from "../store/protocol.ts"
-import type { Row, Steps, StoredCheckpoint } from "./storage.ts"
+import { type Meta, type Name, type Operations, type ResultOf, takeoverLimit } from "../store/protocol.ts"
+import { endWaitsAndRoundOf } from "./deadlines.ts"
 import type { Execution } from "./execution.ts"
+import type { Row, Steps, StoredCheckpoint } from "./storage.ts"
 
-export type Implementation<Names extends Name, Tx> = {
-  [N in Names]: (execution: Tx, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>>
+/** A function for each of the named operations. It takes an execution, and then the operation's arguments. */
+export type Implementation<Names extends Name, AnExecution> = {
+  [N in Names]: (execution: AnExecution, ...args: Parameters<Operations[N]>) => Steps<ResultOf<N>>
 }
 
-function* meta({ state }: Execution): Steps<ResultOf<"meta">> {
+function* readMeta({ state }: Execution): Steps<Meta> {
   return state.meta
 }
 
+/** The checkpoint, unless it has settled or another holder has claimed it. */
 function* heldBy({ storage }: Execution, id: string, holder: string): Steps<Row<StoredCheckpoint> | undefined> {
-  const row = yield* storage.get("checkpoint", id)
-  return row?.value.holder === holder ? row : undefined
+  const checkpoint = yield* storage.get("checkpoint", id)
+  return checkpoint?.value.holder === holder ? checkpoint : undefined
 }
 
-function* setAwaits({ storage }: Execution, member: string | undefined, awaits: number): Steps {
-  const row = member === undefined ? undefined : yield* storage.get("checkpoint", member)
-  if (row !== undefined) yield* storage.put("checkpoint", { ...row, value: { ...row.value, awaits } })
+/** Records which ending a barrier's member waits for, or with 0 that it does not wait. Not every party is a member. */
+function* setAwaits({ storage }: Execution, member: string | undefined, ending: number): Steps {
+  if (member === undefined) return
+  const checkpoint = yield* storage.get("checkpoint", member)
+  if (checkpoint === undefined) return
+  yield* storage.put("checkpoint", { ...checkpoint, value: { ...checkpoint.value, awaits: ending } })
 }
 
-function* askedBy({ storage }: Execution, enclosing: string | undefined, change?: Change): Steps<Change | undefined> {
-  return change && enclosing !== undefined && (yield* storage.get("checkpoint", enclosing))
-    ? asEnclosed(change)
-    : change
+/** The change as it applies to a caller that runs under the checkpoint `enclosing`, if that is still open. */
+function* forCaller({ storage }: Execution, change: Change, enclosing: string | undefined): Steps<Change> {
+  if (enclosing === undefined) return change
+  const checkpoint = yield* storage.get("checkpoint", enclosing)
+  return checkpoint === undefined ? change : asEnclosed(change)
 }
 
 export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Execution> = {
-  join: meta,
-  meta,
-  instance: meta,
+  // `serve` has created the name if it was free, and keeps `instance` from writing.
+  join: readMeta,
+  meta: readMeta,
+  instance: readMeta,
+
   *read({ now, state }, watchMillis) {
     if (watchMillis !== undefined) state.watchedUntil = Math.max(state.watchedUntil, now + watchMillis)
     return null
   },
+
   report: (execution, since) =>
     execution.report({ ...execution.standing(), tally: seenSince(execution.state.tally, since) }),
-  /** A member that waits at its barrier is not missing. */
+
+  /** The oldest open checkpoints, without the members that are waiting at their barrier. */
   *pending({ now, state, storage }) {
     const pending: Array<Pending> = []
-    for (let above = 0; pending.length < listLimit;) {
+    let above = 0
+    while (pending.length < listLimit) {
       const page = yield* storage.listInOrder("checkpoint", { above, limit: listLimit })
-      for (const {
-        value: { awaits = 0, label, since }
-      } of page) {
-        if (awaits <= state.tally.endings) pending.push({ label, age: Duration.millis(Math.max(0, now - since)) })
+      for (const { order, value } of page) {
+        const isAtBarrier = (value.awaits ?? 0) > state.tally.endings
+        if (!isAtBarrier) pending.push({ label: value.label, age: Duration.millis(Math.max(0, now - value.since)) })
+        above = order
       }
       if (page.length < listLimit) break
-      above = page.at(-1)!.order
     }
     return pending.slice(0, listLimit)
   },
+
   *idle({ now, state }) {
     return Math.max(0, now - state.changedAt)
   },
+
   *change(execution, name, amount, reason, enclosing) {
-    return yield* execution.apply(yield* askedBy(execution, enclosing, execution.config.rules.changes[name]), amount, {
-      reason
-    })
+    const ofKind = execution.config.rules.changes[name]
+    if (ofKind === undefined) return "ended"
+    const change = yield* forCaller(execution, ofKind, enclosing)
+    return yield* execution.apply(change, amount, { reason })
   },
+
   *once(execution, key) {
-    if (execution.state.tally.count === 0 || (yield* execution.storage.get("once", key))) return false
-    yield* execution.storage.put("once", { key, value: null })
-    return (yield* execution.apply(execution.config.rules.changes.subtract, 1)) !== "ended"
+    const { config, state, storage } = execution
+    if (state.tally.count === 0) return false
+    const counted = yield* storage.get("once", key)
+    if (counted !== undefined) return false
+    yield* storage.put("once", { key, value: null })
+    const verdict = yield* execution.apply(config.rules.changes.subtract, 1)
+    return verdict !== "ended"
   },
+
   *remove(execution) {
     execution.isRemoved = true
     return true
   },
 
+  // Waits
+
   *enter(execution) {
-    if (execution.state.isLost) return "lost"
-    const verdict = yield* execution.apply(execution.config.rules.enter, 1)
-    if (verdict !== "ok") return verdict === "zero" ? "released" : yield* execution.report()
-    execution.state.awaited = true
-    return { ending: execution.state.tally.endings + 1 }
+    const { config, state } = execution
+    if (state.isLost) return "lost"
+    const verdict = yield* execution.apply(config.rules.enter, 1)
+    if (verdict === "zero") return "released"
+    if (verdict !== "ok") return yield* execution.report()
+    state.awaited = true
+    return { ending: state.tally.endings + 1 }
   },
+
   *arrive(execution, member) {
-    const { generation } = execution.state.tally
+    const { request, state, storage } = execution
+    const { generation } = state.tally
     const entered = yield* operations.enter(execution)
     if (entered === "released") return { led: generation }
     if (entered === "lost" || "tally" in entered) return entered
+
     const { ending } = entered
-    const key = yield* execution.ownLease()
-    const before = (yield* execution.storage.get("arrivals", key))?.value
-    const count = before?.ending === ending ? before.count + 1 : 1
-    // A lease that cannot expire needs no record of what to take back.
-    if (execution.request.leaseMillis > 0) yield* execution.storage.put("arrivals", { key, value: { ending, count } })
+    const lease = yield* execution.ownLease()
+    // A lease that cannot expire needs no record of what to withdraw.
+    if (request.leaseMillis > 0) {
+      const earlier = (yield* storage.get("arrivals", lease))?.value
+      const count = earlier?.ending === ending ? earlier.count + 1 : 1
+      yield* storage.put("arrivals", { key: lease, value: { ending, count } })
+    }
     yield* setAwaits(execution, member, ending)
     return { ending, generation }
   },
-  *withdraw(execution, ending, key, failure, member) {
-    const arrivals = (yield* execution.storage.get("arrivals", key))?.value
-    if (ending <= execution.state.tally.endings || (execution.request.leaseMillis > 0 && !arrivals?.count)) return false
-    if (arrivals) yield* execution.storage.put("arrivals", { key, value: { ...arrivals, count: arrivals.count - 1 } })
+
+  *withdraw(execution, ending, lease, failure, member) {
+    const { config, request, state, storage } = execution
+    if (ending <= state.tally.endings) return false
+    if (request.leaseMillis > 0) {
+      const arrivals = (yield* storage.get("arrivals", lease))?.value
+      // The lease's expiry has withdrawn this arrival already.
+      if (arrivals === undefined || arrivals.count === 0) return false
+      yield* storage.put("arrivals", { key: lease, value: { ...arrivals, count: arrivals.count - 1 } })
+    }
     yield* setAwaits(execution, member, 0)
-    yield* execution.apply(execution.config.rules.withdraw, 1, { failure })
+    yield* execution.apply(config.rules.withdraw, 1, { failure })
     return true
   },
+
+  /** `lease` is given for a wait that counts as an arrival. */
   *outcome(execution, ending, lease) {
-    const { state, storage } = execution
+    const { config, request, state, storage } = execution
     if (state.isLost) return "lost"
-    yield* execution.apply(execution.config.rules.whileAwaited, 0)
-    if (lease !== undefined && execution.request.leaseMillis > 0) {
+    yield* execution.apply(config.rules.whileAwaited, 0)
+    if (lease !== undefined && request.leaseMillis > 0) {
       const arrivals = (yield* storage.get("arrivals", lease))?.value
       if (arrivals === undefined || (arrivals.isExpired && arrivals.ending === ending)) return "expired"
     }
-    // If the store has lost this wait's beginning, no ending would ever be recorded.
-    if (ending > state.tally.endings)
-      return state.awaited && ending === state.tally.endings + 1 ? "waiting" : "forgotten"
-    const bad = ending <= state.badEnding ? yield* storage.get("ending", `${ending}`) : undefined
-    return bad ? yield* execution.report(bad.value) : ending <= state.forgotten ? "forgotten" : "released"
+    if (ending > state.tally.endings) {
+      // If the store has lost this wait's beginning, no ending would ever be recorded.
+      const isExpected = state.awaited && ending === state.tally.endings + 1
+      return isExpected ? "waiting" : "forgotten"
+    }
+    if (ending > state.badEnding) return "released"
+    const badEnding = yield* storage.get("ending", `${ending}`)
+    if (badEnding !== undefined) return yield* execution.report(badEnding.value)
+    // No row means a success, unless the row may have been trimmed away.
+    return ending <= state.forgotten ? "forgotten" : "released"
   },
 
-  *issue(execution, key, process, label, enclosing) {
-    const verdict = yield* execution.apply(yield* askedBy(execution, enclosing, execution.config.rules.issue), 1)
+  // Checkpoints
+
+  *issue(execution, id, process, label, enclosing) {
+    const { config, now, state } = execution
+    const issue = yield* forCaller(execution, config.rules.issue, enclosing)
+    const verdict = yield* execution.apply(issue, 1)
     if (verdict !== "ok") return verdict
-    const { epoch, issued } = execution.state.tally
-    yield* execution.hold(
-      { key, order: issued, value: { label, since: execution.now, holder: key, process } },
-      yield* execution.ownLease()
-    )
-    return epoch
+    const lease = yield* execution.ownLease()
+    const value = { label, since: now, holder: id, process }
+    yield* execution.hold({ key: id, order: state.tally.issued, value }, lease)
+    return state.tally.epoch
   },
+
   *settle(execution, id, holder, failure) {
-    const row = yield* heldBy(execution, id, holder)
-    return row !== undefined && ((yield* execution.settle(row, failure)) !== "late" || "late")
+    const checkpoint = yield* heldBy(execution, id, holder)
+    if (checkpoint === undefined) return false
+    const verdict = yield* execution.settle(checkpoint, failure)
+    return verdict === "late" ? "late" : true
   },
+
   *handOff(execution, id, holder, claimMillis) {
-    const row = yield* heldBy(execution, id, holder)
-    if (row !== undefined)
-      yield* execution.hold(row, undefined, claimMillis > 0 ? execution.now + claimMillis : undefined)
-    return row !== undefined
+    const checkpoint = yield* heldBy(execution, id, holder)
+    if (checkpoint === undefined) return false
+    const claimBy = claimMillis > 0 ? execution.now + claimMillis : undefined
+    yield* execution.hold(checkpoint, undefined, claimBy)
+    return true
   },
+
   *claim(execution, id, holder, process) {
-    const row = yield* execution.storage.get("checkpoint", id)
-    if (row === undefined) return null
-    const { group, value } = row
-    if (group !== undefined) execution.state.tally.takeovers++
-    if (group !== undefined && value.holder !== holder)
-      yield* execution.storage.put("takeover", { key: value.holder, group, value: null })
-    yield* execution.hold({ ...row, value: { ...value, holder, process } }, yield* execution.ownLease())
-    return { label: value.label, epoch: execution.state.tally.epoch }
+    const { state, storage } = execution
+    const checkpoint = yield* storage.get("checkpoint", id)
+    if (checkpoint === undefined) return null
+    const { group: earlierLease, value } = checkpoint
+    if (earlierLease !== undefined) {
+      state.tally.takeovers++
+      // The earlier holder's takeover record is grouped under its lease, so that the record goes with that lease.
+      if (value.holder !== holder)
+        yield* storage.put("takeover", { key: value.holder, group: earlierLease, value: null })
+    }
+    const lease = yield* execution.ownLease()
+    yield* execution.hold({ ...checkpoint, value: { ...value, holder, process } }, lease)
+    return { label: value.label, epoch: state.tally.epoch }
   },
+
   *reclaim(execution, id, holder, process) {
-    return (yield* heldBy(execution, id, holder)) ? yield* operations.claim(execution, id, holder, process) : null
+    const checkpoint = yield* heldBy(execution, id, holder)
+    if (checkpoint === undefined) return null
+    return yield* operations.claim(execution, id, holder, process)
   },
+
   *holds(execution, id, holder) {
-    return (yield* heldBy(execution, id, holder)) !== undefined
+    const checkpoint = yield* heldBy(execution, id, holder)
+    return checkpoint !== undefined
   },
+
   *takenOver({ lease, storage }) {
-    const holders = (yield* storage.listInGroup("takeover", { group: lease, limit: takeoverLimit })).map(
-      ({ key }) => key
-    )
+    const takeovers = yield* storage.listInGroup("takeover", { group: lease, limit: takeoverLimit })
+    const holders = takeovers.map(({ key }) => key)
     for (const holder of holders) yield* storage.remove("takeover", holder)
     return holders
   },
-  /** An arrival under such a lease must not meet that party's next. */
+
+  /**
+   * Arrivals are withdrawn at once, or a party's old arrival could trip the barrier together with its next one. The
+   * checkpoints are left to the next `reap`.
+   */
   *abandon(execution, ...leases) {
     for (const lease of leases) {
-      if (!(yield* execution.storage.get("deadline", `lease:${lease}`))) continue
-      yield* execution.expire(lease, 0)
+      const deadline = yield* execution.storage.get("deadline", `lease:${lease}`)
+      if (deadline === undefined) continue
+      yield* endWaitsAndRoundOf(execution, lease)
       yield* execution.setDeadline(`lease:${lease}`, execution.now)
     }
     return null
   },
 
+  // Rounds
+
   *activate(execution) {
-    if (execution.state.owner !== undefined) return null
-    yield* execution.apply(execution.config.rules.changes.restart, 0)
-    execution.state.owner = yield* execution.ownLease()
-    return { epoch: execution.state.tally.epoch }
+    const { config, state } = execution
+    if (state.owner !== undefined) return null
+    yield* execution.apply(config.rules.changes.restart, 0)
+    state.owner = yield* execution.ownLease()
+    return { epoch: state.tally.epoch }
   },
+
   *deactivate({ state }) {
     const wasOpen = state.owner !== undefined
     state.owner = undefined

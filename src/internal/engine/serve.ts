@@ -1,24 +1,14 @@
-/** The store protocol in TypeScript: the twin of the Lua script, over any `Storage`. */
+/** Serves one request of the store protocol, over any `Storage`. The Lua script is its twin. */
 import * as Effect from "effect/Effect"
 import { configure } from "../input.ts"
-import { type Change, isWaiting, isWorthAnnouncing, type Rules } from "../rules/rules.ts"
+import { type Change, isWorthAnnouncing, type Rules } from "../rules/rules.ts"
 import { broken, cancelled, isSameTally, makeTally } from "../rules/tally.ts"
-import {
-  isRead,
-  type Meta,
-  type Name,
-  type Refusal,
-  type Request,
-  type Results,
-  type Undelivered
-} from "../store/protocol.ts"
+import { isRead, type Meta, type Refusal, type Request, type Results, type Undelivered } from "../store/protocol.ts"
 import { lostMessage } from "../store/storeErrors.ts"
-import { applyJournal } from "./batchJournal.ts"
-import { batchOperations } from "./batchOperations.ts"
-import { BatchExecution, createBatch } from "./batchExecution.ts"
-import { operations } from "./operations.ts"
-import type { State, Steps, Storage } from "./storage.ts"
-import { failureOf, Execution } from "./execution.ts"
+import { reap } from "./deadlines.ts"
+import { type Execution, failureOf } from "./execution.ts"
+import { type Family, familyNameOf, familyOf, newFamilyState } from "./families.ts"
+import type { State, Steps, Storage, Values } from "./storage.ts"
 
 export type Served =
   | { readonly _tag: "Refused"; readonly reply: Refusal }
@@ -33,46 +23,112 @@ export type Served =
       readonly isUrgent: boolean
     }
 
-const create = (meta: Meta, now: number): State => {
-  const tally = { ...makeTally(meta.size), endings: 0, takeovers: 0, untoldTakeovers: 0 }
-  const marks = { badEnding: 0, forgotten: 0, checkAt: 0, expiresAt: 0, watchedUntil: 0, version: 0, changedAt: now }
-  const flags = { awaited: false, isLost: false, isExtended: false }
-  return {
-    meta,
-    tally,
-    ...marks,
-    ...flags,
-    rows: { failure: 0, ending: 0 },
-    ...(meta.batch && { batch: createBatch(now) })
-  }
+/** The part of a reply that a repeat of the request must get again. */
+type Answer = Pick<Results, "lease" | "results">
+type SessionRecord = Values["session"]
+
+const newState = (meta: Meta, now: number): State => ({
+  meta,
+  tally: { ...makeTally(meta.size), endings: 0, takeovers: 0, untoldTakeovers: 0 },
+  badEnding: 0,
+  forgotten: 0,
+  checkAt: 0,
+  expiresAt: 0,
+  watchedUntil: 0,
+  version: 0,
+  changedAt: now,
+  awaited: false,
+  isLost: false,
+  isExtended: false,
+  rows: { failure: 0, ending: 0 },
+  ...newFamilyState(meta, now)
+})
+
+/** Only a `join` creates a name that is free. */
+function* loadOrCreate(storage: Storage, request: Request, now: number): Steps<State | undefined> {
+  const stored = yield* storage.get("state", "")
+  if (stored !== undefined) return stored.value
+  const [first] = request.operations
+  if (first?.[0] !== "join") return undefined
+  const [, wanted] = first
+  return newState(wanted, now)
 }
 
-/** Whatever the state says now, it may be wrong. */
-const lose: Change = (tally) => {
-  if (tally.halt !== cancelled) Object.assign(tally, { halt: broken, failed: tally.failed + 1 })
+const firstOperationOf = ({ operations }: Request): string | undefined => operations[0]?.[0]
+
+/** Why the request is not for this state, if it is not. */
+const refusalOf = (request: Request, { meta, tally }: State): Refusal | undefined => {
+  if (request.instance !== "" && request.instance !== meta.instance) return { refusal: "Missing" }
+  if (request.expects !== "either" && request.expects !== familyNameOf(meta)) {
+    // To a caller that is joining, the name is taken. To one that joined earlier, what it joined is gone.
+    const first = firstOperationOf(request)
+    return first === "join" || first === "meta" ? { refusal: "Mismatch", detail: meta.kind } : { refusal: "Missing" }
+  }
+  if (request.round >= 0 && request.round !== tally.epoch) return { refusal: "LeaseLost" }
+  return undefined
+}
+
+/** A client can deliver a request so late that an earlier delivery of it has been forgotten. */
+const isStale = ({ memoryMillis }: Request, sentAt: number, now: number): boolean =>
+  memoryMillis > 0 && Math.abs(now - sentAt) > memoryMillis / 5
+
+/**
+ * Whether the session knows of a write that is not here, as after a failover. Other sessions' writes can bring the
+ * version up again, and the session's own record is kept only for a while, so both are checked.
+ */
+const hasLostWrites = ({ now, request: { seen }, state }: Execution, lastSequence: number): boolean => {
+  const lacksOwnWrite = lastSequence < seen.sequence && now < seen.rememberedUntil
+  return state.version < seen.version || lacksOwnWrite
+}
+
+/** Whatever the state says, it may be wrong. So every wait fails from here on. */
+const breakAfterLoss: Change = (tally) => {
+  if (tally.halt === cancelled) return "ok"
+  tally.halt = broken
+  tally.failed++
   return "ok"
 }
 
-type Perform = (execution: Execution, ...args: Array<unknown>) => Steps<unknown>
-const forBatches: object = { ...operations, ...batchOperations }
+function* answerLoss(execution: Execution): Steps<Answer> {
+  const { now, request, state } = execution
+  state.isLost = true
+  state.version = Math.max(state.version, request.seen.version)
+  state.changedAt = now
+  yield* execution.apply(breakAfterLoss, 0, { failure: failureOf("the store", lostMessage) })
+  return { lease: "", results: "lost" }
+}
 
-function* run(execution: Execution, isBehind: boolean): Steps<Pick<Results, "lease" | "results">> {
-  if (isBehind) {
-    execution.state.isLost = true
-    execution.state.version = Math.max(execution.state.version, execution.request.seen.version)
-    yield* execution.apply(lose, 0, { failure: failureOf("the store", lostMessage) })
-    return { lease: "", results: "lost" }
-  }
+function* answerOperations({ execution, perform }: Family, isWrite: boolean): Steps<Answer> {
   yield* execution.renewLease()
-  const table = (execution.state.batch ? forBatches : operations) as Record<Name, Perform>
   const results: Array<unknown> = []
-  for (const [name, ...args] of execution.request.operations) {
-    results.push(yield* table[name](execution, ...args))
-  }
+  for (const operation of execution.request.operations) results.push(yield* perform(operation))
   if (!execution.isRemoved) yield* execution.review()
+  if (isWrite && !execution.isIdleLook(results)) execution.state.changedAt = execution.now
   return { lease: execution.lease, results }
 }
 
+/** A copy that was delayed past the session's next request gets no results. Nobody awaits them. */
+const answerRepeat = (request: Request, last: SessionRecord | undefined): Answer =>
+  request.sequence === last?.sequence ? last : { lease: "", results: [] }
+
+/** Counts a write, and keeps its answer. One deadline serves for many of a session's records, since `reap` moves it on. */
+function* remember(execution: Execution, { lease, results }: Answer, mayLackDeadline: boolean): Steps {
+  const { memoryMillis, sequence, session } = execution.request
+  execution.state.version++
+  if (memoryMillis === 0) return
+  const keepUntil = execution.now + memoryMillis
+  yield* execution.storage.put("session", { key: session, value: { sequence, keepUntil, lease, results } })
+  if (mayLackDeadline) yield* execution.setDeadline(`session:${session}`, keepUntil)
+}
+
+/** Whether the request has done something that waiters or running work in other processes must hear of. */
+const concernsOthers = ({ before, config, isRemoved, state: { tally } }: Execution): boolean =>
+  isRemoved ||
+  tally.endings > before.endings ||
+  tally.takeovers > before.takeovers ||
+  isWorthAnnouncing(before, tally, config)
+
+/** `sentAt` and `now` are by the store's clock. */
 export const serve: (
   storage: Storage,
   rulesOf: (kind: string) => Rules,
@@ -80,72 +136,53 @@ export const serve: (
   sentAt: number,
   now: number
 ) => Effect.Effect<Served, Undelivered> = Effect.fnUntraced(function* (storage, rulesOf, request, sentAt, now) {
-  const { memoryMillis, seen, sequence, session } = request
-  const [first] = request.operations
-  const state = (yield* storage.get("state", ""))?.value ?? (first![0] === "join" ? create(first![1], now) : undefined)
-  if (!state || (request.instance !== "" && request.instance !== state.meta.instance))
-    return { _tag: "Refused", reply: { refusal: "Missing" } }
-  if (request.expects === (state.batch ? "primitive" : "batch")) {
-    return {
-      _tag: "Refused",
-      reply:
-        first![0] === "join" || first![0] === "meta"
-          ? { refusal: "Mismatch", detail: state.meta.kind }
-          : { refusal: "Missing" }
-    }
-  }
-  if (request.round >= 0 && request.round !== state.tally.epoch)
-    return { _tag: "Refused", reply: { refusal: "LeaseLost" } }
+  const state = yield* loadOrCreate(storage, request, now)
+  if (state === undefined) return { _tag: "Refused", reply: { refusal: "Missing" } }
+  const refusal = refusalOf(request, state)
+  if (refusal !== undefined) return { _tag: "Refused", reply: refusal }
 
-  const last = (yield* storage.get("session", session))?.value
-  const isNew = sequence > (last?.sequence ?? 0)
-  const hasWrites = isNew && !request.operations.every(isRead)
-  // A client can deliver a request so late that its first delivery has been forgotten.
-  if (hasWrites && memoryMillis > 0 && Math.abs(now - sentAt) > memoryMillis / 5)
+  const last = (yield* storage.get("session", request.session))?.value
+  const lastSequence = last?.sequence ?? 0
+  const isNew = request.sequence > lastSequence
+  const isWrite = isNew && !request.operations.every(isRead)
+  if (isWrite && isStale(request, sentAt, now)) {
     return { _tag: "Refused", reply: { refusal: "Stale", detail: `${now}` } }
-  // Other writers can make up the version, and the session's own record is kept only for a while, so both are checked.
-  const isBehind =
-    isNew && (state.version < seen.version || ((last?.sequence ?? 0) < seen.sequence && now < seen.rememberedUntil))
+  }
 
   const config = configure(rulesOf(state.meta.kind), state.meta)
-  const execution = new (state.batch ? BatchExecution : Execution)(storage, request, state, config, now)
-  const before = { ...state.tally }
-  // Removing must write nothing on the way, since a store that is full would refuse that.
-  const isRemoval = first![0] === "remove" || first![0] === "instance"
-  const isDue = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
-  // First, so that nothing below takes a job that has committed for an open one.
-  if (storage.journal && execution instanceof BatchExecution)
-    yield* applyJournal(execution, yield* storage.journal.take)
-  const wasDue = isDue()
-  if (wasDue) yield* execution.reap()
-  if (!isRemoval) yield* execution.review()
-  // A duplicate that was delayed past its successor has no results. Nobody awaits them.
-  const repeated = sequence === last?.sequence ? last : { lease: "", results: [] }
-  const { lease, results } = isNew ? yield* run(execution, isBehind) : repeated
-  if ((isBehind || hasWrites) && !execution.isRemoved) {
-    state.version++
-    const keepUntil = now + memoryMillis
-    if (memoryMillis > 0)
-      yield* storage.put("session", { key: session, value: { sequence, keepUntil, lease, results } })
-    if (memoryMillis > 0 && (!last || wasDue)) yield* execution.setDeadline(`session:${session}`, keepUntil)
-  }
+  const family = familyOf({ storage, request, state, config, now })
+  const { execution } = family
+  // The two requests of a removal write nothing on the way, since a store that is full would refuse that.
+  const first = firstOperationOf(request)
+  const isRemoval = first === "remove" || first === "instance"
+  const hasDeadlinePassed = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
 
-  const { tally, version } = state
-  // A consumer's look at a step that is not due leaves the batch idle.
-  const isLook = first![0] === "startStep" && results[0] !== true
-  if (isBehind || (hasWrites && !isLook)) state.changedAt = now
-  if (!isRemoval) execution.setExpiry(isWaiting(before, config))
+  // This comes first, so that nothing below takes a job that has committed for an open one.
+  if (family.catchUp !== undefined) yield* family.catchUp()
+  const mustReap = hasDeadlinePassed()
+  if (mustReap) yield* reap(execution)
+  if (!isRemoval) yield* execution.review()
+
+  const isLoss = isNew && hasLostWrites(execution, lastSequence)
+  let answer: Answer
+  if (!isNew) answer = answerRepeat(request, last)
+  else if (isLoss) answer = yield* answerLoss(execution)
+  else answer = yield* answerOperations(family, isWrite)
+
+  // `reap` may just have removed the session's record with its deadline.
+  if ((isLoss || isWrite) && !execution.isRemoved) yield* remember(execution, answer, last === undefined || mustReap)
+  if (!isRemoval) execution.updateTimes()
   yield* execution.isRemoved ? storage.removeAll() : storage.put("state", { key: "", value: state })
 
-  const isChanged = !isSameTally(before, tally)
-  const endsWaits =
-    execution.isRemoved || isBehind || tally.endings + tally.takeovers > before.endings + before.takeovers
-  const isUrgent = endsWaits || isWorthAnnouncing(before, tally, config) || (state.watchedUntil > now && isChanged)
-  return {
-    _tag: "Answered",
-    reply: { now, version, tally: { ...tally }, lease, behind: isDue(), results },
-    state,
-    isChanged,
-    isUrgent
+  const reply: Results = {
+    now,
+    version: state.version,
+    tally: { ...state.tally },
+    lease: answer.lease,
+    behind: hasDeadlinePassed(),
+    results: answer.results
   }
+  const isChanged = !isSameTally(execution.before, state.tally)
+  const isWatched = isChanged && state.watchedUntil > now
+  return { _tag: "Answered", reply, state, isChanged, isUrgent: isLoss || isWatched || concernsOthers(execution) }
 })

@@ -1,100 +1,120 @@
 /** The store inside the process: its names, and when they are forgotten. It keeps time by the layer's `Clock`. */
 import type * as Clock from "effect/Clock"
-import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { Rules } from "../rules/rules.ts"
-import { notHalted } from "../rules/tally.ts"
-import type { AnyFiber } from "../core/currentFiber.ts"
-import { type Due, dueLimit, never, topicHint } from "../store/batchProtocol.ts"
-import { defaultRetentionMillis } from "../store/client.ts"
 import { serve } from "../engine/serve.ts"
 import type { State } from "../engine/storage.ts"
+import type { Rules } from "../rules/rules.ts"
+import { notHalted } from "../rules/tally.ts"
+import { never, topicHint } from "../store/batchProtocol.ts"
+import { defaultRetentionMillis } from "../store/client.ts"
 import { lookRequest, type OnHint, type Reply, type Request, type Server } from "../store/protocol.ts"
+import { Alarm } from "./alarm.ts"
+import { Topics } from "./batchTopics.ts"
 import { MemoryStorage } from "./memoryStorage.ts"
 
-interface Named {
+/** What the store has under one name. */
+interface Stored {
   readonly storage: MemoryStorage
+  /** The same object as the storage's row, which the engine changes in place. */
   readonly state: State
-  /** It acts on the next deadline, since no session polls. */
-  timer?: { readonly at: number; readonly fiber: AnyFiber } | undefined
+  /** No session polls this store, so it looks at the name itself when a deadline passes. */
+  readonly alarm: Alarm
+}
+
+/** A batch expires by its own retention, whoever has a handle on it. No renewal marks a running attempt as alive here. */
+const isExpiredBatch = ({ batch, expiresAt, tally }: State, now: number): boolean => {
+  const hasRunningAttempt = tally.halt === notHalted && tally.open > 0
+  return batch !== undefined && expiresAt <= now && !hasRunningAttempt
+}
+
+/** When an open batch with no running attempt reaches its `idleLimit`. */
+const idleLimitOf = ({ batch, meta, tally }: State): number | undefined => {
+  if (batch === undefined || meta.batch === undefined) return undefined
+  if (tally.halt !== notHalted || tally.open > 0) return undefined
+  return batch.activeAt + meta.batch.idleMillis
 }
 
 export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => Rules): Server => {
-  const names = new Map<string, Named>()
-  const users = new Map<string, number>()
-  /** When each name was last in use, oldest first. */
-  const idleSince = new Map<string, number>()
-  /** For each topic, its batches in the order in which a consumer should look at them. */
-  const topics = new MemoryStorage<Record<string, null>>()
+  const names = new Map<string, Stored>()
+  /** How many sessions use each name that is in use. */
+  const userCounts = new Map<string, number>()
+  /** Since when each of the other names has been out of use, the oldest first. */
+  const unusedSince = new Map<string, number>()
+  const topics = new Topics()
   let onHint: OnHint | undefined
 
   const forget = (name: string): void => {
-    const topic = names.get(name)?.state.meta.batch?.topic
-    if (topic !== undefined) topics.remove(topic, name)
-    names.get(name)?.timer?.fiber.interruptUnsafe()
+    const stored = names.get(name)
+    if (stored === undefined) return
+    const topic = stored.state.meta.batch?.topic
+    if (topic !== undefined) topics.setLook(topic, name, never)
+    stored.alarm.stop()
     names.delete(name)
   }
 
-  /** A handle keeps a primitive, but not a batch that has ended. No renewal puts off the expiry of a running job's. */
-  const forgetExpired = (asked: string, now: number): void => {
-    const state = names.get(asked)?.state
-    const isRunning = state?.tally.halt === notHalted && state.tally.open > 0
-    if (state?.batch !== undefined && state.expiresAt <= now && !isRunning) forget(asked)
-    for (const [name, since] of idleSince) {
+  /** Forgets the names that have been out of use for the retention, unless their state is to be kept for longer. */
+  const forgetUnused = (now: number): void => {
+    for (const [name, since] of unusedSince) {
       if (now - since < defaultRetentionMillis) return
-      if ((names.get(name)?.state.expiresAt ?? 0) <= now && idleSince.delete(name)) forget(name)
+      const expiresAt = names.get(name)?.state.expiresAt ?? 0
+      if (expiresAt > now) continue
+      unusedSince.delete(name)
+      forget(name)
     }
   }
 
-  /** A timer keeps the process alive, so a batch has one only while somebody here uses it. */
-  const setTimer = (name: string, named: Named): void => {
-    const { batch, checkAt, meta, tally } = named.state
-    const mayIdle = batch !== undefined && users.has(name) && tally.halt === notHalted && tally.open === 0
-    const at = mayIdle ? batch.activeAt + meta.batch!.idleMillis : named.storage.hasAny("deadline") ? checkAt : 0
-    // One that rings too early sets itself again.
-    if (at > 0 ? at >= (named.timer?.at ?? Infinity) : named.timer === undefined) return
-    const earlier = named.timer?.fiber
-    const sleeping = clock.sleep(Duration.millis(Math.max(0, at - clock.currentTimeMillisUnsafe())))
-    const ring = (): void => {
-      named.timer = undefined
-      answer(lookRequest(name))
-    }
-    named.timer =
-      at === 0 ? undefined : { at, fiber: Effect.runFork(Effect.map(Effect.andThen(sleeping, Effect.yieldNow), ring)) }
-    earlier?.interruptUnsafe()
+  const setAlarm = (name: string, { alarm, state, storage }: Stored): void => {
+    // A timer keeps the process alive, so a batch's `idleLimit` has one only while somebody here uses the batch.
+    const idleLimit = userCounts.has(name) ? idleLimitOf(state) : undefined
+    if (idleLimit !== undefined) alarm.ringBy(idleLimit)
+    else if (storage.hasAny("deadline")) alarm.ringBy(state.checkAt)
+    else alarm.stop()
   }
 
   const answer = (request: Request): Reply => {
     const { name } = request
     const now = clock.currentTimeMillisUnsafe()
-    forgetExpired(name, now)
+    const earlier = names.get(name)
+    if (earlier !== undefined && isExpiredBatch(earlier.state, now)) forget(name)
+    forgetUnused(now)
+
     const known = names.get(name)
     const storage = known?.storage ?? new MemoryStorage()
-    const lookedAt = known?.state.batch?.lookAt ?? never
+    const oldLookAt = known?.state.batch?.lookAt ?? never
     const served = Effect.runSync(serve(storage, rulesOf, request, now, now))
     if (served._tag === "Refused") return served.reply
-    const { isChanged, isUrgent, reply, state } = served
-    const named = known ?? { storage, state }
-    const [lookAt, topic] = [state.batch?.lookAt ?? never, state.meta.batch?.topic]
-    if (lookAt < never) topics.put(topic!, { key: name, order: lookAt, value: null })
-    else if (lookedAt < never) topics.remove(topic!, name)
-    if (storage.hasAny("state")) setTimer(name, names.set(name, named).get(name)!)
-    else forget(name)
-    // No session polls, so each hears of every change.
-    if (isUrgent || isChanged) onHint?.(state.meta.instance, request.session)
-    if (lookAt < lookedAt) onHint?.(topicHint(topic!))
-    return reply
+
+    const { state } = served
+    const topic = state.meta.batch?.topic
+    const lookAt = state.batch?.lookAt ?? never
+    if (topic !== undefined) topics.setLook(topic, name, lookAt)
+    if (storage.hasAny("state")) {
+      const stored = known ?? { storage, state, alarm: new Alarm(clock, () => answer(lookRequest(name))) }
+      names.set(name, stored)
+      setAlarm(name, stored)
+    } else {
+      forget(name)
+    }
+
+    // No session polls, so each hears of every change. A hint can lead to the next request at once, so hints come last.
+    if (served.isUrgent || served.isChanged) onHint?.(state.meta.instance, request.session)
+    if (topic !== undefined && lookAt < oldLookAt) onHint?.(topicHint(topic))
+    return served.reply
   }
 
-  const due = (topic: string): Effect.Effect<Due> =>
-    Effect.map(topics.listInOrder(topic, { limit: dueLimit }), (first) => {
-      const now = clock.currentTimeMillisUnsafe()
-      const later = first.find(({ order }) => order > now)
-      return {
-        names: first.filter(({ order }) => order <= now).map(({ key }) => key),
-        waitMillis: (later?.order ?? Infinity) - now
-      }
-    })
+  const countUser = (name: string, change: 1 | -1): void => {
+    const count = (userCounts.get(name) ?? 0) + change
+    // Deleting the entry first also moves a name that is set again to the end of the map.
+    unusedSince.delete(name)
+    if (count > 0) {
+      userCounts.set(name, count)
+    } else {
+      userCounts.delete(name)
+      unusedSince.set(name, clock.currentTimeMillisUnsafe())
+    }
+    const stored = names.get(name)
+    if (stored !== undefined) setAlarm(name, stored)
+  }
 
   return {
     send: (request) => Effect.sync(() => answer(request)),
@@ -102,16 +122,8 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
       Effect.sync(() => {
         onHint = listener
       }),
-    due: (topic) => Effect.suspend(() => due(topic)),
+    due: (topic) => Effect.sync(() => topics.due(topic, clock.currentTimeMillisUnsafe())),
     names: () => Effect.sync(() => ({ names: Array.from(names.keys()), next: undefined })),
-    inProcess: {
-      countUser: (name, change) => {
-        const count = (users.get(name) ?? 0) + change
-        idleSince.delete(name)
-        if (count > 0) users.set(name, count)
-        else if (users.delete(name)) idleSince.set(name, clock.currentTimeMillisUnsafe())
-        if (names.get(name)?.state.batch) setTimer(name, names.get(name)!)
-      }
-    }
+    inProcess: { countUser }
   }
 }

@@ -8,7 +8,7 @@ const byOrder = (a: Row<unknown>, b: Row<unknown>): number => (a.order ?? 0) - (
 const hasOrder = <Value>(row: Row<Value>): row is OrderedRow<Value> => row.order !== undefined
 
 /** The rows of one kind. Most are put in order, so the map's own order serves, and is sorted only after one is not. */
-class Table<Value> {
+export class Table<Value> {
   rows: Map<string, Row<Value>> = new Map()
   /** The row that was added at the end of the map. It may have been removed since. */
   #last: Row<Value> | undefined
@@ -25,7 +25,7 @@ class Table<Value> {
     this.rows.set(row.key, row)
   }
 
-  inOrder(limit: number, above: number): Array<OrderedRow<Value>> {
+  inOrder(limit: number, above: number = -Infinity): Array<OrderedRow<Value>> {
     if (!this.#isSorted) this.#sort()
     const found: Array<OrderedRow<Value>> = []
     for (const row of this.rows.values()) {
@@ -66,7 +66,7 @@ export class MemoryStorage<Kinds = Values> implements Storage<Kinds> {
 
   listInOrder<Kind extends keyof Kinds>(
     kind: Kind,
-    { above = -1, limit }: { readonly limit: number; readonly above?: number }
+    { above, limit }: { readonly limit: number; readonly above?: number }
   ): Effect.Effect<Array<OrderedRow<Kinds[Kind]>>> {
     return Effect.succeed(this.#tableOf(kind)?.inOrder(limit, above) ?? [])
   }
