@@ -1,5 +1,6 @@
 import * as NodeRedis from "@effect/platform-node/NodeRedis"
 import { Effect, Layer, ManagedRuntime } from "effect"
+import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { Redis } from "effect/persistence/Redis"
 import { fork } from "node:child_process"
@@ -7,7 +8,7 @@ import { once } from "node:events"
 import { join } from "node:path"
 import { pathToFileURL } from "node:url"
 import { startRedis, uniqueName } from "../support/redis.ts"
-import { buildRelease } from "../support/release.ts"
+import { buildRelease, type Version } from "../support/release.ts"
 import { compare, line, quantile, ratio } from "./harness.ts"
 
 const connect = (url, version = Distributed) =>
@@ -115,9 +116,27 @@ export const cpuSeconds = async (server) =>
 
 export const usedMemory = async (server) => Number(/used_memory:(\d+)/.exec(await server.command("INFO", "memory"))![1])
 
+/** The release to compare with. Version 1.0.0 has no batches. */
+const rival = (process.env.BENCH_RELEASE ?? "1.0.0") as Version
+
+const batchLoads = async (batches, run) => {
+  const batch = await run(batches.open(uniqueName(), { topic: "topic" }))
+  let added = 0
+  const jobs = (count, concurrency) => ({
+    count,
+    run: () => {
+      const keys = Array.from({ length: count }, () => `file-${added++}`)
+      const runJob = (key) => batches.run({ batch: batch.name, key }, Effect.void, { lastAttempt: false })
+      return run(Effect.andThen(batch.add(keys), Effect.forEach(keys, runJob, { concurrency, discard: true })))
+    }
+  })
+  return { "a batch's job": jobs(200, 1), "a batch's job, 50 in flight": jobs(2000, 50) }
+}
+
 const serverCost = withRedis(async ({ run, server }) => {
-  const release = buildRelease("1.0.0")
-  const released = await import(pathToFileURL(join(release.dist, "Distributed.js")).href)
+  const release = buildRelease(rival)
+  const releasedModule = (name) => import(pathToFileURL(join(release.dist, `${name}.js`)).href)
+  const released = await releasedModule("Distributed")
   const releasedRuntime = connect(server.url, released)
   const loadsOf = async (version, run) => {
     const latch = await run(version.countdownLatch(uniqueName(), 10 ** 15))
@@ -133,11 +152,13 @@ const serverCost = withRedis(async ({ run, server }) => {
       poll: load(latch.count, 500, 1)
     }
   }
-  const sides = [
-    await loadsOf(Distributed, run),
-    await loadsOf(released, (effect) => releasedRuntime.runPromise(Effect.scoped(effect) as any))
-  ]
-  console.log("microseconds of Redis's CPU time for each, and that as a multiple of version 1.0.0's")
+  const runReleased = (effect) => releasedRuntime.runPromise(Effect.scoped(effect) as any)
+  const sides = [await loadsOf(Distributed, run), await loadsOf(released, runReleased)]
+  if (rival !== "1.0.0") {
+    Object.assign(sides[0], await batchLoads(Batch, run))
+    Object.assign(sides[1], await batchLoads(await releasedModule("Batch"), runReleased))
+  }
+  console.log(`microseconds of Redis's CPU time for each, and that as a multiple of version ${rival}'s`)
   for (const name of Object.keys(sides[0])) {
     const micros = [[], []] as Array<Array<number>>
     for (let turn = 0; turn < 15; turn++) {

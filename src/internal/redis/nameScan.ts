@@ -1,65 +1,96 @@
 /**
  * Lists the names by scanning for their `state` keys, so it needs no index and finds those of every release.
  *
- * A cluster client sends `SCAN` to one node, but it sends a script to the node of its key. So each primary is scanned by
- * a script whose key, which never exists, falls into one of its slots.
+ * A cluster client sends `SCAN` to one node, but it sends a script to the node of the script's key. So each primary is
+ * scanned by a script whose key, which never exists, has a hash tag that falls into one of that primary's slots.
  */
 import * as Effect from "effect/Effect"
 import type { Redis } from "effect/persistence/Redis"
-import type { Server } from "../store/protocol.ts"
-import { makeScript, undelivered } from "./scripts.ts"
+import type { Server, Undelivered } from "../store/protocol.ts"
+import { makeScript, messageOf, undelivered } from "./scripts.ts"
 
-const lua = /* lua */ `return redis.call('SCAN', ARGV[1], 'MATCH', ARGV[2], 'COUNT', 1000)`
+const scanLua = /* lua */ `
+local cursor, pattern = unpack(ARGV)
+return redis.call('SCAN', cursor, 'MATCH', pattern, 'COUNT', '1000')
+`
+type ScanReply = readonly [nextCursor: string, keys: ReadonlyArray<string>]
 
-/** CRC-16/XMODEM of ASCII text, as Redis Cluster specifies it. */
+/** The cursor with which `SCAN` begins, and which it returns at its end. */
+const startCursor = "0"
+const slotCount = 16_384
+
+/** The hash slot of a tag of ASCII text: its CRC-16/XMODEM, as Redis Cluster specifies it. */
 const slotOf = (tag: string): number => {
+  const polynomial = 0x1021
   let crc = 0
   for (const character of tag) {
     crc ^= character.charCodeAt(0) << 8
-    for (let bit = 0; bit < 8; bit++) crc = ((crc << 1) ^ (crc & 0x8000 ? 0x1021 : 0)) & 0xffff
+    for (let bit = 0; bit < 8; bit++) {
+      const hasTopBit = (crc & 0x8000) !== 0
+      crc = (crc << 1) & 0xffff
+      if (hasTopBit) crc ^= polynomial
+    }
   }
-  return crc % 16_384
+  return crc % slotCount
 }
 
-const tagWithin = (first: number, last: number): string => {
-  let tag = 0
-  while (slotOf(`${tag}`) < first || slotOf(`${tag}`) > last) tag++
-  return `${tag}`
+const tagWithin = (firstSlot: number, lastSlot: number): string => {
+  for (let candidate = 0; ; candidate++) {
+    const slot = slotOf(`${candidate}`)
+    if (slot >= firstSlot && slot <= lastSlot) return `${candidate}`
+  }
 }
 
-type SlotRange = readonly [first: number, last: number, primary: ReadonlyArray<unknown>]
+/** An entry of the reply to `CLUSTER SLOTS`. A primary can have several. */
+type SlotRange = readonly [firstSlot: number, lastSlot: number, primary: readonly [host: string, port: number]]
 
-const nameIn = (key: string, prefix: string): Array<string> => {
+const tagOfEachPrimary = (redis: Redis["Service"]): Effect.Effect<ReadonlyArray<string>, Undelivered> =>
+  Effect.matchEffect(redis.send<ReadonlyArray<SlotRange>>("CLUSTER", "SLOTS"), {
+    onSuccess: (ranges) => {
+      const byPrimary = new Map<string, SlotRange>()
+      for (const range of ranges) {
+        const [, , [host, port]] = range
+        byPrimary.set(`${host} ${port}`, range)
+      }
+      return Effect.succeed(Array.from(byPrimary.values(), ([firstSlot, lastSlot]) => tagWithin(firstSlot, lastSlot)))
+    },
+    // A single server answers `ERR`, and any tag leads to it. After another error, such as `NOPERM`, it may be a cluster.
+    onFailure: (error) => (/^ERR\b/.test(messageOf(error)) ? Effect.succeed(["0"]) : Effect.fail(undelivered(error)))
+  })
+
+/** How far a listing has come: the tags of the primaries that are left, and the cursor on the first of them. */
+interface Position {
+  readonly cursor: string
+  readonly tags: ReadonlyArray<string>
+}
+
+/** `undefined` for a key that matches the pattern, but that this library did not write. */
+const nameIn = (key: string, prefix: string): string | undefined => {
+  const encoded = key.slice(`${prefix}:{`.length, -"}:state".length)
   try {
-    return [decodeURIComponent(key.slice(prefix.length + ":{".length, -"}:state".length))]
+    return decodeURIComponent(encoded)
   } catch {
-    return []
+    return undefined
   }
 }
+
+const escapeGlob = (text: string): string => text.replace(/[*?[\]\\]/g, "\\$&")
 
 export const makeNameScan = Effect.fnUntraced(function* (
   redis: Redis["Service"],
   prefix: string
 ): Effect.fn.Return<Server["names"]> {
-  const script = yield* makeScript(redis, lua)
-  const pattern = `${prefix.replace(/[*?[\]\\]/g, "\\$&")}:{*}:state`
-  const tags = Effect.suspend(() => redis.send<ReadonlyArray<SlotRange>>("CLUSTER", "SLOTS")).pipe(
-    Effect.map((ranges) => new Map(ranges.map((range) => [`${String(range[2][0])} ${String(range[2][1])}`, range]))),
-    Effect.map((primaries) => Array.from(primaries.values(), ([first, last]) => tagWithin(first, last))),
-    // A single server refuses the command. Without permission to ask, a cluster would pass for one.
-    Effect.catch((error) =>
-      /^ERR\b/.test((error.cause as Error).message) ? Effect.succeed(["0"]) : Effect.fail(undelivered(error))
-    )
-  )
+  const scan = yield* makeScript(redis, scanLua)
+  const pattern = `${escapeGlob(prefix)}:{*}:state`
 
-  // The position is the cursor on the first node, then a tag for each node that is left.
   return Effect.fnUntraced(function* (from) {
-    const [cursor, tag, ...rest] = from === "" ? ["0", ...(yield* tags)] : from.split(" ")
-    const [next, keys] = (yield* script([`${prefix}:{${tag}}:absent`], cursor!, pattern)) as [string, Array<string>]
-    const left = next === "0" ? rest : [tag, ...rest]
+    const { cursor, tags } =
+      from === "" ? { cursor: startCursor, tags: yield* tagOfEachPrimary(redis) } : (JSON.parse(from) as Position)
+    const [nextCursor, keys] = (yield* scan([`${prefix}:{${tags[0]}}:absent`], [cursor, pattern])) as ScanReply
+    const next: Position = { cursor: nextCursor, tags: nextCursor === startCursor ? tags.slice(1) : tags }
     return {
-      names: keys.flatMap((key) => nameIn(key, prefix)),
-      next: left.length > 0 ? [next, ...left].join(" ") : undefined
+      names: keys.map((key) => nameIn(key, prefix)).filter((name) => name !== undefined),
+      next: next.tags.length > 0 ? JSON.stringify(next) : undefined
     }
   })
 })

@@ -131,7 +131,7 @@ describeWithRedis("the script and the engine", () => {
       const timed = script.replace("redis.pcall('TIME')", "{ 0, ARGV[4] * 1000 }")
       return Effect.tap(
         Effect.promise(() => server.command(command, timed, ...rest, now)),
-        (text) => Effect.sync(() => (lookAt = JSON.parse(text).look?.[1] ?? never))
+        (text) => Effect.sync(() => (lookAt = JSON.parse(text).look?.at ?? never))
       )
     }
     const redis = yield* makeRedisServer({ send } as any, "twins")

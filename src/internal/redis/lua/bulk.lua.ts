@@ -2,71 +2,95 @@
  * A request under load is mostly `issue` and `settle`, and a command costs Redis far more than an argument does. So
  * their writes are held back and their reads are made ahead, with one command for each key.
  *
- * Any other command first sends what is held back, and forgets what was read ahead, so it sees the true state.
+ * Any other command first sends what is held back and forgets what was read ahead, through `before_next_command`. So
+ * the rest of the script always sees the true state. A request that writes ends with a command, so nothing stays behind.
+ *
+ * Needs `request`, `commands`, `loadState` and `checkpoints`.
+ * Gives `add_later`, `remove_later` and `load_to_settle`.
  */
 export const bulk: string = /* lua */ `
--- Each checkpoint has three places in added: its id, its order and its JSON.
-local added, settled, unheld, read_ahead, shared_json
+-- Held back: the new checkpoints, in three parallel lists, which cost less than a table for each checkpoint.
+local new_ids, new_orders, new_jsons
+-- Held back: the ids of the settled checkpoints, and their members of HELD.
+local settled_ids, settled_members
+-- By id, the JSON of the checkpoints that this request is going to settle. It is nil until the first is asked for.
+local read_ahead
 
-local function send_added()
-  local open, held, stored, place = {}, {}, {}, 1
-  -- Redis looks through a small sorted set from its start, so the last goes in first.
-  for index = #added - 2, 1, -3 do
-    local checkpoint_id = added[index]
-    open[place], open[place + 1] = added[index + 1], checkpoint_id
-    held[place], held[place + 1] = '0', lease .. '|' .. checkpoint_id
-    stored[place], stored[place + 1] = checkpoint_id, added[index + 2]
-    place = place + 2
+local function send_new_checkpoints()
+  local open_arguments, held_arguments, hash_arguments = {}, {}, {}
+  local size = 0
+  -- Redis looks through a small sorted set from its start, so inserting the last one first is quickest.
+  for index = #new_ids, 1, -1 do
+    local id = new_ids[index]
+    open_arguments[size + 1], open_arguments[size + 2] = new_orders[index], id
+    held_arguments[size + 1], held_arguments[size + 2] = '0', held_member(lease, id)
+    hash_arguments[size + 1], hash_arguments[size + 2] = id, new_jsons[index]
+    size = size + 2
   end
-  write('ZADD', OPEN, unpack(open))
-  write('ZADD', HELD, unpack(held))
-  write('HSET', CHECKPOINTS, unpack(stored))
+  write('ZADD', OPEN, unpack(open_arguments))
+  write('ZADD', HELD, unpack(held_arguments))
+  write('HSET', CHECKPOINTS, unpack(hash_arguments))
 end
 
--- Additions go first: a checkpoint can be issued and then settled, but an id is never issued again.
-local function flush(...)
-  -- The arguments of this command can have made another.
-  if call ~= flush then return call(...) end
-  call, read_ahead = redis.call, read_ahead and {}
-  if #added > 0 then send_added() end
-  if #unheld > 0 then call('ZREM', HELD, unpack(unheld)) end
-  if #settled > 0 then
-    call('ZREM', OPEN, unpack(settled))
-    call('HDEL', CHECKPOINTS, unpack(settled))
+-- New checkpoints go first: a checkpoint can be issued and then settled, but an id is never issued again.
+local function send_held_back()
+  if read_ahead then read_ahead = {} end
+  if #new_ids > 0 then send_new_checkpoints() end
+  if #settled_members > 0 then call('ZREM', HELD, unpack(settled_members)) end
+  if #settled_ids > 0 then
+    call('ZREM', OPEN, unpack(settled_ids))
+    call('HDEL', CHECKPOINTS, unpack(settled_ids))
   end
-  return call(...)
 end
 
-local function hold_back() call, added, settled, unheld = flush, {}, {}, {} end
-
--- A request comes from one process, and has one lease.
-local function add_later(checkpoint_id, process, label)
-  if call ~= flush then hold_back() end
-  shared_json = shared_json or string.format('","lease":"%s","since":%d,"process":', lease, now) .. cjson.encode(process)
-  local size, ending = #added, label and ',"label":' .. cjson.encode(label) .. '}' or '}'
-  added[size + 1], added[size + 2] = checkpoint_id, string.format('%d', t.issued)
-  added[size + 3] = '{"holder":"' .. checkpoint_id .. shared_json .. ending
+local function start_holding_back()
+  new_ids, new_orders, new_jsons = {}, {}, {}
+  settled_ids, settled_members = {}, {}
+  before_next_command = send_held_back
 end
 
-local function remove_later(checkpoint_id, of_lease)
-  if call ~= flush then hold_back() end
-  settled[#settled + 1] = checkpoint_id
-  if of_lease then unheld[#unheld + 1] = of_lease .. '|' .. checkpoint_id end
-end
+-- The fields that all of a request's new checkpoints share, since it comes from one process and has one lease.
+local shared_fields
 
-local function load_to_settle(checkpoint_id)
-  if not read_ahead then
-    local ids, by_id = {}, {}
-    for index = 1, #operations do
-      if operations[index][1] == 'settle' then ids[#ids + 1] = operations[index][2] end
-    end
-    local found = call('HMGET', CHECKPOINTS, unpack(ids))
-    for index = 1, #ids do by_id[ids[index]] = found[index] end
-    hold_back()
-    read_ahead = by_id
+-- Stores the checkpoint that was just issued, under the session's lease. Its first holder is its id.
+local function add_later(id, process, label)
+  if not before_next_command then start_holding_back() end
+  if not shared_fields then
+    shared_fields = string.format('"lease":"%s","since":%d,"process":', lease, now) .. cjson.encode(process)
   end
-  local stored = read_ahead[checkpoint_id] or call('HGET', CHECKPOINTS, checkpoint_id)
-  read_ahead[checkpoint_id] = nil
-  return stored and cjson.decode(stored)
+  local label_field = label and ',"label":' .. cjson.encode(label) or ''
+  local index = #new_ids + 1
+  new_ids[index] = id
+  new_orders[index] = digits(tally.issued)
+  new_jsons[index] = '{"holder":"' .. id .. '",' .. shared_fields .. label_field .. '}'
+end
+
+local function remove_later(id, holding_lease)
+  if not before_next_command then start_holding_back() end
+  settled_ids[#settled_ids + 1] = id
+  if holding_lease then settled_members[#settled_members + 1] = held_member(holding_lease, id) end
+end
+
+local function read_all_to_settle()
+  local ids = {}
+  for index = 1, #operations do
+    local name, id = operations[index][1], operations[index][2]
+    if name == 'settle' then ids[#ids + 1] = id end
+  end
+  local jsons = call('HMGET', CHECKPOINTS, unpack(ids))
+  read_ahead = {}
+  for index = 1, #ids do read_ahead[ids[index]] = jsons[index] end
+  -- Although no write is held back yet, the next command must make read_ahead be forgotten.
+  start_holding_back()
+end
+
+-- load_checkpoint, for the operation 'settle'.
+local function load_to_settle(id)
+  if not read_ahead then read_all_to_settle() end
+  local stored = read_ahead[id]
+  if not stored then return load_checkpoint(id) end
+  -- A second 'settle' of this id must ask Redis, and find the checkpoint gone.
+  read_ahead[id] = nil
+  return cjson.decode(stored)
 end
 `

@@ -1,61 +1,111 @@
+/**
+ * What a waiter needs to learn its outcome later: the failures, and the endings that were no success. An ending is a
+ * moment at which the waiters are let go, and endings are numbered.
+ *
+ * Reasons and failures arrive as JSON text, and are stored and sent back as that text.
+ */
 import { listLimit } from "../../rules/tally.ts"
 import { historyLimit } from "../../store/protocol.ts"
 
-/** Applies a change with what explains it, and reads that back. Texts arrive as JSON and are never decoded. */
-export const recording: string = /* lua */ `
-local function reason() return call('HGET', STATE, 'reason') or 'null' end
-
-local function leaver() return left == 1 and call('HGET', STATE, 'leaver') or left == 2 and '{}' or 'null' end
-
-local function end_waits(outcome, was_reset)
-  t.awaited, t.endings, urgent = 0, t.endings + 1, true
-  if outcome == 'released' then return end
-  local halt = t.halt
-  if was_reset then t.halt = CANCELLED end
-  local why = was_reset and reset_reason or reason()
-  write('ZADD', ENDINGS, t.endings, '[' .. encode(t) .. ',' .. why .. ',' .. leaver() .. ']')
-  t.halt, t.badEnding = halt, t.endings
-  if call('ZCARD', ENDINGS) > ${historyLimit} then t.forgotten = tonumber(call('ZPOPMIN', ENDINGS)[2]) end
+/**
+ * Needs `request`, `commands`, `loadState` and `rules`.
+ * Gives `apply`, `reason_json` and `leaver_json`.
+ */
+export const writingHistory: string = /* lua */ `
+-- What cancel was given.
+local function reason_json()
+  return call('HGET', STATE, 'reason') or 'null'
 end
 
--- The text is the reason of a cancellation, or the failure that the change may record.
-local function apply(change, amount, text, is_enclosed)
-  local epoch, generation, failed, halt = t.epoch, t.generation, t.failed, t.halt
-  local verdict = change(amount, is_enclosed)
-  if verdict == 'ended' and t.halt == halt then return verdict end
-  changed = true
-  if t.epoch ~= epoch then call('UNLINK', CHECKPOINTS, OPEN, HELD) end
-  if t.failed > failed and t.failed - t.cleared <= ${listLimit} then
-    write('ZADD', FAILURES, t.failed, string.format('[%d,', t.failed) .. text .. ']')
-    call('ZREMRANGEBYRANK', FAILURES, 0, -${historyLimit + 1})
+-- The first member to leave a barrier, as an object that may have a label.
+local function leaver_json()
+  if extra.left == LEFT_UNRECORDED then return '{}' end
+  return extra.left == LEFT_RECORDED and call('HGET', STATE, 'leaver') or 'null'
+end
+
+-- The outcome is a state, or 'reset'. Only an ending that is no success gets an entry: [tally, reason, leaver].
+local function end_waits(outcome)
+  tally.awaited = 0
+  tally.endings = tally.endings + 1
+  execution.is_urgent = true
+  if outcome == 'released' then return end
+
+  local encoded_tally, reason
+  if outcome == 'reset' then
+    -- To its waiters a reset is a cancellation, although the barrier goes on.
+    local halt = tally.halt
+    tally.halt = CANCELLED
+    encoded_tally, reason = encode_tally(tally), rules.reset_reason
+    tally.halt = halt
+  else
+    encoded_tally, reason = encode_tally(tally), reason_json()
   end
-  if t.halt == CANCELLED and halt ~= CANCELLED then call('HSET', STATE, 'reason', text or 'null') end
-  if t.awaited == 1 then
-    local was_reset = reset_reason and t.epoch ~= epoch
-    local outcome = was_reset and 'cancelled' or t.generation > generation and 'released' or state_of()
-    if outcome ~= 'waiting' then end_waits(outcome, was_reset) end
+  write('ZADD', ENDINGS, digits(tally.endings), '[' .. encoded_tally .. ',' .. reason .. ',' .. leaver_json() .. ']')
+  tally.badEnding = tally.endings
+  if call('ZCARD', ENDINGS) > ${historyLimit} then
+    local _, oldest_ending = unpack(call('ZPOPMIN', ENDINGS))
+    tally.forgotten = tonumber(oldest_ending)
+  end
+end
+
+-- Runs one of the rules' changes, stores what follows from it, and returns its verdict.
+-- The explanation is JSON: the reason if the change cancels, or the failure if it counts one.
+local function apply(change, amount, explanation, is_enclosed)
+  local old_epoch, old_generation, old_failed, old_halt = tally.epoch, tally.generation, tally.failed, tally.halt
+  local verdict = change(amount, is_enclosed)
+  -- An arrival can break a barrier and then be refused, so 'ended' alone does not show that nothing changed.
+  if verdict == 'ended' and tally.halt == old_halt then return verdict end
+  execution.is_changed = true
+
+  local was_reset = tally.epoch ~= old_epoch
+  if was_reset then call('UNLINK', CHECKPOINTS, OPEN, HELD) end
+  -- An error lists only the first failures that stand, so later ones are counted and not stored.
+  if tally.failed > old_failed and tally.failed - tally.cleared <= ${listLimit} then
+    local number = digits(tally.failed)
+    write('ZADD', FAILURES, number, '[' .. number .. ',' .. explanation .. ']')
+    call('ZREMRANGEBYRANK', FAILURES, '0', '-${historyLimit + 1}')
+  end
+  if tally.halt == CANCELLED and old_halt ~= CANCELLED then call('HSET', STATE, 'reason', explanation or 'null') end
+
+  if tally.awaited == 0 then return verdict end
+  if was_reset and rules.reset_reason then
+    end_waits('reset')
+  elseif tally.generation > old_generation then
+    end_waits('released')
+  elseif rules.state_of() ~= 'waiting' then
+    end_waits(rules.state_of())
   end
   return verdict
 end
 `
 
-export const recalling: string = /* lua */ `
-local function report(tally, why, who)
-  local failures = tally.failed > tally.cleared
-    and call('ZRANGEBYSCORE', FAILURES, tally.cleared + 1, tally.failed, 'LIMIT', 0, ${listLimit}) or {}
-  return '{"tally":' .. encode(tally) .. ',"reason":' .. why .. ',"leaver":' .. who .. ',"lost":' .. lost
-    .. ',"failures":[' .. table.concat(failures, ',') .. ']}'
+/**
+ * Needs `request`, `commands` and `loadState`.
+ * Gives `report_json` and `outcome_json`.
+ */
+export const readingHistory: string = /* lua */ `
+-- A tally with the failures that stand in it. The reason and the leaver are JSON.
+local function report_json(reported, reason, leaver)
+  local failures = {}
+  if reported.failed > reported.cleared then
+    local first, last = digits(reported.cleared + 1), digits(reported.failed)
+    failures = call('ZRANGEBYSCORE', FAILURES, first, last, 'LIMIT', '0', '${listLimit}')
+  end
+  return '{"tally":' .. encode_tally(reported) .. ',"reason":' .. reason .. ',"leaver":' .. leaver
+    .. ',"isLost":' .. tostring(extra.is_lost) .. ',"failures":[' .. table.concat(failures, ',') .. ']}'
 end
 
-local function outcome_of(ending)
-  if ending > t.endings then return '"waiting"' end
-  if ending > t.badEnding then return '"released"' end
-  local found = call('ZRANGEBYSCORE', ENDINGS, ending, ending)[1]
-  if found then
-    local tally, why, who = unpack(cjson.decode(found))
-    return report(to_tally(tally), cjson.encode(why), cjson.encode(who or cjson.null))
+-- The outcome of an ending that has happened.
+local function outcome_json(ending)
+  if ending > tally.badEnding then return '"released"' end
+  local entry = call('ZRANGEBYSCORE', ENDINGS, digits(ending), digits(ending))[1]
+  if entry then
+    -- An entry of version 1.0.0 has no leaver.
+    local values, reason, leaver = unpack(cjson.decode(entry))
+    return report_json(decode_tally(values), cjson.encode(reason), cjson.encode(leaver or cjson.null))
   end
-  -- No record means a success only while the records are whole.
-  return (ending <= t.forgotten or call('EXISTS', ENDINGS) == 0) and '"forgotten"' or '"released"'
+  -- No entry means a success, unless the entry may have been trimmed away or evicted.
+  if ending <= tally.forgotten or call('EXISTS', ENDINGS) == 0 then return '"forgotten"' end
+  return '"released"'
 end
 `

@@ -1,39 +1,39 @@
 import { waiterLabel } from "../../core/outcome.ts"
 import { reapLimit } from "../../store/protocol.ts"
-import { expiredRoundReason, lapseMessage, lostMessage, unclaimedMessage } from "../../store/storeErrors.ts"
+import { expiredRoundReason, lapseMessage, unclaimedMessage } from "../../store/storeErrors.ts"
 
-/** The twin of the leases in the engine's `Execution`. */
+/** The words of `lapseMessage` around the name of the process. */
+const [lapseBefore, lapseAfter] = lapseMessage("<process>").split("<process>")
+
+/**
+ * Leases, and the other deadlines. The twin of the engine's `deadlines.ts`. A lease is alive while the sorted set
+ * `DEADLINES` has `lease:<name>` with a time to come.
+ *
+ * Needs `request`, `commands`, `loadState`, `rules`, `writingHistory` and `checkpoints`.
+ * Gives `renew_lease`, `own_lease`, `load_arrivals`, `save_arrivals`, `failure_json`, `end_waits_and_round_of` and `reap`.
+ */
 export const leases: string = /* lua */ `
-local function load_checkpoint(checkpoint_id)
-  local stored = call('HGET', CHECKPOINTS, checkpoint_id)
-  return stored and cjson.decode(stored)
-end
-
--- A checkpoint is under a lease, or else waits for a claim, perhaps until a deadline.
-local function let_go(checkpoint_id, checkpoint)
-  if checkpoint.lease then call('ZREM', HELD, checkpoint.lease .. '|' .. checkpoint_id) end
-  if checkpoint.claimBy then call('ZREM', DEADLINES, 'claim:' .. checkpoint_id) end
-end
-
-local function hold(checkpoint_id, checkpoint, new_lease, claim_by)
-  let_go(checkpoint_id, checkpoint)
-  if new_lease then write('ZADD', HELD, 0, new_lease .. '|' .. checkpoint_id) end
-  if claim_by then
-    set_deadline('claim:' .. checkpoint_id, claim_by)
-    last_deadline = math.max(last_deadline, claim_by)
+-- A lease that has expired is not renewed, and the session then has none.
+local function renew_lease()
+  if lease == '' then return end
+  local expires_at = tonumber(call('ZSCORE', DEADLINES, 'lease:' .. lease)) or 0
+  if expires_at > now then
+    set_deadline('lease:' .. lease, now + request.leaseMillis)
+  else
+    lease = ''
   end
-  checkpoint.lease, checkpoint.claimBy = new_lease, claim_by
-  write('HSET', CHECKPOINTS, checkpoint_id, cjson.encode(checkpoint))
 end
 
-local function settle(checkpoint_id, checkpoint, failure)
-  if checkpoint.claimBy then let_go(checkpoint_id, checkpoint) end
-  remove_later(checkpoint_id, checkpoint.lease)
-  if changes.withdraw and left == 0 then call('HSET', STATE, 'leaver', cjson.encode({ label = checkpoint.label })) end
-  return apply(failure and changes.fail or changes.checkIn, 0, failure)
+-- The session's lease. If it has none, it takes one that is named after this request.
+local function own_lease()
+  if lease == '' then
+    lease = request.id
+    set_deadline('lease:' .. lease, now + request.leaseMillis)
+  end
+  return lease
 end
 
--- A lease's arrivals at a barrier: { ending, count, expired }.
+-- How many of a lease's fibers wait at a barrier, and for which ending: { ending, count, expired }.
 local function load_arrivals(of_lease)
   local stored = call('HGET', STATE, 'arrivals:' .. of_lease)
   return stored and cjson.decode(stored)
@@ -43,73 +43,83 @@ local function save_arrivals(of_lease, arrivals)
   call('HSET', STATE, 'arrivals:' .. of_lease, cjson.encode(arrivals))
 end
 
-local function failure_of(label, message) return cjson.encode({ label = label, ending = 'die', message = message }) end
-
-local function lapse(label, process)
-  return failure_of(label, '${lapseMessage("' .. process .. '")}')
+-- A failure that the store itself finds, as a defect.
+local function failure_json(label, message)
+  return cjson.encode({ label = label, ending = 'die', message = message })
 end
 
--- Returns how much of the budget it used. It is done if that is less than all.
-local function expire(dead, budget)
-  local members = call('ZRANGEBYLEX', HELD, '[' .. dead .. '|', '(' .. dead .. '}', 'LIMIT', 0, budget)
-  for _, member in ipairs(members) do
-    local checkpoint_id = string.sub(member, #dead + 2)
-    local checkpoint = load_checkpoint(checkpoint_id)
-    if checkpoint then settle(checkpoint_id, checkpoint, lapse(checkpoint.label, checkpoint.process)) else call('ZREM', HELD, member) end
-  end
-  local arrivals = changes.withdraw and load_arrivals(dead)
+local function lapse_json(label, process)
+  return failure_json(label, '${lapseBefore}' .. process .. '${lapseAfter}')
+end
+
+-- Withdraws the arrivals of an expired lease, and takes away the round or the finishing step that it holds.
+local function end_waits_and_round_of(expired_lease)
+  local arrivals = rules.withdraw and load_arrivals(expired_lease)
   if arrivals then
-    if arrivals.ending > t.endings and arrivals.count > 0 then
-      apply(changes.withdraw, arrivals.count, lapse('${waiterLabel}', 'its process'))
-      save_arrivals(dead, { ending = arrivals.ending, count = 0, expired = true })
+    if arrivals.ending > tally.endings and arrivals.count > 0 then
+      apply(rules.withdraw, arrivals.count, lapse_json('${waiterLabel}', 'its process'))
+      save_arrivals(expired_lease, { ending = arrivals.ending, count = 0, expired = true })
     end
-    -- Kept for a while, so that a holder that was only stalled can learn whether it passed.
-    set_deadline('arrivals:' .. dead, now + memory_ms)
+    -- The record stays for a while, so that a process that was only stalled can learn whether it passed.
+    set_deadline('arrivals:' .. expired_lease, now + request.memoryMillis)
   end
-  if call('HGET', STATE, 'owner') == dead then
+  if call('HGET', STATE, 'owner') == expired_lease then
     call('HDEL', STATE, 'owner')
-    apply(changes.cancel, 0, '"${expiredRoundReason}"')
+    -- This cancels a round. A batch whose finishing step has started has ended, and refuses.
+    apply(rules.changes.cancel, 0, '"${expiredRoundReason}"')
   end
+end
+
+-- Clears up at most 'limit' of an expired lease's members of HELD, and returns how many it did.
+local function expire_lease(expired_lease, limit, on_lapse)
+  -- '}' is the character after '|', so this is every member that starts with the prefix.
+  local prefix = held_member(expired_lease, '')
+  local members = call('ZRANGEBYLEX', HELD, '[' .. prefix, '(' .. expired_lease .. '}', 'LIMIT', '0', digits(limit))
+  for _, member in ipairs(members) do
+    local id = string.sub(member, #prefix + 1)
+    local checkpoint = load_checkpoint(id)
+    if checkpoint then
+      on_lapse(id, checkpoint, lapse_json(checkpoint.label, checkpoint.process))
+    else
+      -- It is a takeover record.
+      call('ZREM', HELD, member)
+    end
+  end
+  end_waits_and_round_of(expired_lease)
   return #members
 end
 
-function reap()
+-- Acts on the deadlines that have passed, as far as one request's budget goes, and sets tally.checkAt to the next.
+-- on_lapse(id, checkpoint, failure) ends a checkpoint that has lost its holder.
+local function reap(on_lapse)
   local budget = ${reapLimit}
   while true do
-    local member, due = unpack(call('ZRANGE', DEADLINES, 0, 0, 'WITHSCORES'))
-    t.checkAt = tonumber(due) or 0
-    if not member or t.checkAt > now or budget <= 0 then return end
-    local kind, name = string.match(member, '^(%a+):(.*)$')
-    local last = kind == 'session' and call('HGET', STATE, member)
-    local keep_until = last and tonumber(string.match(last, '^%d+ (%d+)')) or 0
-    local unclaimed = kind == 'claim' and load_checkpoint(name)
-    if unclaimed then settle(name, unclaimed, failure_of(unclaimed.label, '${unclaimedMessage}')) end
-    if kind == 'lease' then budget = budget - expire(name, budget) end
+    local subject, due_at = unpack(call('ZRANGE', DEADLINES, '0', '0', 'WITHSCORES'))
+    tally.checkAt = tonumber(due_at) or 0
+    if not subject or tally.checkAt > now or budget <= 0 then return end
+
+    local what, key = string.match(subject, '^(%a+):(.*)$')
+    local keep_until = 0
+    if what == 'lease' then
+      budget = budget - expire_lease(key, budget, on_lapse)
+    elseif what == 'claim' then
+      local unclaimed = load_checkpoint(key)
+      if unclaimed then on_lapse(key, unclaimed, failure_json(unclaimed.label, '${unclaimedMessage}')) end
+    elseif what == 'session' then
+      -- A session's later writes move the time in its record, and leave this deadline where it was.
+      local record = call('HGET', STATE, subject)
+      keep_until = record and tonumber(string.match(record, '^%d+ (%d+)')) or 0
+    end
+
+    -- A lease that used up the budget may hold more, so its deadline stays for the next request.
     if keep_until > now then
-      call('ZADD', DEADLINES, keep_until, member)
+      call('ZADD', DEADLINES, digits(keep_until), subject)
     elseif budget > 0 then
-      call('ZREM', DEADLINES, member)
-      call('HDEL', STATE, member)
+      call('ZREM', DEADLINES, subject)
+      -- A session's record and a lease's arrivals are fields of STATE with the name of their deadline.
+      call('HDEL', STATE, subject)
     end
     budget = budget - 1
   end
-end
-
-function notice_loss()
-  apply(changes.lose, 0, failure_of('the store', '${lostMessage}'))
-end
-
-function renew_lease()
-  if (tonumber(call('ZSCORE', DEADLINES, 'lease:' .. lease)) or 0) <= now then return '' end
-  set_deadline('lease:' .. lease, now + lease_ms)
-  return lease
-end
-
-local function own_lease()
-  if lease == '' then
-    lease = id
-    set_deadline('lease:' .. lease, now + lease_ms)
-  end
-  return lease
 end
 `

@@ -1,165 +1,288 @@
 /**
- * The twin of each primitive's `rules`, and the only part of the script that looks at the kind. `t` is the tally and
- * `meta` the policy. A differential test keeps the two alike.
+ * The twin of each primitive's `Rules`. This is the only part of the script that looks at `meta.kind`.
+ *
+ * A change is a function of an amount. It touches only `tally` and `extra`, and returns a `Verdict`. `apply` runs it. A
+ * reset deletes the stored checkpoints, so `check_in` and `fail` never meet one from an earlier epoch.
  */
-export const commonRules: string = /* lua */ `
-local NOT_HALTED, CANCELLED, SEALED, BROKEN = 0, 1, 2, 3
-local kind = meta.kind
-local fails_fast = kind ~= 'Barrier' and meta.onFailure == 'failFast'
-local is_final = kind == 'CountdownLatch' or kind == 'ShutdownBarrier'
-local reset_reason = kind == 'Barrier' and '"the barrier was reset"'
--- 2: a member of version 1.0.0 has left, which keeps no note of that or of its label.
-if left == 0 and kind == 'Barrier' and t.issued > t.open then left = 2 end
+import { broken, cancelled, notHalted, sealed } from "../../rules/tally.ts"
+import { batchRules } from "./batchRules.lua.ts"
 
-local function state_of()
-  if t.halt == CANCELLED then return 'cancelled' end
-  if kind == 'Batch' then return t.halt == NOT_HALTED and 'waiting' or t.failed > 0 and 'failed' or 'released' end
-  if t.halt ~= NOT_HALTED or (fails_fast and t.failed > t.cleared) then return 'failed' end
-  if t.count > 0 or kind == 'Barrier' then return 'waiting' end
-  return t.failed > t.cleared and 'failed' or 'released'
+/** What the kinds make their rules from: the twin of `counterRules.ts`. */
+const sharedRules = /* lua */ `
+local function counter_state()
+  if tally.halt == CANCELLED then return 'cancelled' end
+  if tally.halt ~= NOT_HALTED then return 'failed' end
+  local has_failures = tally.failed > tally.cleared
+  if has_failures and meta.onFailure == 'failFast' then return 'failed' end
+  if tally.count > 0 then return 'waiting' end
+  return has_failures and 'failed' or 'released'
 end
 
-local changes, changed, urgent = {}, false, false
+local function is_waiting()
+  return rules.state_of() == 'waiting'
+end
 
-function changes.add(amount, is_enclosed)
-  if kind == 'ShutdownBarrier' and state_of() ~= 'waiting' then return 'ended' end
-  if t.draining == 1 and meta.whileDraining == 'refuse' and not is_enclosed then return 'ended' end
-  if kind == 'CountdownEvent' and t.count == 0 then return 'ended' end
-  if amount > ${Number.MAX_SAFE_INTEGER} - t.count then return 'saturated' end
-  t.count = t.count + amount
-  if amount > 0 then kept = t.cleared end
+local function cancel()
+  if not is_waiting() then return 'ended' end
+  tally.halt = CANCELLED
+  tally.stops = tally.stops + 1
   return 'ok'
 end
 
-function changes.subtract(amount)
-  local before = t.count
-  if kind == 'CountdownEvent' and amount > before and before > 0 then return 'excess' end
-  t.count = math.max(0, before - amount)
-  return before == 0 and 'ended' or t.count == 0 and 'zero' or 'ok'
+local function reset_to(count)
+  tally.initial = count
+  tally.count = tally.initial
+  tally.epoch = tally.epoch + 1
+  tally.issued = 0
+  tally.open = 0
+  tally.cleared = tally.failed
+  tally.halt = NOT_HALTED
+  extra.kept = tally.failed
+  extra.left = 0
+  extra.is_lost = false
+  return 'ok'
+end
+
+local function raise(amount)
+  if amount > ${Number.MAX_SAFE_INTEGER} - tally.count then return 'saturated' end
+  tally.count = tally.count + amount
+  return 'ok'
+end
+
+local function lower(amount)
+  if tally.count == 0 then return 'ended' end
+  tally.count = math.max(0, tally.count - amount)
+  return tally.count == 0 and 'zero' or 'ok'
+end
+
+-- Where the kind has the change 'add', a checkpoint is one more on the count until it settles.
+local function issue(_, is_enclosed)
+  if rules.changes.add then
+    local verdict = rules.changes.add(1, is_enclosed)
+    if verdict ~= 'ok' then return verdict end
+  end
+  tally.issued = tally.issued + 1
+  tally.open = tally.open + 1
+  return 'ok'
+end
+
+local function counter_check_in()
+  tally.open = tally.open - 1
+  tally.count = math.max(0, tally.count - 1)
+  return 'ok'
+end
+
+local function counter_fail()
+  local is_ignored = meta.onFailure == 'ignore'
+  local is_late = not is_ignored and not rules.takes_failures()
+  if not is_ignored and not is_late then
+    local is_first = tally.failed <= tally.cleared
+    if is_first and meta.onFailure == 'failFast' then tally.stops = tally.stops + 1 end
+    tally.failed = tally.failed + 1
+  end
+  counter_check_in()
+  return is_late and 'late' or 'ok'
+end
+
+-- The rules of a counting primitive start as these, and its kind then says what differs.
+rules = {
+  state_of = counter_state,
+  takes_failures = is_waiting,
+  issue = issue,
+  check_in = counter_check_in,
+  fail = counter_fail,
+  changes = { cancel = cancel },
+  is_final = false
+}
+`
+
+const countdownLatch = /* lua */ `
+rules.changes.subtract = lower
+rules.is_final = true
+`
+
+const waitGroup = /* lua */ `
+rules.changes.subtract = lower
+rules.changes.resetTo = reset_to
+
+-- New work begins a new batch of it, so the failures that were reported no longer stand for any handle.
+function rules.changes.add(amount)
+  local verdict = raise(amount)
+  if verdict == 'ok' and amount > 0 then extra.kept = tally.cleared end
+  return verdict
+end
+
+-- A waiter has received the failures up to a number.
+function rules.changes.clearFailures(up_to)
+  if tally.halt ~= BROKEN then tally.cleared = math.max(tally.cleared, up_to) end
+  return 'ok'
+end
+
+-- No outcome is final, so even a late failure is kept for the next wait.
+function rules.takes_failures()
+  return tally.halt == NOT_HALTED
 end
 `
 
-/** An expression: whether other processes must hear of this call, apart from the waits that it ends. */
-export const announces: string = /* lua */ `(draining ~= t.draining
-  or (kind == 'ShutdownBarrier' or kind == 'PoolBarrier') and was_waiting ~= waiting
-  or kind == 'PoolBarrier' and t.open == 0 and changed)`
+const countdownEvent = /* lua */ `
+rules.changes.resetTo = reset_to
 
-export const otherRules: string = /* lua */ `
-function changes.cancel()
-  if state_of() ~= 'waiting' then return 'ended' end
-  t.halt, t.stops = CANCELLED, t.stops + 1
+function rules.changes.restart()
+  return reset_to(tally.initial)
+end
+
+-- The count can neither rise from zero nor pass it.
+function rules.changes.add(amount)
+  if tally.count == 0 then return 'ended' end
+  return raise(amount)
+end
+
+function rules.changes.subtract(amount)
+  if amount > tally.count and tally.count > 0 then return 'excess' end
+  return lower(amount)
+end
+`
+
+const shutdownBarrier = /* lua */ `
+rules.is_final = true
+
+function rules.changes.add(amount, is_enclosed)
+  if not is_waiting() then return 'ended' end
+  if tally.draining == 1 and meta.whileDraining == 'refuse' and not is_enclosed then return 'ended' end
+  return raise(amount)
+end
+
+-- Gives up a bare hold. It never takes the count of an open checkpoint.
+function rules.changes.letGo()
+  local verdict = 'ended'
+  if tally.count > tally.open then verdict = lower(1) end
+  return tally.halt == CANCELLED and 'cancelled' or verdict
+end
+
+-- Gives up the creator's hold once, unless the count shows that the hold is already gone.
+function rules.changes.beginDrain()
+  if tally.draining == 0 and tally.count > tally.open then tally.count = tally.count - 1 end
+  tally.draining = 1
   return 'ok'
 end
 
-function changes.restart()
-  t.count, t.epoch, t.issued, t.open, t.cleared, t.halt = t.initial, t.epoch + 1, 0, 0, t.failed, NOT_HALTED
-  kept, left, lost = t.failed, 0, 0
+function rules.announces(before)
+  return before.draining ~= tally.draining or before.is_waiting ~= is_waiting()
+end
+`
+
+const poolBarrier = /* lua */ `
+function rules.changes.restart()
+  return reset_to(tally.initial)
+end
+
+-- A round has as many checkpoints as its size.
+function rules.issue()
+  if tally.issued == tally.initial or not is_waiting() then return 'ended' end
+  return issue()
+end
+
+-- Ends a round that is still waiting although none of its checkpoints is open.
+function rules.changes.seal()
+  if tally.open > 0 or not is_waiting() then return 'ended' end
+  tally.halt = SEALED
+  return 'ok'
+end
+rules.while_awaited = rules.changes.seal
+
+function rules.announces(before)
+  return before.is_waiting ~= is_waiting() or (tally.open == 0 and execution.is_changed)
+end
+`
+
+/** The count is of the parties that have not arrived. A checkpoint is a member, and leaves the count alone. */
+const barrier = /* lua */ `
+rules.has_members = true
+rules.reset_reason = '"the barrier was reset"'
+
+-- Version 1.0.0 does not record that a member has left, but its counts show it.
+if extra.left == 0 and tally.issued > tally.open then extra.left = LEFT_UNRECORDED end
+
+function rules.state_of()
+  if tally.halt == NOT_HALTED then return 'waiting' end
+  return tally.halt == CANCELLED and 'cancelled' or 'failed'
+end
+
+function rules.changes.restart()
+  return reset_to(tally.initial)
+end
+
+local function break_with_failure()
+  if tally.halt ~= NOT_HALTED then return 'ended' end
+  tally.halt = BROKEN
+  tally.failed = tally.failed + 1
   return 'ok'
 end
 
--- Whatever the state says now, it may be wrong.
-function changes.lose()
-  lost, urgent = 1, true
-  if t.halt ~= CANCELLED then t.halt, t.failed = BROKEN, t.failed + 1 end
+-- For when a party is suspended, and so may be waiting for a member that has left.
+local function break_if_left()
+  if extra.left == 0 or meta.onLeave ~= 'break' or tally.halt ~= NOT_HALTED then return 'ended' end
+  tally.halt = BROKEN
   return 'ok'
 end
 
-function changes.issue(_, is_enclosed)
-  if kind == 'PoolBarrier' then
-    if t.issued == t.initial or state_of() ~= 'waiting' then return 'ended' end
-  elseif kind ~= 'Barrier' and kind ~= 'CountdownLatch' then
-    local verdict = changes.add(1, is_enclosed)
-    if verdict ~= 'ok' then return verdict end
-  end
-  t.issued, t.open = t.issued + 1, t.open + 1
+function rules.check_in()
+  tally.open = tally.open - 1
+  if extra.left == 0 then extra.left = LEFT_RECORDED end
+  if tally.count < tally.initial then break_if_left() end
   return 'ok'
 end
 
--- A reset deletes the checkpoints, so checkIn and fail never see one from an earlier epoch.
-if kind == 'Barrier' then
-  local function break_down()
-    if t.halt ~= NOT_HALTED then return 'ended' end
-    t.halt, t.failed = BROKEN, t.failed + 1
-    return 'ok'
-  end
-
-  local function break_if_left(is_suspended)
-    if not is_suspended or left == 0 or meta.onLeave ~= 'break' or t.halt ~= NOT_HALTED then return 'ended' end
-    t.halt = BROKEN
-    return 'ok'
-  end
-
-  function changes.checkIn()
-    t.open, left = t.open - 1, math.max(left, 1)
-    break_if_left(t.count < t.initial)
-    return 'ok'
-  end
-
-  function changes.fail()
-    local verdict = break_down() == 'ok' and 'ok' or 'late'
-    changes.checkIn()
-    return verdict
-  end
-
-  function changes.arrive()
-    break_if_left(t.count > 1)
-    if t.halt ~= NOT_HALTED then return 'ended' end
-    t.count = t.count - 1
-    if t.count > 0 then return 'ok' end
-    t.count, t.generation = t.initial, t.generation + 1
-    return 'zero'
-  end
-
-  function changes.withdraw(arrivals)
-    t.count = t.count + arrivals
-    return meta.onInterrupt == 'break' and break_down() or 'ok'
-  end
-
-  function changes.whileAwaited() return break_if_left(left == 2 and t.count < t.initial) end
-else
-  function changes.checkIn()
-    t.open, t.count = t.open - 1, math.max(0, t.count - 1)
-    return 'ok'
-  end
-
-  function changes.fail()
-    local is_in_time = state_of() == 'waiting' or (kind == 'WaitGroup' and t.halt == NOT_HALTED)
-    if is_in_time and meta.onFailure ~= 'ignore' then
-      if fails_fast and t.failed == t.cleared then t.stops = t.stops + 1 end
-      t.failed = t.failed + 1
-    end
-    changes.checkIn()
-    return (is_in_time or meta.onFailure == 'ignore') and 'ok' or 'late'
-  end
-
-  function changes.seal()
-    if kind ~= 'PoolBarrier' or t.open > 0 or state_of() ~= 'waiting' then return 'ended' end
-    t.halt = SEALED
-    return 'ok'
-  end
-  changes.whileAwaited = changes.seal
+function rules.fail()
+  local is_late = break_with_failure() ~= 'ok'
+  rules.check_in()
+  return is_late and 'late' or 'ok'
 end
 
-if kind == 'ShutdownBarrier' then
-  function changes.letGo()
-    local verdict = t.count > t.open and changes.subtract(1) or 'ended'
-    return t.halt == CANCELLED and 'cancelled' or verdict
-  end
+function rules.arrive()
+  local will_suspend = tally.count > 1
+  if will_suspend then break_if_left() end
+  if tally.halt ~= NOT_HALTED then return 'ended' end
+  tally.count = tally.count - 1
+  if tally.count > 0 then return 'ok' end
+  tally.count = tally.initial
+  tally.generation = tally.generation + 1
+  return 'zero'
+end
 
-  function changes.beginDrain()
-    if t.draining == 0 and t.count > t.open then t.count = t.count - 1 end
-    t.draining = 1
-    return 'ok'
-  end
-elseif not is_final then
-  function changes.resetTo(count)
-    t.initial = count
-    return changes.restart()
-  end
+function rules.withdraw(arrivals)
+  tally.count = tally.count + arrivals
+  if meta.onInterrupt == 'break' then return break_with_failure() end
+  return 'ok'
+end
 
-  function changes.clearFailures(up_to)
-    if t.halt ~= BROKEN then t.cleared = math.max(t.cleared, up_to) end
-    return 'ok'
+-- Version 1.0.0 does not break the barrier when its member leaves, so a waiter of this version does.
+function rules.while_awaited()
+  if extra.left == LEFT_UNRECORDED and tally.count < tally.initial then return break_if_left() end
+  return 'ended'
+end
+`
+
+/**
+ * Needs `loadState`.
+ * Gives `rules`, and the values of `tally.halt` and `extra.left`.
+ */
+export const rules: string = /* lua */ `
+local NOT_HALTED, CANCELLED, SEALED, BROKEN = ${notHalted}, ${cancelled}, ${sealed}, ${broken}
+-- extra.left is 0 until a barrier's member leaves. The first leaver's label is stored only for LEFT_RECORDED.
+local LEFT_RECORDED, LEFT_UNRECORDED = 1, 2
+
+local rules
+do
+  ${sharedRules}
+  local kind = meta.kind
+  if kind == 'CountdownLatch' then ${countdownLatch}
+  elseif kind == 'WaitGroup' then ${waitGroup}
+  elseif kind == 'CountdownEvent' then ${countdownEvent}
+  elseif kind == 'ShutdownBarrier' then ${shutdownBarrier}
+  elseif kind == 'PoolBarrier' then ${poolBarrier}
+  elseif kind == 'Barrier' then ${barrier}
+  elseif kind == 'Batch' then ${batchRules}
   end
 end
 `

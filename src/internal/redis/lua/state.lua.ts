@@ -1,98 +1,172 @@
-import { storedFields as fields } from "../wireFormat.ts"
+import { storedFields } from "../wireFormat.ts"
 
-/** A release that changes what is stored must still open version 1. */
-const formatVersion = 1
-/** A batch has a version of its own, which also keeps older releases away from it. */
-const batchFormatVersion = "batch 1"
+/** A release that changes what is stored must still open format 1. */
+const primitiveFormat = "1"
+/** A batch has a format of its own, which also keeps version 1.0.0 away from it. */
+const batchFormat = "batch 1"
 
-/** Each command of the script, with its least number of arguments. */
-const commands =
-  "HMGET2 HGET2 HSET3 HSETNX3 HDEL2 HEXISTS2 EXISTS1 UNLINK1 PEXPIREAT2 ZADD3 ZREM2 ZCARD1 ZSCORE2 ZPOPMIN1 ZRANGE3 " +
-  "ZRANGEBYSCORE3 ZRANGEBYLEX3 ZREMRANGEBYRANK3"
+const eachField = (toLua: (field: string, index: number) => string, separator = ", "): string =>
+  storedFields.map(toLua).join(separator)
 
-/** Reads the request and the state, or creates the state. It writes nothing if it refuses. */
-export const load: string = /* lua */ `
-local STATE, CHECKPOINTS, OPEN, HELD, DEADLINES, FAILURES, ENDINGS = unpack(KEYS)
-local call = redis.call
-local id, session, sequence, instance, round, lease, settings, operations, history, expects = unpack(cjson.decode(ARGV[1]))
-local channel, lease_ms, retention_ms, memory_ms = unpack(settings)
-local seen_version, written_sequence, remembered_until = unpack(history)
-local sent_at, checks_permissions = tonumber(ARGV[2]), ARGV[3] == '1'
-
-local function refuse(reason, detail)
-  return cjson.encode({ id = id, refusal = reason, detail = detail })
-end
-
--- cjson would round numbers to 14 digits.
-local function encode(t)
-  return string.format('[${fields.map(() => "%d").join(",")}]', ${fields.map((field) => `t.${field}`).join(", ")})
+/**
+ * Reads the name's state from the hash `STATE`, or creates the state for a `join`. A refusal writes nothing.
+ * The engine's `State` explains the fields of `tally` and `extra`.
+ *
+ * Needs `request` and `commands`.
+ * Gives `meta`, `stored_meta`, `is_batch`, `tally`, `extra`, `session_field`, `stored_session`, `execution`,
+ * `encode_tally`, `decode_tally`, `set_expiry` and `set_deadline`.
+ */
+export const loadState: string = /* lua */ `
+-- A tally is stored as a JSON array. It is not written by cjson, which would round its numbers to 14 digits.
+local function encode_tally(tally)
+  return string.format('[${eachField(() => "%d", ",")}]', ${eachField((field) => `tally.${field}`)})
 end
 
 -- Adding 0 throws on anything but a number.
-local function to_tally(values)
-  return { ${fields.map((field, index) => `${field} = values[${index + 1}] + 0`).join(", ")} }
+local function decode_tally(values)
+  return { ${eachField((field, index) => `${field} = values[${index + 1}] + 0`)} }
 end
 
-local time = redis.pcall('TIME')
-if time.err then return refuse('Denied', 'TIME') end
--- A script that is refused a command stops halfway, so the permissions are checked before the first write.
-local may = retention_ms > 0 and redis.acl_check_cmd
-for command, arity in string.gmatch(may and checks_permissions and '${commands}' or '', '(%a+)(%d)') do
-  if not may(command, unpack({ STATE, '0', '0' }, 1, tonumber(arity))) then return refuse('Denied', command) end
-end
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
-local session_field = 'session:' .. session
-local format, stored_meta, stored_tally, stored_extra, last_call =
+local session_field = 'session:' .. request.session
+local format, stored_meta, stored_tally, stored_extra, stored_session =
   unpack(call('HMGET', STATE, 'format', 'meta', 'tally', 'extra', session_field))
 
 if not format then
   if call('EXISTS', STATE) == 1 then return refuse('Corrupt', 'the state has no format version') end
-  local name, new_meta, count = unpack(operations[1])
-  if name ~= 'join' then return refuse('Missing') end
-  local new = { ${fields.map((field) => `${field} = 0`).join(", ")} }
-  new.count, new.initial = count, count
-  stored_meta, stored_tally = new_meta, encode(new)
+  if first_operation ~= 'join' then return refuse('Missing') end
+  local _, wanted_meta, size = unpack(operations[1])
+  local new_tally = { ${eachField((field) => `${field} = 0`)} }
+  new_tally.count = size
+  new_tally.initial = size
+  format = request.expects == 'batch' and '${batchFormat}' or '${primitiveFormat}'
+  stored_meta = wanted_meta
+  stored_tally = encode_tally(new_tally)
+  -- An earlier holder of the name may have left some of its keys.
   call('UNLINK', unpack(KEYS))
-  format = expects == 'batch' and '${batchFormatVersion}' or '${formatVersion}'
   call('HSET', STATE, 'format', format, 'meta', stored_meta, 'tally', stored_tally)
-elseif format ~= '${formatVersion}' and format ~= '${batchFormatVersion}' then
+elseif format ~= '${primitiveFormat}' and format ~= '${batchFormat}' then
   return refuse('UnsupportedFormat', format)
 end
 
-local is_readable, meta, t = pcall(function() return cjson.decode(stored_meta), to_tally(cjson.decode(stored_tally)) end)
+local is_readable, meta, tally = pcall(function()
+  return cjson.decode(stored_meta), decode_tally(cjson.decode(stored_tally))
+end)
 if not (is_readable and type(meta) == 'table' and type(meta.instance) == 'string') then
   return refuse('Corrupt', 'the state cannot be read')
 end
-if instance ~= '' and instance ~= meta.instance then return refuse('Missing') end
-local is_batch = meta.kind == 'Batch'
-if expects == (is_batch and 'primitive' or 'batch') then
-  local is_join = operations[1][1] == 'join' or operations[1][1] == 'meta'
-  return is_join and refuse('Mismatch', meta.kind) or refuse('Missing')
+if request.instance ~= '' and request.instance ~= meta.instance then return refuse('Missing') end
+
+local is_batch = meta.batch ~= nil
+if request.expects ~= 'either' and is_batch ~= (request.expects == 'batch') then
+  -- To a caller that is joining, the name is taken. To one that joined earlier, what it joined is gone.
+  if first_operation == 'join' or first_operation == 'meta' then return refuse('Mismatch', meta.kind) end
+  return refuse('Missing')
 end
-if round >= 0 and round ~= t.epoch then return refuse('LeaseLost') end
+if request.round >= 0 and request.round ~= tally.epoch then return refuse('LeaseLost') end
 
--- Version 1.0.0 rewrites the tally with its own fields only, so later ones have a field of their own. They note
--- the epoch and the checkpoints issued, since that version changes those without telling them.
-local version, told, extra_epoch, extra_issued, kept, left, lost, extended, changed_at =
-  unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0,0]'))
-if t.expiresAt == 0 then changed_at = now end
-if extra_epoch ~= t.epoch then left, lost = 0, 0 end
-if extra_epoch ~= t.epoch or extra_issued ~= t.issued then kept = t.cleared end
-
--- A key that empties is deleted, and comes back without an expiry.
-local written = {}
-local function write(command, key, ...)
-  written[key] = true
-  return call(command, key, ...)
+-- Version 1.0.0 may share this state, and rewrites the stored tally with only the fields that it knows. So the fields
+-- of later versions are in a second array, which that version neither reads nor updates.
+local extra
+do
+  local version, recorded_takeovers, saved_epoch, saved_issued, kept, left, lost, extended, changed_at =
+    unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0,0]'))
+  extra = {
+    version = version,
+    -- Those of tally.takeovers that version 1.0.0 did not make. It leaves no takeover record for the loser.
+    recorded_takeovers = recorded_takeovers,
+    kept = kept,
+    left = left,
+    is_lost = lost == 1,
+    is_extended = extended == 1,
+    changed_at = changed_at
+  }
+  -- Only a state that has just been created has no expiry.
+  if tally.expiresAt == 0 then extra.changed_at = now end
+  -- Catch up with a reset, or with new checkpoints, that version 1.0.0 has made since the array was saved.
+  if saved_epoch ~= tally.epoch then
+    extra.left = 0
+    extra.is_lost = false
+  end
+  if saved_epoch ~= tally.epoch or saved_issued ~= tally.issued then extra.kept = tally.cleared end
 end
 
-local function set_expiry(at)
-  t.expiresAt = at
-  for _, key in ipairs(KEYS) do written[key] = true end
+-- What this request has done so far.
+local execution = {
+  -- Whether it has changed the counts, which a monitor wants to hear of.
+  is_changed = false,
+  -- Whether every other process must hear of it.
+  is_urgent = false,
+  is_removed = false,
+  -- The latest time to claim a checkpoint by that it has set.
+  latest_claim_by = 0
+}
+
+local function set_expiry(time)
+  tally.expiresAt = time
+  for _, key in ipairs(KEYS) do keys_to_expire[key] = true end
 end
 
-local function set_deadline(member, at)
-  write('ZADD', DEADLINES, at, member)
-  if t.checkAt == 0 or at < t.checkAt then t.checkAt = at end
+-- The subject is '<what falls due>:<its key>'. See reap.
+local function set_deadline(subject, time)
+  write('ZADD', DEADLINES, digits(time), subject)
+  if tally.checkAt == 0 or time < tally.checkAt then tally.checkAt = time end
+end
+`
+
+/**
+ * Writes the state back.
+ *
+ * Needs `request`, `commands`, `loadState` and `rules`.
+ * Gives `before`, `update_primitive_expiry` and `save_state`.
+ */
+export const saveState: string = /* lua */ `
+-- How things stood when the request began.
+local before = {
+  is_waiting = rules.state_of() == 'waiting',
+  is_extended = extra.is_extended,
+  stops = tally.stops,
+  draining = tally.draining,
+  takeovers = tally.takeovers
+}
+
+-- A primitive is kept for the retention after its last use.
+local function update_primitive_expiry()
+  local retention = request.retentionMillis
+  if retention == 0 then return end
+  -- A request does not count as a use once the outcome is final, unless work still runs under the session's lease.
+  if rules.is_final and not before.is_waiting and lease == '' and tally.expiresAt > 0 then return end
+
+  -- The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them.
+  local needed_until = math.max(now, execution.latest_claim_by)
+  if lease ~= '' and tally.open > 0 and 2 * request.leaseMillis > retention then
+    needed_until = math.max(needed_until, now + request.leaseMillis)
+  end
+  if needed_until > now then
+    extra.is_extended = true
+  elseif tally.open == 0 then
+    extra.is_extended = false
+  end
+
+  local expiry = needed_until + retention
+  local comes_forward = before.is_extended and not extra.is_extended
+  -- Putting the expiry off takes a command for each key, so it is done only when it gains enough.
+  if comes_forward or expiry - tally.expiresAt > math.min(1000, retention / 10) then set_expiry(expiry) end
+end
+
+-- session_record is nil unless the request must be remembered.
+local function save_state(encoded_tally, session_record)
+  if session_record or encoded_tally ~= stored_tally or extra.is_extended ~= before.is_extended then
+    local encoded_extra = string.format('[%d,%d,%d,%d,%d,%d,%d,%d,%d]',
+      extra.version, extra.recorded_takeovers, tally.epoch, tally.issued, extra.kept, extra.left,
+      extra.is_lost and 1 or 0, extra.is_extended and 1 or 0, extra.changed_at)
+    if session_record then
+      call('HSET', STATE, 'tally', encoded_tally, 'extra', encoded_extra, session_field, session_record)
+    else
+      call('HSET', STATE, 'tally', encoded_tally, 'extra', encoded_extra)
+    end
+  end
+  if next(keys_to_expire) == nil then return end
+  local expiry = digits(tally.expiresAt)
+  for key in pairs(keys_to_expire) do call('PEXPIREAT', key, expiry) end
 end
 `

@@ -1,0 +1,176 @@
+import { listLimit } from "../../rules/tally.ts"
+import { never, ordersPerMilli, stepBackoffMillis } from "../../store/batchProtocol.ts"
+
+/**
+ * The operations of a batch. `BatchOperations` in `store/batchProtocol.ts` says what each takes and yields, and the
+ * engine's `batchOperations` is their twin.
+ *
+ * Needs every fragment up to `sharedOperations`, and `batchState`.
+ * Gives more of `reads` and `writes`.
+ */
+export const batchOperations: string = /* lua */ `
+function writes.add(keys)
+  local is_open = is_batch_open()
+  if not is_open and tally.halt ~= SEALED then return reads.report() end
+
+  -- JOBS is read only to find the keys that are settled.
+  local stored_jobs = {}
+  if batch.succeeded + batch.failed > 0 and #keys > 0 then stored_jobs = call('HMGET', JOBS, unpack(keys)) end
+
+  local settled_places = {}
+  local zadd_arguments, size = {}, 0
+  local order = math.max(batch.lastOrder, (now - batch.createdAt) * ${ordersPerMilli} - 1)
+  for place, key in ipairs(keys) do
+    if SETTLED[stored_jobs[place]] then
+      -- The client counts places from 0.
+      settled_places[#settled_places + 1] = place - 1
+    elseif not is_open then
+      return '"finished"'
+    else
+      order = order + 1
+      zadd_arguments[size + 1], zadd_arguments[size + 2] = digits(order), key
+      size = size + 2
+    end
+  end
+
+  if is_open then batch.activeAt = now end
+  if size > 0 then
+    -- With NX a job that is already open keeps its order, and is not counted again.
+    local added = write('ZADD', QUEUED, 'NX', unpack(zadd_arguments))
+    batch.lastOrder = order
+    tally.count = tally.count + added
+    tally.initial = tally.initial + added
+    execution.is_changed = true
+  end
+  return '[' .. table.concat(settled_places, ',') .. ']'
+end
+
+function writes.seal()
+  if is_batch_open() then
+    batch.sealed = 1
+    batch.activeAt = now
+  end
+  return 'null'
+end
+
+function writes.start(attempt_id, key, process)
+  local state, job = look_up(key)
+  if not job then return quoted(state) end
+  tally.issued = tally.issued + 1
+  tally.open = tally.open + 1
+  execution.is_changed = true
+  write('ZADD', OPEN, digits(tally.issued), attempt_id)
+  hold(attempt_id, { label = key, since = now, process = process }, own_lease())
+  set_live(job, job.live + 1)
+  save_job(key, job)
+  return '"open"'
+end
+
+function writes.finish(attempt_id, key, attempt_end, failure)
+  -- An attempt whose lease has expired is not stored any more, and its result counts all the same.
+  local attempt = load_checkpoint(attempt_id)
+  if attempt then end_attempt(attempt_id, attempt) end
+  if is_batch_open() then batch.activeAt = now end
+  local state, job = look_up(key)
+  if not job then return quoted(state) end
+  if attempt then set_live(job, job.live - 1) end
+
+  if attempt_end == 'succeeded' then
+    settle_job(key, job, nil)
+    return '"open"'
+  end
+  if failure then
+    job.error = failure
+    -- The score falls as time goes on, so that the latest error comes first.
+    write('ZADD', FAILING, digits(${never} - now), key)
+  end
+  if attempt_end == 'failed' and not job.doomed then
+    job.doomed = true
+    batch.doomed = batch.doomed + 1
+  end
+  save_job(key, job)
+  return '"open"'
+end
+
+function writes.failJob(key, failure)
+  local state, job = look_up(key)
+  if job then settle_job(key, job, failure) end
+  return quoted(state)
+end
+
+local function json_array(items, to_json)
+  local jsons = {}
+  for index, item in ipairs(items) do jsons[index] = to_json(item) end
+  return '[' .. table.concat(jsons, ',') .. ']'
+end
+
+-- As many of a sorted set's first members as a list shows.
+local function first_members(key)
+  return call('ZRANGE', key, '0', '${listLimit - 1}')
+end
+
+function reads.jobStates(keys)
+  return json_array(keys, function(key)
+    local state = look_up(key)
+    return quoted(state)
+  end)
+end
+
+-- The oldest open jobs. A job's order also tells when it was added.
+function reads.pending()
+  if not is_batch_open() then return '[]' end
+  return json_array(first_members(QUEUED), function(key)
+    local order = tonumber(call('ZSCORE', QUEUED, key))
+    local added_at = batch.createdAt + math.floor(order / ${ordersPerMilli})
+    return cjson.encode({ label = key, age = math.max(0, now - added_at) })
+  end)
+end
+
+function reads.progress()
+  local running, queued = 0, 0
+  if is_batch_open() then
+    running = batch.running
+    queued = tally.count - batch.running
+  end
+  return string.format('{"total":%d,"succeeded":%d,"failed":%d,"running":%d,"queued":%d,"sealed":%s}',
+    tally.initial, batch.succeeded, batch.failed, running, queued, tostring(batch.sealed == 1))
+end
+
+local function step_state()
+  if settings.topic == nil then return 'none' end
+  if is_batch_open() then return 'waiting' end
+  if batch.stepDone == 1 then return 'done' end
+  return has_step_owner() and 'running' or 'due'
+end
+
+function reads.details()
+  local running = json_array(first_members(OPEN), function(attempt_id)
+    local attempt = load_checkpoint(attempt_id)
+    return cjson.encode({ key = attempt.label, process = attempt.process, age = math.max(0, now - attempt.since) })
+  end)
+  local errors = json_array(first_members(FAILING), function(key)
+    local job = cjson.decode(call('HGET', JOBS, key))
+    return job.error
+  end)
+  return '{"running":' .. running .. ',"errors":' .. errors .. ',"step":' .. quoted(step_state()) .. '}'
+end
+
+function writes.startStep(topic)
+  if topic ~= settings.topic then return '"other topic"' end
+  if batch.stepAt > now or step_state() ~= 'due' then return 'false' end
+  call('HSET', STATE, 'owner', own_lease())
+  return 'true'
+end
+
+function writes.finishStep(step_lease, step_end)
+  -- A success counts even if the lease has expired, and another consumer has started the step since.
+  if step_end == 'succeeded' then batch.stepDone = 1 end
+  if call('HGET', STATE, 'owner') ~= step_lease then return 'null' end
+  call('HDEL', STATE, 'owner')
+  if step_end == 'retry' then
+    batch.stepAt = now + math.min(${stepBackoffMillis.longest}, ${stepBackoffMillis.first} * 2 ^ batch.stepFailures)
+    batch.stepFailures = batch.stepFailures + 1
+  end
+  return 'null'
+end
+`

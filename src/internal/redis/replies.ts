@@ -1,0 +1,121 @@
+/** Decodes the script's replies. Each decoder throws on anything that the script would not have made of sound state. */
+import * as Duration from "effect/Duration"
+import * as Schema from "effect/Schema"
+import { decodeFailure } from "../remoteFailure.ts"
+import { makeTally } from "../rules/tally.ts"
+import type { Meta, Name, Reply, Request, StoreReport, StoreTally } from "../store/protocol.ts"
+import { legacyRuleWords, sharedFields, storedFields } from "./wireFormat.ts"
+
+const isCount = (value: unknown): value is number =>
+  typeof value === "number" && Number.isSafeInteger(value) && value >= 0
+
+const isStoredTally = (value: unknown): value is ReadonlyArray<number> =>
+  Array.isArray(value) && value.length === storedFields.length && value.every(isCount)
+
+/** The fields of a `StoreTally` that are not in the stored array. */
+type Unstored = Pick<StoreTally, "kept" | "left" | "untoldTakeovers">
+
+const toTally = (values: ReadonlyArray<number>, { kept, left, untoldTakeovers }: Unstored): StoreTally => {
+  const tally = { ...makeTally(0), kept, left, endings: 0, takeovers: 0, untoldTakeovers }
+  sharedFields.forEach((field, index) => {
+    tally[field] = values[index] ?? 0
+  })
+  return tally
+}
+
+const Count = Schema.declare(isCount)
+const OptionalText = Schema.optional(Schema.String)
+const Failure = Schema.Struct({
+  label: OptionalText,
+  ending: Schema.Literals(["fail", "die", "interrupt"]),
+  message: Schema.String
+})
+
+const parseReport = Schema.decodeUnknownSync(
+  Schema.Struct({
+    tally: Schema.declare(isStoredTally),
+    reason: Schema.NullOr(Schema.String),
+    isLost: Schema.Boolean,
+    leaver: Schema.NullOr(Schema.Struct({ label: OptionalText })),
+    /** Each is stored with its number. */
+    failures: Schema.Array(Schema.Tuple([Count, Failure]))
+  })
+)
+
+const decodeReport = (result: unknown): StoreReport => {
+  const { failures, isLost, leaver, reason, tally } = parseReport(result)
+  return {
+    tally: toTally(tally, { kept: 0, left: leaver === null ? 0 : 1, untoldTakeovers: 0 }),
+    reason: reason ?? undefined,
+    leaver: leaver?.label,
+    failures: failures.map(([_number, failure]) => decodeFailure(failure)),
+    isLost
+  }
+}
+
+const parseMeta = Schema.decodeUnknownSync(
+  Schema.Struct({
+    instance: Schema.String,
+    kind: Schema.Literals([...Object.keys(legacyRuleWords), "Batch"]),
+    size: Count,
+    batch: Schema.optionalKey(Schema.Struct({ topic: OptionalText, idleMillis: Count, retentionMillis: Count })),
+    onFailure: Schema.Literals(["collect", "failFast", "ignore"]),
+    onInterrupt: Schema.Literals(["withdraw", "break"]),
+    onLeave: Schema.optionalKey(Schema.Literals(["continue", "break"])),
+    whileDraining: Schema.optionalKey(Schema.Literals(["accept", "refuse"]))
+  })
+)
+
+/** A primitive that version 1.0.0 created lacks two policies, and has their defaults. */
+const decodeMeta = (result: unknown): Meta => ({ onLeave: "continue", whileDraining: "accept", ...parseMeta(result) })
+
+const parseGranted = Schema.decodeUnknownSync(Schema.Struct({ epoch: Count, label: OptionalText }))
+const parseErrors = Schema.decodeUnknownSync(Schema.Struct({ errors: Schema.Array(Failure) }))
+const parsePending = Schema.decodeUnknownSync(Schema.Array(Schema.Struct({ label: OptionalText, age: Count })))
+
+/** Only results that carry stored data are checked. The rest are words, numbers and booleans of the script's own. */
+const decodeResult = (operation: Name | undefined, result: unknown): unknown => {
+  if (typeof result !== "object" || result === null) return result
+  switch (operation) {
+    case "join":
+    case "meta":
+    case "instance":
+      return decodeMeta(result)
+    case "claim":
+    case "reclaim":
+      return parseGranted(result)
+    case "pending":
+      return parsePending(result).map(({ age, label }) => ({ label, age: Duration.millis(age) }))
+    case "details":
+      return { ...result, errors: parseErrors(result).errors.map(decodeFailure) }
+    default:
+      // Several operations yield a report when the primitive has ended.
+      return "tally" in result ? decodeReport(result) : result
+  }
+}
+
+const parseRefusal = Schema.decodeUnknownSync(
+  Schema.Struct({
+    refusal: Schema.Literals(["Missing", "Corrupt", "UnsupportedFormat", "LeaseLost", "Stale", "Mismatch"]),
+    detail: OptionalText
+  })
+)
+
+/** The reply's field `more`. */
+type More = readonly [now: number, version: number, kept: number, left: number, untoldTakeovers: number]
+
+/** Every request has a reply, and a schema for it cost a tenth of a change's time. So it is checked by hand. */
+export const decodeReply = ({ operations }: Request, json: Record<string, unknown>): Reply => {
+  const { behind, lease, more, results, tally } = json
+  const hasResults = Array.isArray(results) || results === "lost"
+  if (!hasResults || !isStoredTally(tally) || typeof lease !== "string") return parseRefusal(json)
+  const [now, version, kept, left, untoldTakeovers] = more as More
+  return {
+    now,
+    version,
+    tally: toTally(tally, { kept, left, untoldTakeovers }),
+    lease,
+    behind: behind === true,
+    results: results === "lost" ? results : results.map((result, index) => decodeResult(operations[index]?.[0], result))
+  }
+}
