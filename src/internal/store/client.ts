@@ -11,7 +11,7 @@ import { systemClock } from "../core/age.ts"
 import { cut } from "../text.ts"
 import type { OnHint, Server, Undelivered } from "./protocol.ts"
 import { storeError } from "./storeErrors.ts"
-import { makeSend, type Send } from "./retry.ts"
+import { makeSend, type Send } from "./delivery.ts"
 
 const resubscribeMillis = 1000
 const closingMillis = 2000

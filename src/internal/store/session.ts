@@ -15,7 +15,7 @@ import type { Reply, Request, ResultOf, StoreTally } from "./protocol.ts"
 import { leaseLost, lostWrites, refused, storeError } from "./storeErrors.ts"
 import type { Client } from "./client.ts"
 import { Lease } from "./lease.ts"
-import type { Retrying } from "./retry.ts"
+import type { Retrying } from "./delivery.ts"
 
 const batchLimit = 256
 const strayLimit = 100
