@@ -6,29 +6,27 @@
  *
  * @module
  */
-import * as Cause from "effect/Cause"
+import type * as Cause from "effect/Cause"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Result from "effect/Result"
 import type * as Scope from "effect/Scope"
-import type { Failure } from "./Checkpoint.ts"
-import { AlreadyShutdown, type Cancelled, type StoreError, type WaitError } from "./Errors.ts"
-import { addLimit } from "./internal/store/batchProtocol.ts"
-import { batchTitle, missingJob, runAttempt } from "./internal/batch/runAttempt.ts"
-import { checkMillis } from "./internal/store/client.ts"
-import { consume } from "./internal/batch/topicConsumer.ts"
-import { join, sessionOf } from "./internal/store/join.ts"
-import { clientFor, type Store, storeClient, transactionsFor } from "./internal/store/storeService.ts"
-import { checkName, isName } from "./internal/store/names.ts"
-import { storeError } from "./internal/store/storeErrors.ts"
-import { checkChoice, checkEffect, checkOptions, configure, show } from "./internal/input.ts"
+import type { AlreadyShutdown, Cancelled, StoreError, WaitError } from "./Errors.ts"
+import { addJobs, failJob, openBatch } from "./internal/batch/batchHandle.ts"
+import { runAttempt } from "./internal/batch/runAttempt.ts"
+import { consumeTopic } from "./internal/batch/topicConsumer.ts"
+import { transactionsFor } from "./internal/batch/transactions.ts"
+import { checkChoice, checkEffect, checkOptions, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { waitable } from "./internal/members/waiting.ts"
-import { batchRules } from "./internal/rules/batchRules.ts"
-import { stateOf } from "./internal/rules/rules.ts"
-import type { Handle } from "./internal/core/handle.ts"
-import { failWith } from "./internal/core/outcome.ts"
-import type { Observable, State, Waitable } from "./Primitive.ts"
+import type { Job, Progress, Skipped, Summary } from "./internal/store/batchTypes.ts"
+import { checkMillis } from "./internal/store/client.ts"
+import type { Opened } from "./internal/store/join.ts"
+import { checkName } from "./internal/store/names.ts"
+import { clientFor, type Store, storeClient } from "./internal/store/storeService.ts"
+import type { Observable, Waitable } from "./Primitive.ts"
+
+export type { Job, Progress, Skipped, Summary }
 
 /**
  * A batch finishes when it is sealed and no job is open. `cancel`, a `"failFast"` failure and `idleLimit` stop it, which
@@ -39,9 +37,11 @@ import type { Observable, State, Waitable } from "./Primitive.ts"
 export interface Batch extends Observable<StoreError>, Waitable<void, StoreError> {
   readonly name: string
   /**
-   * Adds the keys that it has not seen, and yields those that are still open, new or not, in their order and each once:
-   * the ones to enqueue. It works until the batch has finished, also after `seal`, so jobs can add jobs. After that a new
-   * key is `AlreadyShutdown`. On a batch that was stopped, it fails as `wait` would.
+   * Adds jobs to the batch, and yields the keys to queue, in their order and each once. Keys of jobs that are already
+   * settled are left out, so it is safe to call again.
+   *
+   * It works until the batch has finished, also after `seal`, so jobs can add jobs. After that a new key is
+   * `AlreadyShutdown`. On a batch that was stopped, it fails as `wait` would.
    */
   readonly add: (
     keys: ReadonlyArray<string>
@@ -52,17 +52,6 @@ export interface Batch extends Observable<StoreError>, Waitable<void, StoreError
   readonly fail: (key: string, cause: Cause.Cause<unknown>) => Effect.Effect<boolean, StoreError>
   /** The jobs now. */
   readonly progress: Effect.Effect<Progress, StoreError>
-}
-
-/** Jobs that were open at a `cancel` or a `"failFast"` failure count only in `total`. */
-export interface Progress {
-  readonly total: number
-  readonly succeeded: number
-  readonly failed: number
-  /** The open jobs with an attempt under way, and those without. */
-  readonly running: number
-  readonly queued: number
-  readonly sealed: boolean
 }
 
 /** Options of `open`. One that a joiner leaves out is taken from the store. */
@@ -80,13 +69,6 @@ export interface Options {
   readonly create?: boolean | undefined
 }
 
-/** What a job's payload must have. */
-export interface Job {
-  /** The batch's name. */
-  readonly batch: string
-  readonly key: string
-}
-
 /** Options of `run` and `transact`. */
 export interface RunOptions {
   /** Whether the queue gives up if this attempt fails. It has no default, since either would lose work or hang. */
@@ -99,53 +81,15 @@ export interface FinishOptions {
   readonly transact?: boolean | undefined
 }
 
-/** Why an attempt did not run or did not count: its job has that outcome already, or the batch has stopped. */
-export type Skipped = "succeeded" | "failed" | "cancelled"
-
-/** What a finishing step is told. */
-export interface Summary {
-  readonly name: string
-  readonly state: Exclude<State, "waiting">
-  readonly total: number
-  readonly succeeded: number
-  readonly failed: number
-  /** The first 100, each labelled with its job's key. */
-  readonly failures: ReadonlyArray<Failure>
-}
-
-const addAll = (handle: Handle<void, StoreError>): Batch["add"] =>
-  Effect.fnUntraced(function* (keys: ReadonlyArray<string>) {
-    const { backend, config } = handle
-    if (!Array.isArray(keys))
-      return yield* storeError("InvalidInput", config.title, `add takes an array of keys, got ${show(keys)}`)
-    const distinct = Array.from(new Set<string>(keys))
-    for (const key of distinct) if (!isName(key)) yield* checkName("Batch.add: a key", key)
-    const open: Array<string> = []
-    for (let from = 0; from === 0 || from < distinct.length; from += addLimit) {
-      const some = distinct.slice(from, from + addLimit)
-      const added = yield* sessionOf(handle).ask(["add", some])
-      if (added === "finished") return yield* new AlreadyShutdown({ primitive: config.title })
-      if ("tally" in added) return yield* failWith(backend, added)
-      const closed = new Set(added)
-      open.push(...some.filter((_, place) => !closed.has(place)))
-    }
-    return open
-  })
-
-const fromHandle = (name: string, handle: Handle<void, StoreError>): Batch => {
-  const session = sessionOf(handle)
-  const fail = Effect.fnUntraced(function* (key: string, cause: Cause.Cause<unknown>) {
-    if (!Cause.isCause(cause)) throw new TypeError("Batch.fail takes a Cause. Wrap an error with Cause.fail.")
-    const before = yield* session.ask(["failJob", yield* checkName("Batch.fail: the key", key), { label: key, cause }])
-    return before === "missing" ? yield* missingJob(name, key) : before === "open"
-  })
+const toBatch = (opened: Opened<void>): Batch => {
+  const { handle, session } = opened
   return Members.withIdentity({
     ...Members.observable(handle),
     ...waitable(handle, (fiber) => handle.backend.enter(fiber)),
-    name,
-    add: addAll(handle),
+    name: session.target.name,
+    add: (keys) => addJobs(opened, keys),
     seal: Effect.asVoid(session.ask(["seal"])),
-    fail,
+    fail: (key, cause) => failJob(opened, key, cause),
     progress: session.ask(["progress"])
   })
 }
@@ -154,35 +98,30 @@ const fromHandle = (name: string, handle: Handle<void, StoreError>): Batch => {
 export const open = (name: string, options?: Options): Effect.Effect<Batch, StoreError, Store | Scope.Scope> =>
   Effect.gen(function* () {
     const client = yield* clientFor("Batch.open", name)
-    const { idleLimit, onFailure, topic } = checkOptions(options) ?? {}
+    const { create, idleLimit, onFailure, topic } = checkOptions(options) ?? {}
     if (topic !== undefined) yield* checkName("Batch.open: the topic", topic)
-    const config = configure(batchRules, {
-      name,
-      onFailure: checkChoice("onFailure", onFailure, "collect", "failFast")
-    })
-    const idle = idleLimit === undefined ? {} : { idleMillis: checkMillis("Batch.open: idleLimit", idleLimit) }
-    return fromHandle(
-      name,
-      yield* join<void>(client, config, 0, { onFailure, create: options?.create }, { topic, ...idle })
-    )
+    checkChoice("onFailure", onFailure, "collect", "failFast")
+    const idleMillis = idleLimit === undefined ? undefined : checkMillis("Batch.open: idleLimit", idleLimit)
+    return toBatch(yield* openBatch(client, name, { topic, onFailure, idleMillis, create }))
   })
 
+/** `job` and `options` are typed as they can come from JavaScript, or from a queue's payload. */
 const attempt = Effect.fnUntraced(function* <A, E, R>(
   operation: "Batch.run" | "Batch.transact",
-  job: Job,
+  job: Partial<Job> | undefined,
   work: Effect.Effect<A, E, R>,
-  options: RunOptions
+  options: Partial<RunOptions> | undefined
 ): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R | Store> {
   checkEffect(`The work of ${operation}`, work)
-  const lastAttempt = (options as Partial<RunOptions> | undefined)?.lastAttempt
-  if (typeof lastAttempt !== "boolean")
-    throw new TypeError(`${operation}: lastAttempt must be true or false, got ${show(lastAttempt)}`)
-  const { batch, key } = (job as Job | undefined) ?? ({} as Job)
-  yield* checkName(`${operation}: the job's batch`, batch)
-  yield* checkName(`${operation}: the job's key`, key)
+  const isLastAttempt = options?.lastAttempt
+  if (typeof isLastAttempt !== "boolean") {
+    throw new TypeError(`${operation}: lastAttempt must be true or false, got ${show(isLastAttempt)}`)
+  }
+  const batch = yield* checkName(`${operation}: the job's batch`, job?.batch)
+  const key = yield* checkName(`${operation}: the job's key`, job?.key)
   const client = yield* storeClient
-  const transactions = yield* transactionsFor(operation, client.server.transactions, operation === "Batch.transact")
-  return yield* runAttempt(client, { batch, key }, work, lastAttempt, transactions)
+  const transactions = yield* transactionsFor(operation, client, operation === "Batch.transact")
+  return yield* runAttempt(client, { job: { batch, key }, work, isLastAttempt, transactions })
 })
 
 /**
@@ -225,17 +164,13 @@ export const onFinish = <R>(
 ): Effect.Effect<void, StoreError, R | Store | Scope.Scope> =>
   Effect.gen(function* () {
     yield* checkName("Batch.onFinish: the topic", topic)
-    if (typeof handler !== "function")
+    if (typeof handler !== "function") {
       throw new TypeError(`Batch.onFinish: the handler must be a function, got ${show(handler)}`)
-    const config = configure(batchRules, undefined)
+    }
     const client = yield* storeClient
-    const commits = checkChoice("transact", checkOptions(options)?.transact, false, true)
-    const transactions = yield* transactionsFor("Batch.onFinish", client.server.transactions, commits)
-    yield* consume(client, topic, (name, { failed, succeeded, total }, { failures, tally }, instance) => {
-      const summary = { name, state: stateOf(tally, config) as Summary["state"], total, succeeded, failed, failures }
-      const step = Effect.scoped(
-        Effect.suspend(() => checkEffect("What the handler of Batch.onFinish returns", handler(summary)))
-      )
-      return transactions?.commitOnce({ title: batchTitle(name), instance }, step, () => {}) ?? step
-    })
+    const isTransactional = checkChoice("transact", checkOptions(options)?.transact, false, true)
+    const transactions = yield* transactionsFor("Batch.onFinish", client, isTransactional)
+    const runStep = (summary: Summary): Effect.Effect<unknown, unknown, R> =>
+      Effect.scoped(checkEffect("What the handler of Batch.onFinish returns", handler(summary)))
+    yield* consumeTopic(client, { topic, run: runStep, transactions })
   })

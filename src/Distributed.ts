@@ -20,10 +20,12 @@ import type { Checkpoint, Failure, Pending } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { StoreError } from "./Errors.ts"
+import * as Inspect from "./internal/batch/inspect.ts"
 import * as Claims from "./internal/store/claims.ts"
-import { connect, connectLocally } from "./internal/store/client.ts"
-import * as Primitives from "./internal/store/join.ts"
-import { activate } from "./internal/store/storeRounds.ts"
+import { connect, connectInProcess } from "./internal/store/connect.ts"
+import * as Join from "./internal/store/join.ts"
+import * as Operator from "./internal/store/operator.ts"
+import { openRound } from "./internal/store/storeRounds.ts"
 import { clientFor, Store, storeClient, storeOf } from "./internal/store/storeService.ts"
 import { makeMemoryServer } from "./internal/memory/memoryServer.ts"
 import { checkName, parseToken } from "./internal/store/names.ts"
@@ -34,7 +36,6 @@ import { checkChoice, checkCount, checkDuration, checkOptions, configure, refuse
 import { withIdentity } from "./internal/members/members.ts"
 import { batchRules } from "./internal/rules/batchRules.ts"
 import { type Rules, stateOf } from "./internal/rules/rules.ts"
-import type { Handle } from "./internal/core/handle.ts"
 import * as PoolBarrier from "./PoolBarrier.ts"
 import type { CountingOptions, Passage, State } from "./Primitive.ts"
 import * as ShutdownBarrier from "./ShutdownBarrier.ts"
@@ -64,6 +65,8 @@ export interface SqlOptions extends RedisOptions {
 
 const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
 type Kind = keyof typeof kinds
+
+/** A store holds only kinds that a constructor in this file has given it. */
 const rulesOf = (kind: string): Rules => (kind === batchRules.kind ? batchRules : kinds[kind as Kind].rules)
 
 /** The store on Effect's `Redis` service. It uses that service's connection and one subscription. */
@@ -96,7 +99,7 @@ export const migrateSql = (options?: Pick<SqlOptions, "prefix">): Effect.Effect<
 /** A store inside this process. It needs no server, and has no leases, since its holders cannot die apart from it. */
 export const layerMemory: Layer.Layer<Store> = /* @__PURE__ */ Layer.effect(
   Store,
-  /* @__PURE__ */ Effect.clockWith((clock) => Effect.map(connectLocally(makeMemoryServer(clock, rulesOf)), storeOf))
+  /* @__PURE__ */ Effect.clockWith((clock) => Effect.map(connectInProcess(makeMemoryServer(clock, rulesOf)), storeOf))
 )
 
 /** What each constructor yields. */
@@ -111,17 +114,13 @@ export interface JoinOptions {
 /** Options of the counting primitives. The name is the first argument. */
 export type Options = Omit<CountingOptions, "name"> & JoinOptions
 
-const join = <A = void>(
-  kind: Kind,
-  name: string,
-  size: number,
-  options?: Primitives.JoinOptions
-): Joined<Handle<A, StoreError>> => {
-  const operation = `Distributed.${kind[0]!.toLowerCase()}${kind.slice(1)}`
-  return Effect.flatMap(clientFor(operation, name), (store) => {
+const join = <A = void>(kind: Kind, name: string, size: number, options?: Join.JoinOptions): Joined<Join.Opened<A>> => {
+  // For messages: the constructor of a `WaitGroup` is `Distributed.waitGroup`.
+  const operation = `Distributed.${kind.charAt(0).toLowerCase()}${kind.slice(1)}`
+  return Effect.flatMap(clientFor(operation, name), (client) => {
     refuseAction(operation, options)
     const config = configure(rulesOf(kind), { ...checkOptions(options), name })
-    return Primitives.join<A>(store, config, checkCount(operation, size), options)
+    return Join.join<A>(client, { name, config, size: checkCount(operation, size), options })
   })
 }
 
@@ -136,11 +135,10 @@ export interface Latch extends CountdownLatch.CountdownLatch<StoreError> {
 
 /** Creates or joins a `CountdownLatch`. */
 export const countdownLatch = (name: string, count: number, options?: Options): Joined<Latch> =>
-  Effect.map(join("CountdownLatch", name, count, options), (handle) =>
+  Effect.map(join("CountdownLatch", name, count, options), ({ handle, session }) =>
     withIdentity({
       ...CountdownLatch.fromHandle(handle),
-      countDownOnce: (key) =>
-        Effect.andThen(checkName("countDownOnce: the key", key), Primitives.sessionOf(handle).ask(["once", key]))
+      countDownOnce: (key) => Effect.andThen(checkName("countDownOnce: the key", key), session.ask(["once", key]))
     })
   )
 
@@ -150,18 +148,18 @@ export const countdownEvent = (
   count: number,
   options?: Options
 ): Joined<CountdownEvent.CountdownEvent<StoreError>> =>
-  Effect.map(join("CountdownEvent", name, count, options), CountdownEvent.fromHandle)
+  Effect.map(join("CountdownEvent", name, count, options), ({ handle }) => CountdownEvent.fromHandle(handle))
 
 /** Creates a `WaitGroup` at zero, or joins it. */
 export const waitGroup = (name: string, options?: Options): Joined<WaitGroup.WaitGroup<StoreError>> =>
-  Effect.map(join("WaitGroup", name, 0, options), WaitGroup.fromHandle)
+  Effect.map(join("WaitGroup", name, 0, options), ({ handle }) => WaitGroup.fromHandle(handle))
 
 /** Creates or joins a `ShutdownBarrier`. It has one creator's hold, however many join. */
 export const shutdownBarrier = (
   name: string,
   options?: Omit<ShutdownBarrier.Options, "name"> & JoinOptions
 ): Joined<ShutdownBarrier.ShutdownBarrier<StoreError>> =>
-  Effect.map(join("ShutdownBarrier", name, 1, options), ShutdownBarrier.fromHandle)
+  Effect.map(join("ShutdownBarrier", name, 1, options), ({ handle }) => ShutdownBarrier.fromHandle(handle))
 
 /** Creates or joins a `PoolBarrier`. One round is open at a time, in one process. Its work travels as tokens. */
 export const poolBarrier = (
@@ -169,8 +167,8 @@ export const poolBarrier = (
   size: number,
   options?: Options
 ): Joined<PoolBarrier.PoolBarrier<StoreError>> =>
-  Effect.map(join("PoolBarrier", name, size, options), (handle) =>
-    PoolBarrier.fromRounds(handle.config, size, activate(handle.config, Primitives.sessionOf(handle)))
+  Effect.map(join("PoolBarrier", name, size, options), ({ handle, session }) =>
+    PoolBarrier.fromRounds(handle.config, size, openRound(handle.config, session))
   )
 
 /** Creates or joins a `Barrier`. It has no `action`: let the leader do that work between two waits. */
@@ -179,7 +177,7 @@ export const barrier = (
   parties: number,
   options?: Omit<Barrier.BaseOptions, "name"> & JoinOptions
 ): Joined<Barrier.Barrier<StoreError>> =>
-  Effect.map(join<Passage>("Barrier", name, parties, options), Barrier.fromHandle)
+  Effect.map(join<Passage>("Barrier", name, parties, options), ({ handle }) => Barrier.fromHandle(handle))
 
 /** Options of `token`. */
 export interface TokenOptions {
@@ -207,9 +205,11 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
  * skipped. For a queue that retries, use `Batch`.
  */
 export const claim = (token: string): Effect.Effect<Option.Option<Checkpoint<StoreError>>, StoreError, Store> =>
-  Effect.flatMap(Effect.zip(storeClient, parseToken(token)), (both) =>
-    Effect.map(Claims.claim(...both), Option.fromUndefinedOr)
-  )
+  Effect.gen(function* () {
+    const client = yield* storeClient
+    const checkpoint = yield* Claims.claim(client, yield* parseToken(token))
+    return Option.fromUndefinedOr(checkpoint)
+  })
 
 /** A primitive as an operator sees it. For a `PoolBarrier`, that is its latest round. */
 export interface Inspection {
@@ -237,7 +237,7 @@ export interface Inspection {
   readonly finishingStep?: "none" | "waiting" | "due" | "running" | "done"
 }
 
-const toInspection = (name: string, { batch, meta, pending, report }: Primitives.Inspected): Inspection => {
+const toInspection = ({ batch, meta, name, pending, report }: Inspect.Inspected): Inspection => {
   const { failures, tally } = report
   const state = stateOf(tally, configure(rulesOf(meta.kind), meta))
   const common = {
@@ -250,23 +250,22 @@ const toInspection = (name: string, { batch, meta, pending, report }: Primitives
     failures
   }
   if (batch === undefined) return { ...common, size: meta.size }
-  const [progress, { errors, running, step }] = batch
-  const attempts = running.map((attempt) => ({ ...attempt, age: Duration.millis(attempt.age) }))
+  const { details, progress } = batch
   return {
     ...common,
     size: progress.total,
     progress,
-    topic: meta.batch!.topic,
-    running: attempts,
-    errors,
-    finishingStep: step
+    topic: meta.batch?.topic,
+    running: details.running.map((attempt) => ({ ...attempt, age: Duration.millis(attempt.age) })),
+    errors: details.errors,
+    finishingStep: details.step
   }
 }
 
 /** Looks at a primitive or a batch without joining it or delaying its expiry. Fails with `Missing` if there is none. */
 export const inspect = (name: string): Effect.Effect<Inspection, StoreError, Store> =>
-  Effect.flatMap(clientFor("Distributed.inspect", name), (store) =>
-    Effect.map(Primitives.inspect(store, name), (found) => toInspection(name, found))
+  Effect.flatMap(clientFor("Distributed.inspect", name), (client) =>
+    Effect.map(Inspect.inspect(client, name), toInspection)
   )
 
 /** Options of `list`. Each narrows it. */
@@ -287,18 +286,19 @@ export interface ListOptions {
  */
 export const list = (options?: ListOptions): Stream.Stream<Inspection, StoreError, Store> =>
   Stream.unwrap(
-    Effect.map(storeClient, (store) => {
+    Effect.map(storeClient, (client) => {
       const kind = checkChoice("kind", checkOptions(options)?.kind, undefined, batchRules.kind, ...Object.keys(kinds))
       const state = checkChoice("state", options?.state, undefined, "waiting", "released", "failed", "cancelled")
       const idleMillis = checkDuration("idleFor", options?.idleFor ?? 0)
-      return Primitives.inspectAll(store).pipe(
-        Stream.filter(([, found]) => found.idleMillis >= idleMillis),
-        Stream.map((both) => toInspection(...both)),
-        Stream.filter((one) => one.kind === (kind ?? one.kind) && one.state === (state ?? one.state))
+      return Operator.inspectAll(client, Inspect.inspect).pipe(
+        Stream.filter((found) => found.idleMillis >= idleMillis),
+        Stream.map(toInspection),
+        Stream.filter((found) => kind === undefined || found.kind === kind),
+        Stream.filter((found) => state === undefined || found.state === state)
       )
     })
   )
 
 /** Deletes a primitive and frees its name. Its waits and its work fail with `Missing`. `false` if there was none. */
 export const remove = (name: string): Effect.Effect<boolean, StoreError, Store> =>
-  Effect.flatMap(clientFor("Distributed.remove", name), (store) => Primitives.remove(store, name))
+  Effect.flatMap(clientFor("Distributed.remove", name), (client) => Operator.remove(client, name))

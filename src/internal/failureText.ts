@@ -10,11 +10,14 @@ import * as Formatter from "effect/Formatter"
 import type { Failure } from "../Checkpoint.ts"
 import { cut, cutToBytes, escape, quote } from "./text.ts"
 
+/** The most characters that are printed of one cause. */
 const causeLimit = 8000
+/** The most that are printed of something inside a cause: an error's fields, an origin, or a wait's error. */
 const nestedLimit = 2000
 /** Failures are printed whole until they have taken this many characters, and by their first line after that. */
 const wholeLimit = 30_000
 
+/** The `name` of the error that stands for a failure from another thread or process. */
 export const remoteName = "RemoteFailure"
 
 /** A failure that the library finds. Its own stack would only mislead. */
@@ -26,90 +29,107 @@ interface Origin {
   readonly text: string
 }
 
-const origins = new WeakMap<object, Origin>()
+/** The error of a wait, and its origin. */
+interface PassedOn {
+  readonly error: Error
+  readonly origin: Origin
+}
 
-/** The error of a wait that this value is, or wraps. */
-const waitErrorIn = (value: unknown, depth: number = 3): Error | undefined => {
+const waitErrors = new WeakMap<object, PassedOn>()
+
+/** The error of a wait that this value is, or wraps at most `depth` levels down. The search of large values is cut. */
+const findWaitError = (value: unknown, depth: number): PassedOn | undefined => {
   if (typeof value !== "object" || value === null) return undefined
-  if (origins.has(value)) return value as Error
-  if (depth === 0) return undefined
+  if (waitErrors.has(value) || depth === 0) return waitErrors.get(value)
+  // An error's `cause` is not enumerable, so `Object.values` misses it.
   const fields = Cause.isCause(value) ? [Cause.squash(value)] : [(value as Error).cause, ...Object.values(value)]
-  return fields
-    .slice(0, 20)
-    .reduce<Error | undefined>((found, field) => found ?? waitErrorIn(field, depth - 1), undefined)
+  for (const field of fields.slice(0, 20)) {
+    const found = findWaitError(field, depth - 1)
+    if (found !== undefined) return found
+  }
+  return undefined
 }
 
 /** A getter on the user's error can throw, and the failure must be reported all the same. */
-const attempt = <A>(run: () => A, otherwise: A): A => {
+const unlessItThrows = <A>(read: () => A): A | undefined => {
   try {
-    return run()
+    return read()
   } catch {
-    return otherwise
+    return undefined
   }
 }
 
-const passedOn = (cause: Cause.Cause<unknown>): Error | undefined =>
-  attempt(() => waitErrorIn(Cause.squash(cause)), undefined)
+const passedOnIn = (cause: Cause.Cause<unknown>): PassedOn | undefined =>
+  unlessItThrows(() => findWaitError(Cause.squash(cause), 3))
 
 const printWhole = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
   const printed = Cause.pretty(cause)
   // `Cause.pretty` shows nothing of a tagged error that has fields and no message.
-  if (!(error instanceof Error) || error.message !== "") return printed
-  return `${cut(Formatter.formatJson(error), nestedLimit)}\n${printed}`
+  const hasOnlyFields = error instanceof Error && error.message === ""
+  return hasOnlyFields ? `${cut(Formatter.formatJson(error), nestedLimit)}\n${printed}` : printed
 }
 
-const printOrigin = (cause: Cause.Cause<unknown>, { label, text }: Origin): string => {
-  const headlines = cause.reasons.map((reason) => cut(String(Cause.squash(Cause.fromReasons([reason]))), 300))
-  const errors = headlines.map((headline) => headline.split("\n")[0]).join(" and ")
-  return `${text}\npassed on from ${quote(label)} as ${errors}`
+const firstLineOf = (reason: Cause.Reason<unknown>): string | undefined => {
+  const error = Cause.squash(Cause.fromReasons([reason]))
+  return cut(String(error), 300).split("\n")[0]
 }
 
-/** An error that was passed on is printed whole if its message is shorter than `nested`. */
-export const printCause = (cause: Cause.Cause<unknown>, nested: number = nestedLimit): string =>
-  attempt(() => {
-    const inner = passedOn(cause)
-    const isShort = inner === undefined || inner.message.length < nested
-    return cut(isShort ? printWhole(cause) : printOrigin(cause, origins.get(inner)!), causeLimit)
-  }, "The error could not be printed.")
+const printByOrigin = (cause: Cause.Cause<unknown>, { label, text }: Origin): string =>
+  `${text}\npassed on from ${quote(label)} as ${cause.reasons.map(firstLineOf).join(" and ")}`
 
-/** A failure that has crossed threads or processes is text already, and starts with its origin. */
-export const remoteMessage = (cause: Cause.Cause<unknown>): string | undefined => {
-  const error = Cause.squash(cause) as Error | undefined
-  return attempt(
-    () => (cause.reasons.length === 1 && error?.name === remoteName ? error.message : undefined),
-    undefined
-  )
+/** A wait's error in the cause is printed as its origin, unless its message is shorter than `wholeBelow`. */
+export const printCause = (cause: Cause.Cause<unknown>, wholeBelow: number = nestedLimit): string => {
+  const printed = unlessItThrows(() => {
+    const passedOn = passedOnIn(cause)
+    const isShort = passedOn === undefined || passedOn.error.message.length < wholeBelow
+    return isShort ? printWhole(cause) : printByOrigin(cause, passedOn.origin)
+  })
+  return cut(printed ?? "The error could not be printed.", causeLimit)
 }
 
-/** Notes the origin of a wait's error. */
+/** The text of a failure that has crossed threads or processes, which starts with its origin. Any other has none. */
+export const remoteMessage = (cause: Cause.Cause<unknown>): string | undefined =>
+  unlessItThrows(() => {
+    const error = Cause.squash(cause) as Partial<Error> | undefined
+    return cause.reasons.length === 1 && error?.name === remoteName ? error.message : undefined
+  })
+
+/** Records the origin of a wait's error. `first` is the first failure that the error lists. */
 export const recordOrigin = (error: Error, first: Failure | undefined): void => {
   if (first === undefined) return
   const { cause, label } = first
-  const inner = passedOn(cause)
-  origins.set(
-    error,
-    inner ? origins.get(inner)! : { label, text: cut(remoteMessage(cause) ?? printCause(cause), nestedLimit) }
-  )
+  const earlier = passedOnIn(cause)?.origin
+  const origin = earlier ?? { label, text: cut(remoteMessage(cause) ?? printCause(cause), nestedLimit) }
+  waitErrors.set(error, { error, origin })
 }
 
+/** The failure for a message: it starts on a new line with its label, and is indented. */
 export const describeFailure = ({ cause, label }: Failure): string => {
-  const hint = Cause.hasInterruptsOnly(cause)
-    ? "interrupted. A fork ends with its caller, unless it has a scope.\n"
-    : ""
-  return cutToBytes(`\n  ${quote(label)}: ${(hint + printCause(cause)).split("\n").map(escape).join("\n    ")}`, 16_000)
+  const advice = "interrupted. A fork ends with its caller, unless it has a scope.\n"
+  const text = (Cause.hasInterruptsOnly(cause) ? advice : "") + printCause(cause)
+  const indented = text.split("\n").map(escape).join("\n    ")
+  return cutToBytes(`\n  ${quote(label)}: ${indented}`, 16_000)
 }
 
-export const describeFailures = (failures: ReadonlyArray<Failure>): string =>
-  failures.reduce((text, failure) => {
+export const describeFailures = (failures: ReadonlyArray<Failure>): string => {
+  let text = ""
+  for (const failure of failures) {
     const whole = describeFailure(failure)
-    return text + (text.length < wholeLimit ? whole : `\n${cut(whole.split("\n")[1]!, 200)}`)
-  }, "")
+    const [firstLine = ""] = whole.slice("\n".length).split("\n")
+    text += text.length < wholeLimit ? whole : `\n${cut(firstLine, 200)}`
+  }
+  return text
+}
 
-/** For an error that lists failures. In its JSON, those that were passed on are text. */
+/** A failure that was passed on becomes the text of its origin, so that JSON does not grow with the stages either. */
+const flattenForJson = (failure: Failure): unknown =>
+  passedOnIn(failure.cause) === undefined ? failure : { ...failure, cause: printCause(failure.cause, 0) }
+
+/** For an error that lists failures: records its origin, and bounds its JSON. */
 export const recordFailures = (error: Error & { toJSON(): unknown }, failures: ReadonlyArray<Failure>): void => {
   recordOrigin(error, failures[0])
-  const whole = error.toJSON.bind(error)
-  const flat = (one: Failure): unknown => (passedOn(one.cause) ? { ...one, cause: printCause(one.cause, 0) } : one)
-  Object.defineProperty(error, "toJSON", { value: () => ({ ...(whole() as object), failures: failures.map(flat) }) })
+  const wholeJson = error.toJSON.bind(error)
+  const toJSON = (): unknown => ({ ...(wholeJson() as object), failures: failures.map(flattenForJson) })
+  Object.defineProperty(error, "toJSON", { value: toJSON })
 }

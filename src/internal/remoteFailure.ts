@@ -16,12 +16,12 @@ export interface RemoteFailure {
 
 export const cutLabel = (label: string | undefined): string | undefined => label && cut(label, labelLimit)
 
-export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => ({
-  label: cutLabel(label),
-  ending: Cause.hasDies(cause) ? "die" : Cause.hasInterruptsOnly(cause) ? "interrupt" : "fail",
-  // The origin comes first, so that the cut spares it. An interruption crosses without a message.
-  message: Cause.hasInterruptsOnly(cause) ? "" : cut(remoteMessage(cause) ?? printCause(cause, 0), messageLimit)
-})
+export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => {
+  if (Cause.hasInterruptsOnly(cause)) return { label: cutLabel(label), ending: "interrupt", message: "" }
+  // With a limit of 0, a wait's error is printed with its origin first, so that the cut spares the origin.
+  const message = cut(remoteMessage(cause) ?? printCause(cause, 0), messageLimit)
+  return { label: cutLabel(label), ending: Cause.hasDies(cause) ? "die" : "fail", message }
+}
 
 export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {
   if (ending === "interrupt") return { label, cause: Cause.interrupt() }

@@ -1,158 +1,123 @@
 /**
- * The consumer of a topic. The store's list of due batches is only a pointer: each batch itself decides whether its
- * step may start, and puts it under a lease.
+ * The consumer of a topic, which asks the store for due batches and tries the finishing step of each. The store's list
+ * is only a pointer: see `finishingStep.ts`.
  */
-import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import * as Exit from "effect/Exit"
-import * as Fiber from "effect/Fiber"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../Errors.ts"
-import { describeFailure } from "../failureText.ts"
-import { quote } from "../text.ts"
-import { type Due, type Progress, topicHint } from "../store/batchProtocol.ts"
+import { type Due, topicHint } from "../store/batchProtocol.ts"
+import { type Active, askOnce, type Client } from "../store/client.ts"
 import { randomId } from "../store/names.ts"
-import type { StoreReport } from "../store/protocol.ts"
-import { batchTitle } from "./runAttempt.ts"
-import { type Active, ask, type Client, promptly } from "../store/client.ts"
-import type { Lease } from "../store/lease.ts"
-import { Session } from "../store/session.ts"
+import { isMissing } from "../store/storeErrors.ts"
+import { quote } from "../text.ts"
+import { type StepHandler, tryStep } from "./finishingStep.ts"
 
 /** How many steps one consumer runs at once. */
 const concurrency = 32
 
-type Step<R> = (
-  name: string,
-  progress: Progress,
-  report: StoreReport,
-  instance: string
-) => Effect.Effect<unknown, unknown, R>
+class TopicConsumer<R> implements Active {
+  readonly instance: string
+  readonly id = randomId()
+  readonly isBusy = false
+  readonly #client: Client
+  readonly #handler: StepHandler<R>
+  readonly #scope: Scope.Scope
+  /** Open when there is a reason to ask the store again. */
+  readonly #shouldAsk = Latch.makeUnsafe(true)
+  /** The names of the batches whose steps are being tried. */
+  readonly #running = new Set<string>()
+  /** The batches whose latest try ended in a `StoreError`. They get another at the next poll, not at once. */
+  readonly #postponed = new Set<string>()
+  #askedAt = 0
+  #asksAfterEachStep = false
+  /** Whether the store failed to answer the latest question. An outage is logged only when it begins. */
+  #isCutOff = false
 
-/** A step that this process has started. Its session is for that batch alone, and never for the name's next one. */
-class Started {
-  readonly session: Session
-  readonly #held: string
-
-  constructor(client: Client, name: string, instance: string, { name: held, renewedAt }: Lease) {
-    this.session = new Session(client, name, batchTitle(name), instance, "batch")
-    this.session.lease.name = this.#held = held
-    this.session.lease.renewedAt = renewedAt
-    // A step whose lease has expired runs on, since its success still counts.
-    this.session.lease.add({ lose() {} })
+  constructor(client: Client, handler: StepHandler<R>, scope: Scope.Scope) {
+    this.instance = topicHint(handler.topic)
+    this.#client = client
+    this.#handler = handler
+    this.#scope = scope
   }
 
-  finish(end: "succeeded" | "retry" | "interrupted"): Effect.Effect<unknown, StoreError> {
-    this.session.lease.clear()
-    return this.session.submit(["finishStep", this.#held, end])
+  hint(): void {
+    this.#shouldAsk.openUnsafe()
   }
 
-  /** If the store does not hear of it, the lease expires. */
-  giveBack(end: "retry" | "interrupted"): Effect.Effect<void> {
-    return promptly(Effect.ignore(this.finish(end)), undefined)
+  tick(now: number): void {
+    if (now - this.#askedAt < this.#client.pollMillis) return
+    this.#postponed.clear()
+    this.#shouldAsk.openUnsafe()
   }
-}
 
-/** Starts the step if it is due. Both operations go in one request, so the instance is the step's. */
-const startStep = (client: Client, topic: string, name: string): Effect.Effect<Started | undefined, StoreError> => {
-  const asking = new Session(client, name, batchTitle(name), "", "batch")
-  return Effect.map(
-    Effect.all([asking.submit(["startStep", topic]), asking.submit(["instance"])]),
-    ([isDue, { instance }]) => (isDue === true ? new Started(client, name, instance, asking.lease) : undefined)
-  )
-}
+  /** A consumer holds nothing in the store. Each of its steps has a session of its own. */
+  release(): void {}
+  close(): void {}
 
-const tryStep = <R>(client: Client, topic: string, name: string, step: Step<R>): Effect.Effect<void, StoreError, R> =>
-  Effect.uninterruptibleMask(
-    Effect.fnUntraced(function* (restore) {
-      // On a fiber of its own, so that a step which the store grants after an interruption is given back.
-      const starting = yield* Effect.forkDetach(startStep(client, topic, name), { startImmediately: true })
-      const giveBack = Effect.flatMap(Fiber.join(starting), (late) => late?.giveBack("interrupted") ?? Effect.void)
-      const started = yield* Effect.onInterrupt(restore(Fiber.join(starting)), () =>
-        Effect.forkDetach(Effect.ignore(giveBack))
-      )
-      if (started === undefined) return
-      const summary = Effect.all([started.session.submit(["progress"]), started.session.submit(["report"])])
-      const [progress, report] = yield* Effect.onError(restore(summary), () => started.giveBack("interrupted"))
-
-      const exit = yield* Effect.exit(
-        restore(Effect.suspend(() => step(name, progress, report, started.session.instance)))
-      )
-      if (Exit.isSuccess(exit)) return yield* Effect.asVoid(started.finish("succeeded"))
-      if (!Cause.hasInterruptsOnly(exit.cause)) {
-        const failure = describeFailure({ label: topic, cause: exit.cause })
-        yield* Effect.logError(`${batchTitle(name)}: the finishing step failed, and will be tried again:${failure}`)
-      }
-      // It backs off also after an interruption of its own making, which would otherwise repeat at once.
-      yield* started.giveBack("retry")
+  /** Starts the steps that are due, then waits until more may be. */
+  takeTurn(): Effect.Effect<void, never, R> {
+    return Effect.gen({ self: this }, function* () {
+      this.#shouldAsk.closeUnsafe()
+      this.#askedAt = performance.now()
+      const { names, waitMillis } = yield* this.#askWhatIsDue()
+      const ready = names.filter((name) => !this.#running.has(name) && !this.#postponed.has(name))
+      const freeSlots = concurrency - this.#running.size
+      // A store that gives `waitMillis` is never polled, and the end of a step changes when the next is due.
+      this.#asksAfterEachStep = ready.length > freeSlots || waitMillis !== undefined
+      for (const name of ready.slice(0, freeSlots)) yield* this.#forkStep(name)
+      yield* waitMillis === undefined ? this.#shouldAsk.await : Effect.timeoutOption(this.#shouldAsk.await, waitMillis)
     })
-  )
+  }
 
-export const consume = Effect.fnUntraced(function* <R>(
+  /** During an outage nothing is due, and the next poll asks again. */
+  #askWhatIsDue(): Effect.Effect<Due> {
+    const { topic } = this.#handler
+    const asking = askOnce(this.#client, `say what is due on topic ${quote(topic)}`, this.#client.server.due(topic))
+    return Effect.matchEffect(asking, {
+      onSuccess: (due) => {
+        this.#isCutOff = false
+        return Effect.succeed(due)
+      },
+      onFailure: (error) => {
+        const warning = this.#isCutOff ? Effect.void : Effect.logWarning(`Batch.onFinish: ${error.message}`)
+        this.#isCutOff = true
+        return Effect.as(warning, { names: [] })
+      }
+    })
+  }
+
+  #forkStep(name: string): Effect.Effect<unknown, never, R> {
+    this.#running.add(name)
+    const onEnd = Effect.sync(() => {
+      this.#running.delete(name)
+      if (this.#asksAfterEachStep) this.#shouldAsk.openUnsafe()
+    })
+    return tryStep(this.#client, this.#handler, name).pipe(
+      Effect.catch((error) => this.#onStoreError(name, error)),
+      Effect.ensuring(onEnd),
+      Effect.forkIn(this.#scope)
+    )
+  }
+
+  #onStoreError(name: string, error: StoreError): Effect.Effect<void> {
+    // The batch was removed. Postponing its name would hold up the name's next batch.
+    if (isMissing(error)) return Effect.void
+    this.#postponed.add(name)
+    return Effect.logWarning(error.message)
+  }
+}
+
+/** Runs the topic's finishing steps until the scope closes. */
+export const consumeTopic = Effect.fnUntraced(function* <R>(
   client: Client,
-  topic: string,
-  step: Step<R>
+  handler: StepHandler<R>
 ): Effect.fn.Return<void, never, R | Scope.Scope> {
   const scope = yield* Effect.scope
-  const wanted = Latch.makeUnsafe(true)
-  const running = new Set<string>()
-  /** Batches that could not be asked. They get another turn after the next poll, not at once. */
-  const troubled = new Set<string>()
-  let lookedAt = 0
-  /** Whether the end of a step should cause another look. */
-  let hasBacklog = false
-  const consumer: Active = {
-    instance: topicHint(topic),
-    id: randomId(),
-    isBusy: false,
-    hint: () => wanted.openUnsafe(),
-    tick: (now) => {
-      if (now - lookedAt < client.pollMillis) return
-      troubled.clear()
-      wanted.openUnsafe()
-    },
-    release() {},
-    close() {}
-  }
-
-  const start = (name: string): Effect.Effect<unknown, never, R> => {
-    running.add(name)
-    const trying = Effect.catch(tryStep(client, topic, name, step), (error) => {
-      // It was removed, and the name's next batch must get its turn.
-      if (error.reason._tag === "Missing") return Effect.void
-      troubled.add(name)
-      return Effect.logWarning(error.message)
-    })
-    const done = Effect.sync(() => running.delete(name) && hasBacklog && wanted.openUnsafe())
-    return Effect.forkIn(Effect.ensuring(trying, done), scope)
-  }
-
-  // An outage is for the next poll to get past, and is logged when it begins.
-  let isCutOff = false
-  const askWhatIsDue = Effect.matchEffect(
-    Effect.suspend(() => ask(client, `say what is due on topic ${quote(topic)}`, client.server.due(topic))),
-    {
-      onSuccess: (due) => Effect.sync(() => ((isCutOff = false), due)),
-      onFailure: (error) => {
-        const warning = isCutOff ? Effect.void : Effect.logWarning(`Batch.onFinish: ${error.message}`)
-        isCutOff = true
-        return Effect.as<Due>({ names: [] })(warning)
-      }
-    }
+  const consumer = new TopicConsumer(client, handler, scope)
+  yield* Effect.acquireRelease(
+    Effect.sync(() => client.setActive(consumer, true)),
+    () => Effect.sync(() => client.setActive(consumer, false))
   )
-
-  const look = Effect.gen(function* () {
-    wanted.closeUnsafe()
-    lookedAt = performance.now()
-    const due = yield* askWhatIsDue
-    const names = due.names.filter((name) => !running.has(name) && !troubled.has(name))
-    // Without polls, the consumer plans its next look after each step.
-    hasBacklog = names.length > concurrency - running.size || due.waitMillis !== undefined
-    for (const name of names.slice(0, concurrency - running.size)) yield* start(name)
-    yield* due.waitMillis === undefined ? wanted.await : Effect.timeoutOption(wanted.await, due.waitMillis)
-  })
-
-  const setActive = (isActive: boolean): Effect.Effect<void> => Effect.sync(() => client.setActive(consumer, isActive))
-  yield* Effect.acquireRelease(setActive(true), () => setActive(false))
-  yield* Effect.forkIn(Effect.forever(look), scope)
+  yield* Effect.forkIn(Effect.forever(consumer.takeTurn()), scope)
 })

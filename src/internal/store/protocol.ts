@@ -10,11 +10,11 @@ import type { Tally } from "../rules/tally.ts"
 import type { BatchMeta, BatchOperations, Due } from "./batchProtocol.ts"
 import type { Diversion, Transactions } from "./transactionProtocol.ts"
 
-/** How many takeovers one answer tells of. */
+/** How many holders one `takenOver` yields. */
 export const takeoverLimit = 1000
-/** How many failures, and how many bad endings, are kept for waiters that look late. */
+/** How many failures, and how many bad endings, are kept for waiters that ask late. */
 export const historyLimit = 1000
-/** How many checkpoints and deadlines one request clears up. The rest are left for the next. */
+/** How many expired checkpoints and deadlines one request clears up. The rest are left for the next. */
 export const reapLimit = 100
 
 /** A primitive as it was created. `instance` tells it from an earlier or later one of the same name. */
@@ -28,16 +28,16 @@ export interface Meta extends Policy {
 export interface StoreTally extends Tally {
   /** How often waiters have been let go. A waiter's outcome is that of the first ending after it came. */
   endings: number
-  /**
-   * How often a claim replaced another, or a batch's job was settled under a running attempt. Then how often version
-   * 1.0.0 replaced a claim, which leaves the loser no note.
-   */
+  /** How often a running holder was superseded: by a later claim, or by its job being settled. */
   takeovers: number
+  /** How often version 1.0.0 replaced a claim. That leaves no takeover record, so each holder must ask with `holds`. */
   untoldTakeovers: number
 }
 
 /** `isLost`: the store has lost changes, and fails every wait until a reset. */
 export type StoreReport = Report & { readonly isLost: boolean }
+
+/** The checkpoint or the round that the session was given, or `null` if it got none. */
 export type Granted = { readonly epoch: number; readonly label?: string | undefined } | null
 
 /** A checkpoint has an `id`, and a `holder` that differs for each claim, so that only the latest can settle it. */
@@ -47,30 +47,35 @@ export interface Operations extends BatchOperations {
   meta(): Meta
   /** `meta` without any write, so that it works on a store that is full. */
   instance(): Meta
-  /** Asks for a hint after every change, for that long. */
+  /** Only fetches the tally, which every reply has. For `watchMillis` from now, every change then sends a hint. */
   read(watchMillis?: number): null
+  /** With `since`, the report also has the failures above that number that another handle has reported. */
   report(since?: number): StoreReport
   pending(): ReadonlyArray<Pending>
-  /** The milliseconds since the last change. For state of version 1.0.0, that is told from its expiry. */
+  /** The milliseconds since the last change. State of version 1.0.0 has only its expiry, less `retentionMillis`, to go by. */
   idle(retentionMillis: number): number
   /** `enclosing`, here and in `issue`, is the id of the checkpoint that the caller runs under. It counts if it is open. */
   change(name: ChangeName, amount: number, reason?: string, enclosing?: string): Verdict
+  /** Counts down, unless this key has before. */
   once(key: string): boolean
   remove(): boolean
 
-  /** Begins a wait that changes nothing. */
+  /** Begins a wait that changes nothing. Yields the ending to ask `outcome` about, or the outcome if there is one. */
   enter(): { readonly ending: number } | "released" | "lost" | StoreReport
-  /** Begins a wait that counts as an arrival, under the lease. */
+  /** Begins a wait that counts as an arrival, under the lease. The last to arrive gets the generation that it `led`. */
   arrive(
     member?: string
   ): { readonly ending: number; readonly generation: number } | { readonly led: number } | "lost" | StoreReport
+  /** Takes an arrival back. `false` if its ending has come. */
   withdraw(ending: number, lease: string, failure: Failure, member?: string): boolean
+  /** `"expired"`: the lease of the arrival has. `"forgotten"`: the store no longer knows this ending. */
   outcome(ending: number, lease?: string): "waiting" | "released" | "expired" | "forgotten" | "lost" | StoreReport
 
   /** Yields the epoch, or the refusal. */
   issue(id: string, process: string, label?: string, enclosing?: string): number | Verdict
+  /** `false` if this is not the holder. `"late"`: the checkpoint settled, but no wait will report its failure. */
   settle(id: string, holder: string, failure?: Failure): boolean | "late"
-  /** Takes it from under the lease. Unless `claimMillis` is 0, it fails if nobody claims it in time. */
+  /** Takes the checkpoint from under the lease. Unless `claimMillis` is 0, it fails if nobody claims it in that time. */
   handOff(id: string, holder: string, claimMillis: number): boolean
   claim(id: string, holder: string, process: string): Granted
   /** `claim`, only if nobody else has. */
@@ -90,7 +95,7 @@ export type Name = keyof Operations
 export type Operation<N extends Name = Name> = { [Each in Name]: readonly [Each, ...Parameters<Operations[Each]>] }[N]
 export type ResultOf<N extends Name> = ReturnType<Operations[N]>
 
-/** These are safe to repeat. A request with any other is remembered. */
+/** Reads are safe to repeat. The store remembers a request with any other operation, so as to apply it only once. */
 export const isRead = ([name]: Operation): boolean => reads.has(name)
 const reads = new Set<Name>([
   "join",
@@ -120,6 +125,8 @@ export interface Seen {
 
 export const nothingSeen: Seen = { version: 0, sequence: 0, rememberedUntil: 0 }
 
+export const noRound = -1
+
 export interface Request {
   readonly name: string
   /** What the name must belong to. An operator takes either. */
@@ -127,9 +134,9 @@ export interface Request {
   /** A session has one request under way at a time, and numbers them. */
   readonly session: string
   readonly sequence: number
-  /** Empty until it is known. */
+  /** Empty if the request is for whatever has the name. */
   readonly instance: string
-  /** The epoch of the round that it is for, or -1. */
+  /** The epoch of the round that the request is for, or `noRound`. */
   readonly round: number
   /** The lease to renew, if any. A new one is named after the request that takes it. */
   readonly lease: string
@@ -137,49 +144,64 @@ export interface Request {
   readonly leaseMillis: number
   /** 0 if the request must not delay the state's expiry. */
   readonly retentionMillis: number
-  /** How long it must be remembered. 0 if it is never sent twice. */
+  /** How long the store must remember the request. 0 if the request is never sent twice. */
   readonly memoryMillis: number
   readonly seen: Seen
   readonly operations: ReadonlyArray<Operation>
 }
 
 /** What a store asks itself, to act on the deadlines that have passed. */
-export const lookRequest = (name: string): Request => {
-  const nobody = { session: "", sequence: 1, instance: "", round: -1, lease: "", seen: nothingSeen } as const
-  return {
-    name,
-    expects: "either",
-    ...nobody,
-    leaseMillis: 0,
-    retentionMillis: 0,
-    memoryMillis: 0,
-    operations: [["read"]]
-  }
-}
+export const lookRequest = (name: string): Request => ({
+  name,
+  expects: "either",
+  session: "",
+  sequence: 1,
+  instance: "",
+  round: noRound,
+  lease: "",
+  leaseMillis: 0,
+  retentionMillis: 0,
+  memoryMillis: 0,
+  seen: nothingSeen,
+  operations: [["read"]]
+})
 
 export const idOf = ({ sequence, session }: Request): string => `${session}.${sequence}`
 
 export interface Results {
-  /** The store's time, and how many requests have changed the state. */
+  /** The store's time. */
   readonly now: number
+  /** How many requests have changed the state. */
   readonly version: number
   readonly tally: StoreTally
+  /** The lease that the request renewed or took. Empty if none. */
   readonly lease: string
   /** Whether there are expired leases that the request did not get to. */
   readonly behind: boolean
-  /** `"lost"`: the store lacks a change that the session has seen, and has applied nothing. */
+  /** One for each operation. `"lost"`: the store lacks a change that the session has seen, and has applied nothing. */
   readonly results: ReadonlyArray<unknown> | "lost"
 }
 
-/** `"Stale"`: it was sent too long ago by the store's clock, whose time is the `detail`. `"Mismatch"`: that is the kind. */
+/** The store has applied nothing. `"Stale"`: by the store's clock, the request was sent too long ago. */
 export interface Refusal {
   readonly refusal: "Missing" | "Corrupt" | "UnsupportedFormat" | "LeaseLost" | "Stale" | "Mismatch"
+  /** For `"Stale"` the store's time, for `"Mismatch"` its kind, for `"UnsupportedFormat"` its format, or else a message. */
   readonly detail?: string | undefined
 }
 
 export type Reply = Results | Refusal
 
-/** What is known of an attempt that got no reply: whether it can have written, and whether another can do better. */
+/**
+ * What is known of a copy of a request that got no reply.
+ *
+ * | `diagnosis`         | Can it have written?                  | Is another copy sent? |
+ * | ------------------- | ------------------------------------- | --------------------- |
+ * | `"refused for now"` | No                                    | Yes                   |
+ * | `"refused"`         | No                                    | No                    |
+ * | `"unanswered"`      | Yes                                   | Yes                   |
+ * | `"stopped halfway"` | Yes                                   | No                    |
+ * | `"corrupt"`         | The stored state cannot be used       | No                    |
+ */
 export interface Undelivered {
   readonly diagnosis: "refused for now" | "refused" | "unanswered" | "stopped halfway" | "corrupt"
   readonly cause: unknown
@@ -202,12 +224,13 @@ export interface InProcess {
 
 /** What a store implements. */
 export interface Server {
-  /** One attempt. `sentAt` is by the store's clock. */
+  /** Sends one copy of the request. `sentAt` is by the store's clock. */
   readonly send: (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
+  /** Passes hints on until it is cut off or its scope closes. */
   readonly listen: (onHint: OnHint) => Effect.Effect<void, unknown, Scope.Scope>
   /** Batches of the topic whose finishing step may be due. Its cost must not depend on how many others there are. */
   readonly due: (topic: string) => Effect.Effect<Due, Undelivered>
-  /** A page of all names, and where the next begins. A name may come twice, or be gone by now. */
+  /** A page of all names. The first page is from `""`. A name may come twice, or be gone by now. */
   readonly names: (from: string) => Effect.Effect<NamePage, Undelivered>
   readonly inProcess?: InProcess
   /** Only in a store that shares a database with the user's own data. */

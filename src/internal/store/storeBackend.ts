@@ -1,4 +1,5 @@
 /** A primitive in a store, whichever that is. */
+import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { ChangeName, Config, Report, Verdict } from "../rules/rules.ts"
@@ -9,9 +10,13 @@ import type { Backend, Counted, Listener, Remote, Waiting } from "../core/backen
 import type { StoreTally } from "./protocol.ts"
 import { lostWrites } from "./storeErrors.ts"
 import { promptly } from "./client.ts"
-import type { Call, Owner, Session } from "./session.ts"
+import { type Call, makeCall } from "./calls.ts"
+import type { Owner, Session } from "./session.ts"
 import { StoreCheckpoints, storedId } from "./storeCheckpoints.ts"
 import { StoreWaiters } from "./storeWaiters.ts"
+
+/** A watcher asks for hints for this many poll intervals, so that one late poll does not let them lapse. */
+const watchedPolls = 3
 
 export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
   readonly config: Config
@@ -19,18 +24,20 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
   readonly session: Session
   readonly checkpoints: StoreCheckpoints
   readonly remote: Remote<StoreError>
+  /** The handle sets this as it is constructed. */
   listener!: Listener<StoreError>
   readonly #waiters: StoreWaiters
-  #announced: { readonly tally: StoreTally; readonly waiters: number }
+  /** The state as of the previous reply. */
+  #previous: { readonly tally: StoreTally; readonly waiters: number }
   #isWatching = false
 
   constructor(config: Config, session: Session) {
     this.config = config
     this.identity = session.instance
     this.session = session
-    this.checkpoints = new StoreCheckpoints(session, config.title)
+    this.checkpoints = new StoreCheckpoints(session)
     this.#waiters = new StoreWaiters(this, session)
-    this.#announced = { tally: session.tally, waiters: 0 }
+    this.#previous = { tally: session.tally, waiters: 0 }
     this.remote = {
       pending: session.ask(["pending"], (pending) => ({ tally: session.tally, pending })),
       guard: (checkpoint, work, isFork) => this.checkpoints.guard(checkpoint, work, isFork),
@@ -51,15 +58,23 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
   }
 
   apply(change: ChangeName, amount: number, reason?: string, enclosing?: Counted): SyncOrEffect<Verdict, StoreError> {
-    return this.session.submit(["change", change, amount, reason, enclosing && storedId(enclosing)])
+    return this.session.submit(["change", change, amount, reason, storedId(enclosing)])
   }
 
-  readonly issue: Backend<A, StoreError>["issue"] = (checkpoint, enclosing) =>
-    this.checkpoints.issue(checkpoint, enclosing)
-  readonly settle: Backend<A, StoreError>["settle"] = (...args) => this.checkpoints.settle(...args)
+  issue(checkpoint: Counted, enclosing?: Counted): SyncOrEffect<Verdict, StoreError> {
+    return this.checkpoints.issue(checkpoint, enclosing)
+  }
+
+  settle(
+    checkpoint: Counted,
+    cause: Cause.Cause<unknown> | undefined,
+    onLate?: () => void
+  ): SyncOrEffect<boolean, StoreError> {
+    return this.checkpoints.settle(checkpoint, cause, onLate)
+  }
 
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, StoreError> {
-    return this.#waiters.enter(fiber, member && storedId(member))
+    return this.#waiters.enter(fiber, storedId(member))
   }
 
   read(): Effect.Effect<StoreTally, StoreError> {
@@ -81,28 +96,28 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
     this.#isWatching = this.listener.watchers > 0
     // The store announces every change only once it knows of a watcher.
     if (this.#isWatching && !wasWatching) this.session.poll()
-    this.session.review()
+    this.session.updateActive()
   }
 
   polls(): Array<Call> {
     const polls = this.#waiters.polls()
-    if (this.#isWatching)
-      polls.push({ operation: ["read", 3 * this.session.client.pollMillis], receive: () => undefined })
+    if (this.#isWatching) polls.push(makeCall(["read", watchedPolls * this.session.client.pollMillis]))
     return polls
   }
 
-  updated(): void {
+  onResults(): void {
     const { listener, tally, waiters } = this
-    const before = this.#announced
-    this.#announced = { tally, waiters }
-    this.checkpoints.checkClaims(before.tally, tally)
-    // Observers read in turn, so they hear only of real changes.
+    const previous = this.#previous
+    this.#previous = { tally, waiters }
+    this.checkpoints.checkClaims(previous.tally, tally)
+    // An observer answers `changed` with a read, whose reply comes here. So it must hear only of real changes.
     const isObserved = listener.blocked + listener.watchers > 0
-    if (!isObserved || !isSameTally(before.tally, tally) || before.waiters !== waiters) listener.changed()
+    if (isObserved && previous.waiters === waiters && isSameTally(previous.tally, tally)) return
+    listener.changed()
   }
 
-  finished(error?: StoreError): void {
-    this.#waiters.finished(error)
+  onRequestEnded(error?: StoreError): void {
+    this.#waiters.onRequestEnded(error)
     if (error !== undefined) this.listener.lost(error)
   }
 }

@@ -2,75 +2,97 @@
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import type { Verdict } from "../rules/rules.ts"
-import { after, type SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { Counted } from "../core/backend.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
-import { type Granted, type StoreTally, takeoverLimit } from "./protocol.ts"
-import { leaseLost } from "./storeErrors.ts"
+import { after, type SyncOrEffect } from "../core/syncOrEffect.ts"
+import type { Verdict } from "../rules/rules.ts"
 import { promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
-import type { Session } from "./session.ts"
+import { type Granted, type StoreTally, takeoverLimit } from "./protocol.ts"
 import { Loss, runUntilLost } from "./runUntilLost.ts"
+import type { Session } from "./session.ts"
+import { leaseLost } from "./storeErrors.ts"
 
-interface Stored extends Leased {
+/** This process's hold on a checkpoint in the store. */
+class Hold implements Leased {
   readonly id: string
   readonly holder: string
-  readonly loss: Loss<StoreError>
-  isHandedOff: boolean
-  isSettled: boolean
+  /** Happens when the checkpoint is taken away, and stops its work. */
+  readonly loss = new Loss<StoreError>()
+  isHandedOff = false
+  isSettled = false
+  readonly #checkpoint: Counted
+
+  constructor(checkpoint: Counted, id: string, holder: string) {
+    this.#checkpoint = checkpoint
+    this.id = id
+    this.holder = holder
+  }
+
+  onLeaseLost(error: StoreError, isReleased: boolean): void {
+    if (isReleased) this.#checkpoint.settle(Cause.fail(error))
+    this.loss.happen(error)
+  }
 }
 
-const stored = new WeakMap<Counted, Stored>()
+const holds = new WeakMap<Counted, Hold>()
 
-export const storedId = (checkpoint: Counted): string | undefined => stored.get(checkpoint)?.id
+const newHold = (checkpoint: Counted, id: string, holder: string): Hold => {
+  const hold = new Hold(checkpoint, id, holder)
+  holds.set(checkpoint, hold)
+  return hold
+}
+
+const holdOn = (checkpoint: Counted): Hold => {
+  const hold = holds.get(checkpoint)
+  if (hold === undefined) throw new Error("The checkpoint was neither issued nor claimed through a store")
+  return hold
+}
+
+export const storedId = (checkpoint: Counted | undefined): string | undefined => checkpoint && holds.get(checkpoint)?.id
 
 export class StoreCheckpoints {
   readonly #session: Session
-  readonly #title: string
-  /** Those that a later claim can take over, by holder. */
-  readonly #claims = new Map<string, Stored>()
-  #ids = 0
+  /** The holds that came from a claim, which a later claim can take over. By holder. */
+  readonly #claims = new Map<string, Hold>()
+  #lastId = 0
 
-  constructor(session: Session, title: string) {
+  constructor(session: Session) {
     this.#session = session
-    this.#title = title
   }
 
   #nextId(): string {
-    return `${this.#session.id}.${++this.#ids}`
+    this.#lastId++
+    return `${this.#session.id}.${this.#lastId}`
   }
 
-  #track(checkpoint: Counted, id: string, holder: string): Stored {
-    const loss = new Loss<StoreError>()
-    const lose: Leased["lose"] = (error, isReleased) => {
-      if (isReleased) checkpoint.settle(Cause.fail(error))
-      loss.happen(error)
-    }
-    const record = { id, holder, loss, lose, isHandedOff: false, isSettled: false }
-    stored.set(checkpoint, record)
-    return record
+  #letGo(hold: Hold): void {
+    this.#session.lease.delete(hold)
+    this.#claims.delete(hold.holder)
   }
 
-  #forget(record: Stored): void {
-    this.#session.lease.delete(record)
-    this.#claims.delete(record.holder)
+  #leaseLost(): StoreError {
+    return leaseLost(this.#session.target.title)
+  }
+
+  #isFromBeforeReset(checkpoint: Counted): boolean {
+    return checkpoint.epoch !== this.#session.tally.epoch
   }
 
   issue(checkpoint: Counted, enclosing?: Counted): SyncOrEffect<Verdict, StoreError> {
     const session = this.#session
     const id = this.#nextId()
-    const record = this.#track(checkpoint, id, id)
+    // A checkpoint's first holder is its own id.
+    const hold = newHold(checkpoint, id, id)
+    // A guess, for a checkpoint that is interrupted and settles before the store has answered.
     checkpoint.epoch = session.tally.epoch
-    return session.submit(
-      ["issue", id, session.client.processName, checkpoint.label, enclosing && storedId(enclosing)],
-      (issued) => {
-        if (typeof issued === "string") return issued
-        checkpoint.epoch = issued
-        if (!record.isSettled) session.lease.add(record)
-        return "ok"
-      }
-    )
+    const onAnswer = (epochOrRefusal: number | Verdict): Verdict => {
+      if (typeof epochOrRefusal !== "number") return epochOrRefusal
+      checkpoint.epoch = epochOrRefusal
+      if (!hold.isSettled) session.lease.add(hold)
+      return "ok"
+    }
+    return session.submit(["issue", id, session.client.processName, checkpoint.label, storedId(enclosing)], onAnswer)
   }
 
   settle(
@@ -78,101 +100,121 @@ export class StoreCheckpoints {
     cause: Cause.Cause<unknown> | undefined,
     onLate?: () => void
   ): SyncOrEffect<boolean, StoreError> {
-    const record = stored.get(checkpoint)!
+    const hold = holdOn(checkpoint)
     const failure = cause && { label: checkpoint.label, cause }
-    record.isSettled = true
-    this.#forget(record)
-    const answer = this.#session.submit(["settle", record.id, record.holder, failure], (settled) => {
-      if (settled !== true) onLate?.()
+    hold.isSettled = true
+    this.#letGo(hold)
+    const answer = this.#session.submit(["settle", hold.id, hold.holder, failure], (result) => {
+      if (result !== true) onLate?.()
+      const wasHeld = result !== false
       // As on fibers, a checkpoint from before a reset settles and does not count.
-      return settled !== false || checkpoint.epoch !== this.#session.tally.epoch
+      return wasHeld || this.#isFromBeforeReset(checkpoint)
     })
-    return cause !== undefined && Cause.hasInterrupts(cause) ? promptly(answer, true) : answer
+    const isInterrupted = cause !== undefined && Cause.hasInterrupts(cause)
+    return isInterrupted ? promptly(answer, true) : answer
   }
 
   /** Lets the checkpoint stay open without this process, and yields its id. */
   handOff(checkpoint: Counted, claimMillis: number): Effect.Effect<string, StoreError> {
-    const record = stored.get(checkpoint)!
-    if (record.isSettled) return Effect.succeed(record.id)
-    const answer = this.#session.submit(["handOff", record.id, record.holder, claimMillis], (isHeld) => {
-      // One that was handed off before may have been claimed since, and its token is as good as it was.
-      if (!isHeld && checkpoint.epoch === this.#session.tally.epoch) return record.isHandedOff
-      this.#forget(record)
-      return (record.isHandedOff = true)
+    const hold = holdOn(checkpoint)
+    if (hold.isSettled) return Effect.succeed(hold.id)
+    const answer = this.#session.submit(["handOff", hold.id, hold.holder, claimMillis], (wasHeld) => {
+      if (wasHeld || this.#isFromBeforeReset(checkpoint)) {
+        this.#letGo(hold)
+        hold.isHandedOff = true
+      }
+      // A checkpoint that was handed off before may have been claimed since, and its token is as good as it was.
+      return hold.isHandedOff
     })
-    return Effect.flatMap(answer, (isHandedOff) => (isHandedOff ? Effect.succeed(record.id) : leaseLost(this.#title)))
+    return Effect.flatMap(answer, (isHandedOff) => (isHandedOff ? Effect.succeed(hold.id) : this.#leaseLost()))
   }
 
-  /** `open` makes the checkpoint. Without a `holder` this takes over from any earlier claim. */
+  /** Takes over from any earlier claim. `open` makes the checkpoint. Yields nothing if the checkpoint has settled. */
   claim<A extends Counted>(
     id: string,
-    open: (granted: NonNullable<Granted>) => A,
-    holder?: string
+    open: (granted: NonNullable<Granted>) => A
   ): Effect.Effect<A | undefined, StoreError> {
-    const session = this.#session
-    const own = holder ?? this.#nextId()
-    return session.submit(
-      [holder === undefined ? "claim" : "reclaim", id, own, session.client.processName],
-      (granted) => {
-        if (granted === null) return undefined
-        const checkpoint = open(granted)
-        if (stored.get(checkpoint)?.isSettled) return checkpoint
-        const record = this.#track(checkpoint, id, own)
-        session.lease.add(record)
-        this.#claims.set(own, record)
-        return checkpoint
-      }
-    )
+    const holder = this.#nextId()
+    return this.#session.submit(["claim", id, holder, this.#session.client.processName], (granted) => {
+      if (granted === null) return undefined
+      const checkpoint = open(granted)
+      this.#holdAsClaim(checkpoint, id, holder)
+      return checkpoint
+    })
   }
 
-  /** The work succeeds only once the store has counted it. */
+  /** Takes back a checkpoint that was handed off here. Yields `false` if somebody else has claimed it. */
+  #reclaim(checkpoint: Counted, { holder, id }: Hold): Effect.Effect<boolean, StoreError> {
+    return this.#session.submit(["reclaim", id, holder, this.#session.client.processName], (granted) => {
+      if (granted === null) return false
+      if (!holdOn(checkpoint).isSettled) this.#holdAsClaim(checkpoint, id, holder)
+      return true
+    })
+  }
+
+  #holdAsClaim(checkpoint: Counted, id: string, holder: string): void {
+    const hold = newHold(checkpoint, id, holder)
+    this.#session.lease.add(hold)
+    this.#claims.set(holder, hold)
+  }
+
+  /** Runs the work, and stops it if its checkpoint is taken away. It succeeds only once the store has counted it. */
   guard<A, E, R>(
     checkpoint: Counted,
     work: Effect.Effect<A, E, R>,
     isFork: boolean
   ): Effect.Effect<A, E | StoreError, R> {
-    const { holder, id, isHandedOff, isSettled, loss } = stored.get(checkpoint)!
-    const settle = (cause?: Cause.Cause<unknown>): Effect.Effect<void, StoreError> => {
-      const { status } = checkpoint as OpenCheckpoint
-      if (status === "closed" || (status === "handedOff" && cause === undefined)) return Effect.void
-      const answer = checkpoint.settle(cause) as SyncOrEffect<boolean, StoreError>
-      return after(answer, (counted) => (counted ? Effect.void : leaseLost(this.#title)))
-    }
-    if (isHandedOff && !isSettled) {
+    const hold = holdOn(checkpoint)
+    if (hold.isHandedOff && !hold.isSettled) {
       // Work never runs without a lease, so a producer that uses a checkpoint it has handed off claims it back.
-      return Effect.flatMap(
-        this.claim(id, () => checkpoint, holder),
-        (claimed): Effect.Effect<A, E | StoreError, R> =>
-          claimed ? this.guard(checkpoint, work, isFork) : leaseLost(this.#title)
+      return Effect.flatMap(this.#reclaim(checkpoint, hold), (isHeld): Effect.Effect<A, E | StoreError, R> =>
+        isHeld ? this.guard(checkpoint, work, isFork) : this.#leaseLost()
       )
     }
-    if (loss.error !== undefined) return Effect.fail(loss.error)
-    const guarded = Effect.tap(runUntilLost(loss, work, isFork), () => settle())
+    if (hold.loss.reason !== undefined) return Effect.fail(hold.loss.reason)
+    const guarded = Effect.tap(runUntilLost(hold.loss, work, isFork), () => this.#settleAfterWork(checkpoint))
+    if (!isFork) return guarded
     // Whoever sees a fork end may ask through another handle next, so the store must have its failure by then.
-    return isFork ? Effect.onError(guarded, (cause) => promptly(Effect.ignore(settle(cause)), undefined)) : guarded
+    return Effect.onError(guarded, (cause) =>
+      promptly(Effect.ignore(this.#settleAfterWork(checkpoint, cause)), undefined)
+    )
   }
 
-  /** Finds out which claims were taken over between two tallies. */
-  checkClaims(before: StoreTally, after: StoreTally): void {
-    if (before.takeovers !== after.takeovers) this.#readTakeovers()
-    if (before.untoldTakeovers === after.untoldTakeovers) return
-    for (const { holder, id } of this.#claims.values()) {
-      void this.#session.submit(["holds", id, holder], (holds) => holds || this.#loseClaim(holder))
-    }
+  #settleAfterWork(checkpoint: Counted, cause?: Cause.Cause<unknown>): Effect.Effect<void, StoreError> {
+    // Only `CheckpointImpl` calls `guard`, and its `settle` returns what this class's `settle` does.
+    const { status } = checkpoint as OpenCheckpoint
+    if (status === "closed" || (status === "handedOff" && cause === undefined)) return Effect.void
+    const answer = checkpoint.settle(cause) as SyncOrEffect<boolean, StoreError>
+    return after(answer, (isCounted) => (isCounted ? Effect.void : this.#leaseLost()))
+  }
+
+  /** Finds out which claims were taken over between two tallies, and stops their work. */
+  checkClaims(earlier: StoreTally, latest: StoreTally): void {
+    if (earlier.takeovers !== latest.takeovers) this.#readTakeovers()
+    if (earlier.untoldTakeovers !== latest.untoldTakeovers) this.#askAboutEachClaim()
   }
 
   #readTakeovers(): void {
     if (this.#claims.size === 0) return
     void this.#session.submit(["takenOver"], (holders) => {
       for (const holder of holders) this.#loseClaim(holder)
-      if (holders.length === takeoverLimit) this.#readTakeovers()
+      const mayHaveMore = holders.length === takeoverLimit
+      if (mayHaveMore) this.#readTakeovers()
     })
   }
 
+  #askAboutEachClaim(): void {
+    for (const { holder, id } of this.#claims.values()) {
+      void this.#session.submit(["holds", id, holder], (isHeld) => {
+        if (!isHeld) this.#loseClaim(holder)
+      })
+    }
+  }
+
   #loseClaim(holder: string): void {
-    const record = this.#claims.get(holder)
-    if (record === undefined) return
-    this.#forget(record)
-    record.lose(leaseLost(this.#title), false)
+    const hold = this.#claims.get(holder)
+    if (hold === undefined) return
+    this.#letGo(hold)
+    hold.loss.happen(this.#leaseLost())
   }
 }

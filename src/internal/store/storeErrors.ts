@@ -1,3 +1,4 @@
+/** The errors of a store, and the messages of the failures that a store records by itself. */
 import { StoreError } from "../../Errors.ts"
 import { quote } from "../text.ts"
 import type { Refusal } from "./protocol.ts"
@@ -15,12 +16,17 @@ const advice: Record<Tag, string> = {
   Corrupt: "Check that nothing else writes under this prefix."
 }
 
+const describeCause = (cause: unknown): string =>
+  cause === undefined ? "" : ` (${quote(cause instanceof Error ? cause.message : JSON.stringify(cause))})`
+
+/** `what` says what happened, with no full stop. The tag's advice follows it. */
 export const storeError = (tag: Tag, primitive: string | undefined, what: string, cause?: unknown): StoreError => {
-  const detail =
-    cause === undefined ? "" : ` (${quote(cause instanceof Error ? cause.message : JSON.stringify(cause))})`
-  const message = `${what}${detail}. ${advice[tag]}`
-  return new StoreError({ primitive, reason: { _tag: tag, message, ...(cause !== undefined && { cause }) } })
+  const message = `${what}${describeCause(cause)}. ${advice[tag]}`
+  const reason = cause === undefined ? { _tag: tag, message } : { _tag: tag, message, cause }
+  return new StoreError({ primitive, reason })
 }
+
+export const isMissing = (error: StoreError): boolean => error.reason._tag === "Missing"
 
 export const missing = (primitive: string): StoreError =>
   storeError(
@@ -33,11 +39,18 @@ export const leaseLost = (primitive: string): StoreError =>
   storeError("LeaseLost", primitive, "the lease has expired, or a later claim has taken the checkpoint over")
 
 export const refused = (primitive: string, { detail, refusal }: Refusal): StoreError => {
-  if (refusal === "UnsupportedFormat")
-    return storeError(refusal, primitive, `the state has format version ${quote(detail)}`)
-  if (refusal === "Mismatch") return storeError(refusal, primitive, `the name is in use with kind ${detail}`)
-  if (refusal === "Missing") return missing(primitive)
-  return refusal === "LeaseLost" ? leaseLost(primitive) : storeError("Corrupt", primitive, detail!)
+  switch (refusal) {
+    case "UnsupportedFormat":
+      return storeError(refusal, primitive, `the state has format version ${quote(detail)}`)
+    case "Mismatch":
+      return storeError(refusal, primitive, `the name is in use with kind ${detail}`)
+    case "Missing":
+      return missing(primitive)
+    case "LeaseLost":
+      return leaseLost(primitive)
+    default:
+      return storeError("Corrupt", primitive, detail ?? "the stored state cannot be used")
+  }
 }
 
 export const lostWrites = (primitive: string): StoreError =>

@@ -5,42 +5,53 @@
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../Errors.ts"
-import { type Config, stateOf } from "../rules/rules.ts"
 import { Handle } from "../core/handle.ts"
 import { warn } from "../core/warnings.ts"
+import { type Config, stateOf } from "../rules/rules.ts"
 import { promptly } from "./client.ts"
+import type { StoreReport } from "./protocol.ts"
 import { Session } from "./session.ts"
 import { StoreBackend } from "./storeBackend.ts"
 
-const close = (config: Config, session: Session): Effect.Effect<void> => {
-  // Stragglers have nothing left to change. If this never reaches the store, the lease's expiry frees the barrier.
+const finalResultsOf = (config: Config, report: StoreReport): Session["finalResults"] => ({
+  change: "ended",
+  issue: "ended",
+  settle: "late",
+  read: null,
+  pending: [],
+  report,
+  enter: stateOf(report.tally, config) === "released" ? "released" : report
+})
+
+const closeRound = (config: Config, session: Session): Effect.Effect<void> => {
+  // Work that outlives the round has nothing left to change. If the store never hears of this, the lease's expiry
+  // frees the barrier.
   session.lease.clear()
-  // In two requests, because the store would remember the whole report for a retry of the second.
-  const closing = session.submit(["report"], (report) => {
-    const enter = stateOf(report.tally, config) === "released" ? "released" : report
-    session.known = { change: "ended", issue: "ended", settle: "late", read: null, pending: [], report, enter }
+  // In two requests: the store remembers every result of a request that writes, and a report can be large.
+  const reportThenDeactivate = session.submit(["report"], (report) => {
+    session.finalResults = finalResultsOf(config, report)
     return session.submit(["deactivate"])
   })
-  const wasOpen = Effect.orElseSucceed(Effect.flatten(closing), () => false)
+  const closing = Effect.orElseSucceed(Effect.flatten(reportThenDeactivate), () => false)
   const warning = warn(config, "the round lost its lease or its store, and may be unfinished.")
-  return Effect.flatMap(promptly(wasOpen, false), (closed) => (closed ? Effect.void : warning))
+  return Effect.flatMap(promptly(closing, false), (hasClosed) => (hasClosed ? Effect.void : warning))
 }
 
-type Round = Handle<void, StoreError> | undefined
-
-/** Yields the round, or nothing if another is open. */
-export const activate = (
+/** Opens a round until the scope closes. Yields nothing if another is open. `barrier` is the barrier's own session. */
+export const openRound = (
   config: Config,
-  { client, instance }: Session
-): Effect.Effect<Round, StoreError, Scope.Scope> =>
+  barrier: Session
+): Effect.Effect<Handle<void, StoreError> | undefined, StoreError, Scope.Scope> =>
   Effect.suspend(() => {
-    const session = new Session(client, config.name!, config.title, instance)
+    const session = new Session(barrier.client, barrier.target)
     const activating = session.ask(["activate"], (granted) => {
       if (granted === null) return undefined
       session.round = granted.epoch
       // The store cancels a round whose lease has expired, and the next request says so.
-      session.lease.add({ lose: () => session.poll() })
+      session.lease.add({ onLeaseLost: () => session.poll() })
       return new Handle(new StoreBackend<void>(config, session))
     })
-    return Effect.acquireRelease(activating, (round) => (round === undefined ? Effect.void : close(config, session)))
+    return Effect.acquireRelease(activating, (round) =>
+      round === undefined ? Effect.void : closeRound(config, session)
+    )
   })

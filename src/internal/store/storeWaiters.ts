@@ -8,49 +8,64 @@ import type * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import type { AnyFiber } from "../core/currentFiber.ts"
-import type { SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { AnyBackend, WaitFailure } from "../core/backend.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
 import type { Waiter } from "../core/gate.ts"
 import { failWith, succeedWith, waiterLabel } from "../core/outcome.ts"
-import { defer } from "../core/scheduling.ts"
-import type { Operation, ResultOf } from "./protocol.ts"
-import { leaseLost, lostWrites, storeError } from "./storeErrors.ts"
+import { defer, type WakeUp } from "../core/scheduling.ts"
+import type { SyncOrEffect } from "../core/syncOrEffect.ts"
+import { type Call, makeCall } from "./calls.ts"
 import { promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
-import type { Call, Session } from "./session.ts"
+import type { Operation, ResultOf, StoreReport } from "./protocol.ts"
+import type { Session } from "./session.ts"
+import { leaseLost, lostWrites, storeError } from "./storeErrors.ts"
 
 type Outcome = Effect.Effect<unknown, WaitFailure | StoreError>
 
-/** The waiters for one ending. Their arrivals, if they count as such, are under one lease. */
+/**
+ * The waiters for one ending. It has no `onLeaseLost`, since only the store knows whether an arrival was counted before
+ * its lease ran out.
+ */
 interface Group extends Leased {
   readonly key: string
-  readonly address: readonly [ending: number, lease?: string]
+  readonly ending: number
+  /** At a barrier, the lease that the waiters' arrivals are under. */
+  readonly lease: string | undefined
+  /** What the waiters get if the ending is a release. */
   readonly success: Outcome
   readonly waiters: Set<StoreWaiter>
+}
+
+/** A party's wish to take its arrival back. */
+interface Withdrawal {
+  readonly cause: Cause.Cause<unknown>
+  /** `"too late"`: the wait got its outcome first. */
+  readonly result: Deferred.Deferred<"withdrew" | "too late">
 }
 
 interface StoreWaiter {
   readonly fiber: AnyFiber
   /** The id of the member that waits, if it is one. */
   readonly member: string | undefined
-  readonly deferred: Deferred.Deferred<unknown, WaitFailure | StoreError>
-  /** It has none before the store has answered, and none once it is decided or gone. */
+  readonly outcome: Deferred.Deferred<unknown, WaitFailure | StoreError>
+  /** A waiter has no group before the store has answered, and none once it is decided or gone. */
   group?: Group | undefined
   isDecided: boolean
-  /** Set once it wants to take its arrival back. */
-  withdrawal?: { readonly cause: Cause.Cause<unknown>; readonly done: Deferred.Deferred<boolean> }
+  withdrawal?: Withdrawal
 }
 
-/** The outcome of a waiter that no longer awaits one. */
+/** The outcome of a waiter that has withdrawn, and so awaits none. */
 const withdrawn: Outcome = Effect.never
 
 export class StoreWaiters {
+  /** How many waiters are in groups. */
   size = 0
   readonly #backend: AnyBackend
   readonly #session: Session
   readonly #groups = new Map<string, Group>()
-  readonly #toWake: Array<() => void> = []
+  /** Resume the waiters that the present request has decided. They run once all its results are taken in. */
+  readonly #resumptions: Array<() => void> = []
 
   constructor(backend: AnyBackend, session: Session) {
     this.#backend = backend
@@ -58,50 +73,63 @@ export class StoreWaiters {
   }
 
   enter<A>(fiber: AnyFiber, member: string | undefined): Waiter<A, WaitFailure | StoreError> {
-    const waiter: StoreWaiter = { fiber, member, deferred: Deferred.makeUnsafe(), isDecided: false }
-    const arrives = this.#backend.config.rules.withdraw !== undefined
-    const operation: Operation<"arrive" | "enter"> = arrives ? ["arrive", member] : ["enter"]
-    const entered = this.#session.submit<"arrive" | "enter", void>(operation, (result) => this.#entered(waiter, result))
-    const decided = Deferred.await(waiter.deferred) as Effect.Effect<A, WaitFailure | StoreError>
-    const entering = Effect.tapError(entered, () => Effect.sync(() => this.#remove(waiter)))
-    if (this.#session.known) this.finished()
+    const waiter: StoreWaiter = { fiber, member, outcome: Deferred.makeUnsafe(), isDecided: false }
+    const isArrival = this.#backend.config.rules.withdraw !== undefined
+    const operation: Operation<"arrive" | "enter"> = isArrival ? ["arrive", member] : ["enter"]
+    const answer = this.#session.submit<"arrive" | "enter", void>(operation, (result) =>
+      this.#onEntered(waiter, result)
+    )
+    const entered = Effect.tapError(answer, () => Effect.sync(() => this.#remove(waiter)))
+    // `A` is what the rules' `passage` makes, which `succeedWith` has put into the outcome.
+    const decided = Deferred.await(waiter.outcome) as Effect.Effect<A, WaitFailure | StoreError>
+    // A closed round has answered without a request, so no end of a request would resume the waiter.
+    if (this.#session.finalResults !== undefined) this.onRequestEnded()
     return {
       // A withdrawal that got no answer decides the waiter while its arrival is still on the way.
       outcome: Effect.suspend(() =>
-        Deferred.isDoneUnsafe(waiter.deferred) ? decided : Effect.andThen(entering, decided)
+        Deferred.isDoneUnsafe(waiter.outcome) ? decided : Effect.andThen(entered, decided)
       ),
-      leave: (cause) =>
-        arrives && !this.#session.retract(operation) ? this.#withdraw(waiter, cause) : this.#remove(waiter)
+      leave: (cause) => {
+        const storeHasArrival = isArrival && !this.#session.retract(operation)
+        return storeHasArrival ? this.#withdraw(waiter, cause) : this.#remove(waiter)
+      }
     }
   }
 
-  #entered(waiter: StoreWaiter, result: ResultOf<"arrive" | "enter">): void {
+  #onEntered(waiter: StoreWaiter, result: ResultOf<"arrive"> | ResultOf<"enter">): void {
     const { config } = this.#backend
     const { lease } = this.#session
-    if (typeof result === "string" || "tally" in result)
-      return this.#decide(waiter, this.#outcomeOf(result, Effect.void)!)
+    if (result === "released") return this.#decide(waiter, Effect.void)
+    if (result === "lost" || "tally" in result) return this.#decide(waiter, this.#failureOf(result))
     if ("led" in result) return this.#decide(waiter, succeedWith(config, result.led, true))
     if (waiter.isDecided) return
-    const generation = "generation" in result ? (result.generation as number) : undefined
-    const address: Group["address"] = generation === undefined ? [result.ending] : [result.ending, lease.name]
-    const key = address.join(" ")
-    const success = succeedWith(config, generation ?? 0, false)
-    // Only the store knows whether an arrival was counted before its lease ran out, so losing it decides nothing.
-    const group = this.#groups.get(key) ?? { key, address, success, waiters: new Set(), lose() {} }
-    waiter.group = group
-    this.#groups.set(key, group)
+
+    const isArrival = "generation" in result
+    const success = succeedWith(config, isArrival ? result.generation : 0, false)
+    const group = this.#groupFor(result.ending, isArrival ? lease.name : undefined, success)
     group.waiters.add(waiter)
+    waiter.group = group
     this.size++
-    if (generation !== undefined) lease.add(group)
-    if (waiter.withdrawal !== undefined) this.#sendWithdrawal(waiter)
+    if (isArrival) lease.add(group)
+    this.#sendWithdrawalIfWanted(waiter)
   }
 
-  /** `false` if it was decided already. */
+  #groupFor(ending: number, lease: string | undefined, success: Outcome): Group {
+    const key = `${ending} ${lease}`
+    const group = this.#groups.get(key) ?? { key, ending, lease, success, waiters: new Set() }
+    this.#groups.set(key, group)
+    return group
+  }
+
+  /** `false` if the waiter was decided already. */
   #remove(waiter: StoreWaiter): boolean {
     const { group, isDecided } = waiter
     waiter.isDecided = true
     waiter.group = undefined
-    if (group?.waiters.delete(waiter)) this.size--
+    if (group !== undefined) {
+      group.waiters.delete(waiter)
+      this.size--
+    }
     if (group?.waiters.size === 0) {
       this.#groups.delete(group.key)
       this.#session.lease.delete(group)
@@ -110,69 +138,79 @@ export class StoreWaiters {
   }
 
   #decide(waiter: StoreWaiter, outcome: Outcome): void {
-    // A store inside the process answers on the stack of the worker, which must go on first.
-    const isDeferred = waiter.group !== undefined && this.#session.client.server.inProcess !== undefined
+    // A store inside the process answers on the stack of the worker that ended the wait, which must go on first.
+    const mustDefer = waiter.group !== undefined && this.#session.client.isInProcess
     if (!this.#remove(waiter)) return
-    const wakeUp = { next: undefined, run: () => Number(Deferred.doneUnsafe(waiter.deferred, outcome)) }
-    this.#toWake.push(() => {
-      if (waiter.withdrawal) Deferred.doneUnsafe(waiter.withdrawal.done, Effect.succeed(outcome === withdrawn))
-      if (isDeferred) defer(waiter.fiber, wakeUp, wakeUp)
+    const wakeUp: WakeUp = {
+      next: undefined,
+      run: () => (Deferred.doneUnsafe(waiter.outcome, outcome) ? 1 : 0)
+    }
+    this.#resumptions.push(() => {
+      if (waiter.withdrawal !== undefined) {
+        Deferred.doneUnsafe(waiter.withdrawal.result, Effect.succeed(outcome === withdrawn ? "withdrew" : "too late"))
+      }
+      if (mustDefer) defer(waiter.fiber, wakeUp, wakeUp)
       else wakeUp.run()
     })
   }
 
+  /** Yields whether the arrival was taken back. If not, the waiter has an outcome. */
   #withdraw(waiter: StoreWaiter, cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never> {
     if (waiter.isDecided || waiter.withdrawal !== undefined) return false
-    const done = Deferred.makeUnsafe<boolean>()
-    waiter.withdrawal = { cause, done }
-    if (waiter.group !== undefined) this.#sendWithdrawal(waiter)
-    return Effect.flatMap(promptly<boolean | undefined, never>(Deferred.await(done), undefined), (withdrew) => {
-      if (withdrew !== undefined) return Effect.succeed(withdrew)
-      const what = "the store has not confirmed that this party withdrew"
-      return Effect.as(
-        Deferred.fail(waiter.deferred, storeError("OutcomeUnknown", this.#backend.config.title, what)),
-        false
-      )
+    const withdrawal: Withdrawal = { cause, result: Deferred.makeUnsafe() }
+    waiter.withdrawal = withdrawal
+    this.#sendWithdrawalIfWanted(waiter)
+    return Effect.map(promptly(Deferred.await(withdrawal.result), "unconfirmed" as const), (result) => {
+      if (result === "unconfirmed") {
+        const what = "the store has not confirmed that this party withdrew"
+        Deferred.doneUnsafe(waiter.outcome, storeError("OutcomeUnknown", this.#backend.config.title, what))
+      }
+      return result === "withdrew"
     })
   }
 
   /**
-   * It goes first, so that the same party's next arrival cannot meet this one. If it is too late, the poll in the same
-   * request decides the waiter.
+   * Sends the withdrawal once it is wanted and the store has answered the arrival, whichever comes last. It goes ahead
+   * of other calls, so that the same party's next arrival cannot meet the one that is taken back. If it is too late,
+   * the poll in the same request decides the waiter.
    */
-  #sendWithdrawal(waiter: StoreWaiter): void {
-    const [ending, lease] = waiter.group!.address
-    this.#session.hurry({
-      operation: ["withdraw", ending, lease!, { label: waiterLabel, cause: waiter.withdrawal!.cause }, waiter.member],
-      receive: (withdrew: boolean) => withdrew && this.#decide(waiter, withdrawn)
+  #sendWithdrawalIfWanted(waiter: StoreWaiter): void {
+    const { group, member, withdrawal } = waiter
+    if (withdrawal === undefined || group?.lease === undefined) return
+    const failure = { label: waiterLabel, cause: withdrawal.cause }
+    const call = makeCall(["withdraw", group.ending, group.lease, failure, member], (withdrew) => {
+      if (withdrew) this.#decide(waiter, withdrawn)
     })
+    this.#session.submitFirst(call)
   }
 
   polls(): Array<Call> {
-    return Array.from(this.#groups.values(), (group) => ({
-      operation: ["outcome", ...group.address],
-      receive: (result: ResultOf<"outcome">) => {
-        const outcome = this.#outcomeOf(result, group.success)
-        if (outcome !== undefined) for (const waiter of group.waiters) this.#decide(waiter, outcome)
-      }
-    }))
+    return Array.from(this.#groups.values(), (group) =>
+      makeCall(["outcome", group.ending, group.lease], (result) => {
+        if (result === "released") this.#decideAll(group, group.success)
+        else if (result !== "waiting") this.#decideAll(group, this.#failureOf(result))
+      })
+    )
   }
 
-  #outcomeOf(result: ResultOf<"outcome">, success: Outcome): Outcome | undefined {
+  #decideAll(group: Group, outcome: Outcome): void {
+    for (const waiter of group.waiters) this.#decide(waiter, outcome)
+  }
+
+  #failureOf(result: "expired" | "lost" | "forgotten" | StoreReport): Outcome {
     const { title } = this.#backend.config
-    if (typeof result === "object") return failWith(this.#backend, result)
     if (result === "expired") return leaseLost(title)
     if (result === "lost") return lostWrites(title)
     if (result === "forgotten") return storeError("Missing", title, "the store no longer has this wait's outcome")
-    return result === "released" ? success : undefined
+    return failWith(this.#backend, result)
   }
 
-  finished(error?: StoreError): void {
-    for (const { address, waiters } of this.#groups.values()) {
-      if (error !== undefined) for (const waiter of waiters) this.#decide(waiter, error)
+  onRequestEnded(error?: StoreError): void {
+    for (const group of this.#groups.values()) {
+      if (error !== undefined) this.#decideAll(group, error)
       // A waiter can enter and be let go by one request, whose polls did not cover it yet.
-      else if (address[0] <= this.#session.tally.endings) this.#session.poll()
+      else if (group.ending <= this.#session.tally.endings) this.#session.poll()
     }
-    for (const wake of this.#toWake.splice(0)) wake()
+    for (const resume of this.#resumptions.splice(0)) resume()
   }
 }

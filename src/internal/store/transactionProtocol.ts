@@ -10,18 +10,23 @@ export interface Once {
   readonly job?: { readonly key: string; readonly attempt: string }
 }
 
+/** What becomes of an operation that is submitted inside a caller's transaction. */
 export interface Diversion {
+  /** The caller gets this in place of the session's answer. */
   readonly answer: Effect.Effect<unknown, StoreError>
   /** The session sends the operation all the same, and nobody awaits it. */
   readonly isSentToo?: boolean
 }
 
 export interface Transactions {
-  /** Why this caller cannot run attempts or finishing steps, if it cannot. */
+  /** Why a fiber with this context cannot run attempts or finishing steps, if it cannot. `commits`: with `commitOnce`. */
   readonly objection: (context: Context.Context<never>, commits: boolean) => string | undefined
-  /** A quick look. `false` says nothing, and the session must ask. */
+  /** Whether the job is surely open, by one cheap read. After `false` it may be open too, and the session must ask. */
   readonly isOpen: (instance: string, key: string) => Effect.Effect<boolean>
-  /** If it succeeds without calling `onCommit`, another has committed or the batch has stopped, and it rolled back. */
+  /**
+   * Runs the work in a transaction that also records `once`. If the effect succeeds without calling `onCommit`, the
+   * transaction was rolled back, because another had made that record or the batch had stopped.
+   */
   readonly commitOnce: <A, E, R>(
     once: Once,
     work: Effect.Effect<A, E, R>,

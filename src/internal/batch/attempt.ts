@@ -1,0 +1,94 @@
+/** One attempt at a job, as the store is told of it. */
+import type * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import type { StoreError } from "../../Errors.ts"
+import type { AttemptEnd, JobState } from "../store/batchProtocol.ts"
+import { promptly } from "../store/client.ts"
+import { Loss } from "../store/runUntilLost.ts"
+import { type LocalAttempts, quietMillis, type RunningAttempt, type StopReason } from "./localAttempts.ts"
+
+export class Attempt implements RunningAttempt {
+  readonly id: string
+  readonly key: string
+  readonly loss: Loss<StopReason> = new Loss()
+  readonly #attempts: LocalAttempts
+  #hasEnded = false
+  /** Set while the attempt is quiet. */
+  #quietTimer: ReturnType<typeof setTimeout> | undefined
+
+  constructor(attempts: LocalAttempts, key: string) {
+    this.#attempts = attempts
+    this.id = attempts.nextId()
+    this.key = key
+  }
+
+  /** The instance of the attempt's batch. */
+  get instance(): string {
+    return this.#attempts.session.instance
+  }
+
+  get isQuiet(): boolean {
+    return this.#quietTimer !== undefined
+  }
+
+  /** The attempt runs on, and its success still counts. */
+  onLeaseLost(): void {}
+
+  /** Tells the store now. The effect only awaits the job's state. */
+  start(): Effect.Effect<JobState, StoreError> {
+    const { running, session } = this.#attempts
+    return session.submit(["start", this.id, this.key, session.client.processName], (state) => {
+      if (state === "open" && !this.#hasEnded) {
+        running.add(this)
+        session.lease.add(this)
+      } else if (running.has(this)) {
+        // The attempt began quietly, and its job has settled since. A poll stops it, as it is not under the lease.
+        session.poll()
+      }
+      return state
+    })
+  }
+
+  /**
+   * Starts a transaction's attempt on a job that was just seen open, and tells the store only after `quietMillis`. A
+   * shorter transaction then needs neither `start` nor `finish`. If the job is settled meanwhile, the transaction
+   * rolls back, as if the attempt had come that much later.
+   */
+  startQuietly(): void {
+    this.#attempts.running.add(this)
+    this.#attempts.session.updateActive()
+    this.#quietTimer = setTimeout(() => {
+      this.#quietTimer = undefined
+      void this.start()
+    }, quietMillis)
+  }
+
+  #end(): void {
+    this.#hasEnded = true
+    clearTimeout(this.#quietTimer)
+    this.#attempts.running.delete(this)
+    this.#attempts.session.lease.delete(this)
+  }
+
+  /** Tells the store now. The effect only awaits the state that the job had before. */
+  finish(end: AttemptEnd, cause?: Cause.Cause<unknown>): Effect.Effect<JobState, StoreError> {
+    this.#end()
+    const failure = cause && { label: this.key, cause }
+    return this.#attempts.session.submit(["finish", this.id, this.key, end, failure])
+  }
+
+  /** The attempt's transaction has settled the job, and any later request counts that. So nobody awaits this one. */
+  finishAfterCommit(): void {
+    if (this.isQuiet) {
+      this.#end()
+      this.#attempts.countCommitsSoon()
+    } else {
+      void this.finish("succeeded")
+    }
+  }
+
+  /** Ends the attempt without settling its job. If the store does not hear of that, the lease expires. */
+  leave(cause?: Cause.Cause<unknown>): Effect.Effect<void> {
+    return promptly(Effect.ignore(this.finish("interrupted", cause)), undefined)
+  }
+}

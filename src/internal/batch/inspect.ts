@@ -1,0 +1,27 @@
+/** Inspects a name, and its jobs too if the name is a batch's. */
+import * as Effect from "effect/Effect"
+import type { StoreError } from "../../Errors.ts"
+import type { Details } from "../store/batchProtocol.ts"
+import type { Progress } from "../store/batchTypes.ts"
+import type { Client } from "../store/client.ts"
+import { operatorSession, type Overview, submitOverview } from "../store/operator.ts"
+
+export interface Inspected extends Overview {
+  readonly batch?: { readonly progress: Progress; readonly details: Details }
+}
+
+export const inspect = Effect.fnUntraced(function* (
+  client: Client,
+  name: string
+): Effect.fn.Return<Inspected, StoreError> {
+  const first = yield* submitOverview(operatorSession(client, name))
+  if (first.meta.batch === undefined) return first
+  // The overview is read again, in one request with the rest, so that all parts are of one moment.
+  const session = operatorSession(client, name, first.meta.instance)
+  const { details, overview, progress } = yield* Effect.all({
+    overview: submitOverview(session),
+    progress: session.submit(["progress"]),
+    details: session.submit(["details"])
+  })
+  return { ...overview, batch: { progress, details } }
+})

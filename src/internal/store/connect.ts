@@ -1,0 +1,57 @@
+/** A client's life: it listens for hints and runs one timer for all its sessions, until the store's layer closes. */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import { Client, onSystemClock, type Options } from "./client.ts"
+import type { Server } from "./protocol.ts"
+
+const resubscribeMillis = 1000
+/** How long closing waits for the store, in all. */
+const closingMillis = 2000
+const closingPollMillis = 2
+
+const awaitRequests = Effect.fnUntraced(function* (client: Client, deadline: number) {
+  while (client.allActive().some(({ isBusy }) => isBusy) && performance.now() < deadline) {
+    yield* Effect.sleep(closingPollMillis)
+  }
+})
+
+const close = Effect.fnUntraced(function* (client: Client) {
+  const deadline = performance.now() + closingMillis
+  // Check-ins that nobody awaits get a moment to reach the store.
+  yield* awaitRequests(client, deadline)
+  // What is still held then fails, and the store gets a moment to hear of that.
+  for (const active of client.allActive()) active.release()
+  yield* awaitRequests(client, deadline)
+  client.isClosed = true
+  for (const active of client.allActive()) active.close()
+})
+
+const listenForever = (client: Client): Effect.Effect<never> => {
+  const listenUntilCutOff = Effect.ignore(Effect.scoped(client.server.listen(client.hint)))
+  return Effect.forever(Effect.andThen(listenUntilCutOff, Effect.sleep(resubscribeMillis)))
+}
+
+const tickForever = (client: Client): Effect.Effect<never> => {
+  const tick = Effect.sync(() => {
+    for (const active of client.allActive()) active.tick(performance.now())
+  })
+  return Effect.forever(Effect.delay(tick, client.pollMillis / 2))
+}
+
+/** `layer` is the name of the layer's function, for messages. */
+export const connect = (layer: string, server: Server, options?: Options): Effect.Effect<Client, never, Scope.Scope> =>
+  Effect.gen(function* () {
+    const client = new Client(layer, server, options, yield* Effect.context<never>())
+    yield* Effect.addFinalizer(() => close(client))
+    yield* Effect.forkScoped(listenForever(client))
+    yield* Effect.forkScoped(tickForever(client))
+    return client
+  }).pipe(onSystemClock)
+
+/** A store inside the process needs no timer and has nothing to close. Its `listen` returns at once. */
+export const connectInProcess = (server: Server): Effect.Effect<Client, never, Scope.Scope> =>
+  Effect.suspend(() => {
+    const client = new Client("Distributed.layerMemory", server, undefined, Context.empty())
+    return Effect.as(Effect.orDie(server.listen(client.hint)), client)
+  })

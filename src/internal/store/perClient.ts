@@ -1,0 +1,22 @@
+import type { Client } from "./client.ts"
+
+/** A map for each client, which goes when the client does. Callers of one store find a shared session in it. */
+export class PerClient<A> {
+  readonly #maps = new WeakMap<Client, Map<string, A>>()
+
+  get(client: Client, key: string): A | undefined {
+    return this.#maps.get(client)?.get(key)
+  }
+
+  set(client: Client, key: string, value: A): void {
+    const map = this.#maps.get(client) ?? new Map<string, A>()
+    map.set(key, value)
+    this.#maps.set(client, map)
+  }
+
+  /** Does nothing if the key has another value by now. */
+  delete(client: Client, key: string, value: A): void {
+    const map = this.#maps.get(client)
+    if (map?.get(key) === value) map.delete(key)
+  }
+}
