@@ -85,13 +85,13 @@ const serve = async ({ folder, program }: ReturnType<typeof install>, data: stri
 export const startPostgres = (settings: Settings = { fsync: "off" }) => serve(install(), "data", settings)
 
 /** A server, and a standby that streams from it. */
-export const startPostgresWithStandby = async () => {
+export const startPostgresWithStandby = async (settings: Settings = { fsync: "off" }) => {
   const installed = install()
   // The package has no pg_basebackup. A copy of a cluster that has never run serves as well.
   const copy = "cp -Rp data standby && touch standby/standby.signal"
   execSync(copy, { ...user, cwd: installed.folder })
-  const primary = await serve(installed, "data", { fsync: "off" })
+  const primary = await serve(installed, "data", settings)
   const source = `host=127.0.0.1 port=${primary.port} user=postgres`
-  const standby = await serve(installed, "standby", { fsync: "off", primary_conninfo: source })
+  const standby = await serve(installed, "standby", { ...settings, primary_conninfo: source })
   return { primary, standby }
 }

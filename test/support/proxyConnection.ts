@@ -36,6 +36,8 @@ export interface ProxyConnection {
   /** Whether it has sent Redis's `SUBSCRIBE` or PostgreSQL's `LISTEN`. */
   isSubscriber: boolean
   isSilent: boolean
+  /** Whether the client has had nothing since its latest statement. */
+  isAwaitingReply: boolean
   /** Behind a silent connection, the server's end stays open after the client has closed its own. */
   isClosedByClient: boolean
   /** Closes both ends. What was on its way is lost. */
@@ -66,6 +68,7 @@ export const relay = (client: Socket, { delay, faultFor, onCut, port, protocol }
     port,
     isSubscriber: false,
     isSilent: false,
+    isAwaitingReply: false,
     isClosedByClient: false,
     cut: () => {
       onCut(connection)
@@ -98,6 +101,7 @@ export const relay = (client: Socket, { delay, faultFor, onCut, port, protocol }
     const messages = read(chunk)
     for (const { statement } of messages) {
       if (statement === undefined || client.destroyed) continue
+      connection.isAwaitingReply = true
       connection.isSubscriber ||= /^(subscribe|listen) /i.test(statement)
       const fault = faultFor(statement, connection)
       if (fault !== undefined) apply(fault)
@@ -107,7 +111,10 @@ export const relay = (client: Socket, { delay, faultFor, onCut, port, protocol }
   server.on("data", (chunk) => {
     atNextReply?.()
     atNextReply = undefined
-    toClient.send(() => client.write(chunk))
+    toClient.send(() => {
+      connection.isAwaitingReply = false
+      client.write(chunk)
+    })
   })
 
   const onClientClosed = () => {

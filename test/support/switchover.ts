@@ -15,9 +15,10 @@ export interface ServerPair {
 const until = <E>(isSo: Effect.Effect<boolean, E>) =>
   Effect.repeat(isSo, { until: (answer) => answer, schedule: Schedule.spaced(10) })
 
-export const postgresPair = Effect.gen(function* () {
-  const { primary, standby } = yield* Effect.acquireRelease(Effect.promise(startPostgresWithStandby), (servers) =>
-    Effect.promise(() => servers.standby.stop().then(servers.primary.stop))
+export const postgresPairWith = Effect.fnUntraced(function* (settings?: Record<string, string>) {
+  const { primary, standby } = yield* Effect.acquireRelease(
+    Effect.promise(() => startPostgresWithStandby(settings)),
+    (servers) => Effect.promise(() => servers.standby.stop().then(servers.primary.stop))
   )
   const connect = (url: string) => Effect.map(Layer.build(sqlAt(url, { maxConnections: 1 })), Context.get(SqlClient))
   const [old, next] = [yield* connect(primary.url), yield* connect(standby.url)]
@@ -39,7 +40,9 @@ export const postgresPair = Effect.gen(function* () {
   })
   const switchOver = Effect.orDie(Effect.all([turnReadOnly, catchUp, next`SELECT pg_promote()`], { discard: true }))
   return { primary, replica: standby, switchOver } satisfies ServerPair
-}).pipe(Effect.orDie)
+}, Effect.orDie)
+
+export const postgresPair = postgresPairWith()
 
 export const redisPair = Effect.gen(function* () {
   const settings = ["--repl-diskless-sync", "no", "--hz", "100"]
