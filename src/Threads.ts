@@ -137,8 +137,8 @@ const sharePrimitive = (primitive: Observable): HandleData => {
 }
 
 /**
- * A handle for one worker. Share again for each further worker, so that `supervise` can tell what each one holds.
- * Sharing a checkpoint takes it over from its scope, and the first thread to settle it wins.
+ * Makes a handle to send to one worker. Share again for each further worker or call, so that `supervise` can tell
+ * what each one holds. Sharing a checkpoint takes it over from its scope, and the first thread to settle it wins.
  */
 export const share = <A extends Shareable>(value: A): Effect.Effect<Handle<A>> =>
   Effect.sync(() => {
@@ -165,14 +165,17 @@ export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A>
   })
 
 /**
- * Watches a worker. Call it as soon as the worker is made. Once the scope has closed, the worker's end matters only if
- * it still holds a checkpoint.
+ * Turns a worker's death into a failure of the waits that depend on it. Call it as soon as the worker is made, in a
+ * scope that lasts as long as the work. Once the scope has closed, the worker's end matters only if it still holds a
+ * checkpoint.
  *
- * For a primitive's handle: if the worker crashes, is terminated, or exits with open checkpoints or without attaching,
- * before the outcome is settled, waits on every thread fail with a `WaitError` until a `reset`. For a checkpoint's
- * handle: the checkpoint fails if the worker ends without settling it.
+ * For a checkpoint's handle: the checkpoint fails if the worker ends without settling it. For a primitive's handle: if
+ * the worker crashes, is terminated, or exits with open checkpoints or without attaching, before the outcome is
+ * settled, waits on every thread fail with a `WaitError` until a `reset`. What a worker has shared with workers of its
+ * own counts as open.
  *
- * A Web Worker reports only uncaught errors. Pass a fiber instead to report more.
+ * With a pool, share a checkpoint for each call, and pass the fiber of that call. A Web Worker reports only uncaught
+ * errors, so pass a fiber to report more.
  */
 export const supervise = (handle: Handle<Shareable>, worker: Worker): Effect.Effect<void, never, Scope.Scope> =>
   Effect.suspend(() => superviseWorker(parseHandle("Threads.supervise", handle, rulesOf), worker))
@@ -181,11 +184,13 @@ export const supervise = (handle: Handle<Shareable>, worker: Worker): Effect.Eff
 export const schema = <Kind extends keyof Kinds>(kind: Kind): Schema.Codec<Handle<Kinds[Kind]>, unknown> => {
   const checkedKind = checkChoice<string>("Threads.schema: the kind", kind, "Checkpoint", ...Object.keys(kinds))
   const data: Schema.Codec<HandleData, unknown> = Schema.Struct({
-    effectBarriersLayout: Schema.Int,
+    effectBarriersLayout: Schema.Finite,
     kind: Schema.Literal(checkedKind),
     description: Schema.String,
     cell: SharedMemory.schema(Int32Array),
-    own: SharedMemory.schema(Int32Array)
+    annex: SharedMemory.schema(Int32Array),
+    own: SharedMemory.schema(Int32Array),
+    taker: Schema.optionalKey(SharedMemory.schema(Int32Array))
   })
   // As in `share`, a `Handle` is that data under an opaque type.
   return data as unknown as Schema.Codec<Handle<Kinds[Kind]>, unknown>

@@ -9,6 +9,8 @@ it.each([
   [200_000, "timed-out waits on a barrier"],
   [100_000, "timed-out waits on threads"],
   [100_000, "checkpoints settled by another thread"],
+  [10_000, "supervised calls in one long scope, each with a latch"],
+  [10_000, "supervised checkpoints of one worker in one long scope"],
   [many, "tracked tasks"],
   [many, "tracked tasks that fail"],
   [200_000, "forks that fail"],

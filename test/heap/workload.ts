@@ -15,6 +15,8 @@ const timingOut = (primitive) => {
   return alarm.provide(Effect.flip(primitive.waitFor(1)))
 }
 
+const longScope = Scope.makeUnsafe()
+
 const workloads = {
   "timed-out waits beside a parked one": () => {
     const latch = CountdownLatch.makeUnsafe(1)
@@ -26,6 +28,26 @@ const workloads = {
   "checkpoints settled by another thread": () => {
     const shared = Effect.flatMap(Effect.runSync(Threads.waitGroup()).reserve(), Threads.share)
     return Effect.flatMap(Effect.flatMap(shared, Threads.attach), (checkpoint) => checkpoint.checkIn)
+  },
+  "supervised calls in one long scope, each with a latch": () => {
+    const job = Effect.gen(function* () {
+      const latch = yield* Threads.countdownLatch(1)
+      const handle = yield* Threads.share(latch)
+      const call = yield* Effect.forkChild(Effect.flatMap(Threads.attach(handle), ({ countDown }) => countDown))
+      yield* Threads.supervise(handle, call)
+      yield* Fiber.join(call)
+    })
+    return Scope.provide(job, longScope)
+  },
+  "supervised checkpoints of one worker in one long scope": () => {
+    const group = Effect.runSync(Threads.waitGroup())
+    const worker = Effect.runFork(Effect.never)
+    const job = Effect.gen(function* () {
+      const handle = yield* Threads.share(yield* group.reserve())
+      yield* Threads.supervise(handle, worker)
+      yield* (yield* Threads.attach(handle)).checkIn
+    })
+    return Scope.provide(job, longScope)
   },
   "tracked tasks": () => ShutdownBarrier.makeUnsafe().track(Effect.void, { label: "task" }),
   "tracked tasks that fail": () => Effect.flip(ShutdownBarrier.makeUnsafe().track(Effect.failSync(() => ({ no: [] })))),

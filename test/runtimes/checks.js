@@ -14,8 +14,11 @@ const expect = (actual, expected) => {
 
 const meet = (barrier) => Effect.replicateEffect(barrier.wait, rounds)
 
-/** Meets the others for every round, then crashes if it was told to. */
-export const party = async ({ crashes, handle }) => {
+/** Fails the checkpoint if it has one. Meets the others for every round, then crashes if it was told to. */
+export const party = async ({ checkpoint, crashes, handle }) => {
+  if (checkpoint !== undefined) {
+    await Effect.runPromiseExit(Effect.flatMap(Threads.attach(checkpoint), ({ use }) => use(Effect.fail("no ink"))))
+  }
   await Effect.runPromise(
     Effect.flatMap(Threads.attach(handle), (barrier) =>
       Effect.andThen(meet(barrier), crashes ? Effect.void : Effect.exit(barrier.wait))
@@ -72,10 +75,14 @@ const batchInMemory = Effect.gen(function* () {
 
 const onThreads = Effect.fnUntraced(function* (startWorker) {
   const barrier = yield* Threads.barrier(3)
+  const group = yield* Threads.waitGroup()
   for (const crashes of [false, true]) {
+    const checkpoint = crashes ? undefined : yield* Threads.share(yield* group.reserve())
     const handle = yield* Threads.share(barrier)
-    yield* Threads.supervise(handle, startWorker({ crashes, handle }))
+    yield* Threads.supervise(handle, startWorker({ checkpoint, crashes, handle }))
   }
+  // The worker grows the memory that has the failure's text, and this thread reads the text.
+  expect((yield* Effect.flip(group.wait)).message.includes("no ink"), true)
   expect(
     (yield* meet(barrier)).map(({ generation }) => generation),
     [...Array(rounds).keys()]

@@ -11,6 +11,8 @@ const programs = [
   "test/internal/redis/peer.ts",
   "test/internal/sql/sqlPeer.ts",
   "test/internal/threads/worker.ts",
+  "test/internal/threads/poolJob.ts",
+  "test/internal/threads/poolRpcWorker.ts",
   "docs/examples/batch/status.ts"
 ]
 

@@ -1,32 +1,28 @@
 /**
  * A tally that any thread can change in one atomic step, without a lock.
  *
- * There are many slots that each have room for a tally, and the 64-bit `head` says which slot has the current one.
+ * There are many frames that each have room for a tally, and the 64-bit `head` says which frame has the current one.
  *
- * - The current slot is never written. A change claims a free slot, fills it, and points `head` to it with one
- *   compare-and-exchange. So a thread that is terminated at any instruction has made all of a change or none, and has
- *   at worst left one slot claimed. No thread waits for another, so there is no lock to die holding.
- * - A slot is freed only after `head` has left it, and `head` never repeats, since it includes a version. So a copy of
- *   a slot is valid if `head` is unchanged after the copying.
+ * - The current frame is never written. A change takes a free frame, fills it, and points `head` to it with one
+ *   compare-and-exchange. So a thread that is terminated at any instruction has made all of a change or none. No thread
+ *   waits for another, so there is no lock to die holding.
+ * - A frame is freed only after `head` has left it, and `head` never repeats, since it includes a version. So a copy of
+ *   a frame is valid if `head` is unchanged after the copying.
  */
 import type { Verdict } from "../rules/rules.ts"
-import { loadTally, storeTally, tallyBytes, type ThreadTally } from "./threadTally.ts"
+import { firstFramesBytes, TallyFrames } from "./tallyFrames.ts"
+import type { ThreadTally } from "./threadTally.ts"
 
-const slotCount = 128
+// The memory has `head`, then the first frames.
+const headBytes = 8
+export const atomicTallyBytes: number = headBytes + firstFramesBytes
 
-// The memory has `head`, then a 32-bit claim for each slot, then the slots.
-const claimsByte = 8
-const slotsByte = claimsByte + slotCount * 4
-export const atomicTallyBytes: number = slotsByte + slotCount * tallyBytes
-
-// The values of a claim.
-const free = 0
-const claimed = 1
-
-// `head` has the slot in its low 8 bits, and the version above them.
-const slotMask = 255n
-const slotOf = (head: bigint): number => Number(head & slotMask)
-const nextHead = (head: bigint, slot: number): bigint => (head | slotMask) + BigInt(1 + slot)
+// `head` has the frame in its low 8 bits, and the version above them.
+const frameMask = 255n
+const frameOf = (head: bigint): number => Number(head & frameMask)
+const versionOf = (head: bigint): number => Number(head >> 8n)
+/** The next version, in that frame. */
+const nextHead = (head: bigint, frame: number): bigint => (head | frameMask) + BigInt(1 + frame)
 
 /** A change that has been made. */
 export interface Update {
@@ -36,67 +32,60 @@ export interface Update {
 }
 
 export class AtomicTally {
+  /** An array of one element, because `Atomics` works only on arrays. */
   readonly #head: BigInt64Array
-  readonly #claims: Int32Array
-  readonly #slots: DataView
-  /** The slot that this thread freed last, which is likely to be free still. */
-  #likelyFree = 1
+  readonly #frames: TallyFrames
 
-  constructor(buffer: SharedArrayBuffer, offset: number) {
+  constructor(buffer: SharedArrayBuffer, offset: number, annex: SharedArrayBuffer) {
     this.#head = new BigInt64Array(buffer, offset, 1)
-    this.#claims = new Int32Array(buffer, offset + claimsByte, slotCount)
-    this.#slots = new DataView(buffer, offset + slotsByte, slotCount * tallyBytes)
+    this.#frames = new TallyFrames(buffer, offset + headBytes, annex)
   }
 
-  /** Sets the first tally, before any other thread has the memory. New memory is zero, so `head` points to slot 0. */
+  /** Sets the first tally, before any other thread has the memory. New memory is zero, so `head` points to frame 0. */
   initialize(tally: ThreadTally): void {
-    this.#claims[0] = claimed
-    storeTally(this.#slots, 0, tally)
+    this.#frames.initialize(tally)
   }
 
   read(): ThreadTally {
     while (true) {
-      const head = Atomics.load(this.#head, 0)
-      const tally = loadTally(this.#slots, slotOf(head) * tallyBytes)
-      // Unlike a load, an exchange also orders the copying before another thread's next write to that slot.
-      if (this.#replaceHead(head, head)) return tally
+      const tally = this.#copyAt(Atomics.load(this.#head, 0))
+      if (tally !== undefined) return tally
     }
   }
 
   /**
    * `change` edits `after`, which starts as a copy of `before`. If another thread makes a change meanwhile, the result
-   * is dropped and `change` runs again. A run that is dropped may have been given a half-written tally.
+   * is dropped and `change` runs again.
    */
   update(change: (before: ThreadTally, after: ThreadTally) => Verdict): Update {
-    const newSlot = this.#claimSlot()
     while (true) {
       const head = Atomics.load(this.#head, 0)
-      const oldSlot = slotOf(head)
-      const before = loadTally(this.#slots, oldSlot * tallyBytes)
+      const before = this.#copyAt(head)
+      if (before === undefined) continue
       const after = { ...before }
       const verdict = change(before, after)
-      storeTally(this.#slots, newSlot * tallyBytes, after)
-      if (this.#replaceHead(head, nextHead(head, newSlot))) {
-        this.#freeSlot(oldSlot)
-        return { before, after, verdict }
-      }
+      if (this.#publish(head, after)) return { before, after, verdict }
     }
+  }
+
+  /** The tally that `head` points to, or `undefined` if that is not current any more. */
+  #copyAt(head: bigint): ThreadTally | undefined {
+    const tally = this.#frames.load(frameOf(head))
+    // Unlike a load, an exchange also orders the copying before another thread's next write to that frame.
+    return this.#replaceHead(head, head) ? tally : undefined
+  }
+
+  /** Makes `tally` the current one, unless another thread has moved on from `head`. */
+  #publish(head: bigint, tally: ThreadTally): boolean {
+    const oldFrame = frameOf(head)
+    const newFrame = this.#frames.take(versionOf(head), oldFrame)
+    this.#frames.store(newFrame, tally)
+    const isPublished = this.#replaceHead(head, nextHead(head, newFrame))
+    this.#frames.free(isPublished ? oldFrame : newFrame)
+    return isPublished
   }
 
   #replaceHead(expected: bigint, replacement: bigint): boolean {
     return Atomics.compareExchange(this.#head, 0, expected, replacement) === expected
-  }
-
-  #claimSlot(): number {
-    for (let tried = 0; tried < slotCount; tried++) {
-      const slot = (this.#likelyFree + tried) % slotCount
-      if (Atomics.compareExchange(this.#claims, slot, free, claimed) === free) return slot
-    }
-    throw new Error("Threads: too many threads were terminated while changing this primitive. Make a new one.")
-  }
-
-  #freeSlot(slot: number): void {
-    Atomics.store(this.#claims, slot, free)
-    this.#likelyFree = slot
   }
 }

@@ -1,4 +1,4 @@
-/** Applies a change to the shared tally, writes the entries that explain it, and signals the other threads. */
+/** Applies a change to the shared tally, with the entries that explain it, and signals the other threads. */
 import type { Failure } from "../../Checkpoint.ts"
 import { encodeFailure, labelLimit, type RemoteFailure } from "../remoteFailure.ts"
 import { type Config, isWorthAnnouncing, outcomeOf, type Verdict } from "../rules/rules.ts"
@@ -6,11 +6,15 @@ import { cancelled, listsLatestFailure } from "../rules/tally.ts"
 import { cut } from "../text.ts"
 import type { Update } from "./atomicTally.ts"
 import { noEntry } from "./jsonRing.ts"
+import { noCheckpoint } from "./vouchers.ts"
 import type { SharedState } from "./sharedState.ts"
 import type { ThreadTally } from "./threadTally.ts"
 
 /** A `Change` of the rules, or one that also uses the fields that threads add. */
 export type ThreadChange = (tally: ThreadTally, config: Config, amount: number) => Verdict
+
+/** The `amount` to pass to a change that reads none. */
+export const noAmount = 0
 
 /** The text that goes with a change. A change has at most one of these. */
 export interface Explanation {
@@ -31,7 +35,7 @@ export const resetReasonEntry = -1
 class EntryWriter {
   readonly #shared: SharedState
   #textId = noEntry
-  #badOutcomeId = noEntry
+  #badEndingId = noEntry
   #encodedFailure: RemoteFailure | undefined
 
   constructor(shared: SharedState) {
@@ -62,10 +66,10 @@ class EntryWriter {
     return id
   }
 
-  writeBadOutcome(tally: ThreadTally): number {
-    if (this.#badOutcomeId === noEntry) this.#badOutcomeId = this.#shared.badOutcomes.nextId()
-    this.#shared.badOutcomes.write(this.#badOutcomeId, tally)
-    return this.#badOutcomeId
+  writeBadEnding(tally: ThreadTally): number {
+    if (this.#badEndingId === noEntry) this.#badEndingId = this.#shared.badEndings.nextId()
+    this.#shared.badEndings.write(this.#badEndingId, tally)
+    return this.#badEndingId
   }
 }
 
@@ -83,20 +87,22 @@ const recordExplanation = (
   if (after.left > before.left) after.leaverEntry = writer.writeText(leaver)
 }
 
-/** If the change ends a wait, numbers that outcome, and keeps the tally unless the outcome is a success. */
-const recordOutcome = (writer: EntryWriter, before: ThreadTally, after: ThreadTally, config: Config): void => {
-  if (before.awaited === 0) return
+/** If the change ends a wait, numbers that ending, and keeps the tally unless the ending is a success. */
+const recordEnding = (writer: EntryWriter, before: ThreadTally, after: ThreadTally, config: Config): void => {
+  const hadWaiters = before.awaited === 1
+  if (!hadWaiters) return
   const outcome = outcomeOf(before, after, config)
   if (outcome === "waiting") return
   after.awaited = 0
-  after.outcomes++
+  after.endings++
   if (outcome === "released") return
   // A reset leaves a clean tally, but for the waiters it is a cancellation.
   const forWaiters = outcome === "reset" ? { ...after, halt: cancelled, reasonEntry: resetReasonEntry } : after
-  after.lastBadOutcomeEntry = writer.writeBadOutcome(forWaiters)
-  after.lastBadOutcome = after.outcomes
+  after.lastBadEndingEntry = writer.writeBadEnding(forWaiters)
+  after.lastBadEnding = after.endings
 }
 
+/** Makes the change. The caller must pass the result to `announce`. */
 export const commit = (
   shared: SharedState,
   config: Config,
@@ -105,14 +111,21 @@ export const commit = (
   explanation: Explanation
 ): Update => {
   const writer = new EntryWriter(shared)
-  const update = shared.tally.update((before, after) => {
+  return shared.tally.update((before, after) => {
+    // `lastSettled` is about to be replaced, so the voucher must show that settlement. See `vouchers.ts`.
+    if (before.lastSettled !== noCheckpoint) {
+      shared.vouchers.confirm(before.lastSettled)
+      after.lastSettled = noCheckpoint
+    }
     const verdict = change(after, config, amount)
     recordExplanation(writer, before, after, explanation)
-    recordOutcome(writer, before, after, config)
+    recordEnding(writer, before, after, config)
     return verdict
   })
-  const { after, before } = update
-  const hasEndedWait = after.outcomes > before.outcomes
+}
+
+/** Signals the other threads, if the change can matter to one. */
+export const announce = (shared: SharedState, config: Config, { after, before }: Update): void => {
+  const hasEndedWait = after.endings > before.endings
   if (hasEndedWait || isWorthAnnouncing(before, after, config) || shared.isWatched) shared.signal()
-  return update
 }

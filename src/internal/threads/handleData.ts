@@ -7,10 +7,12 @@ import type { AnyFiber } from "../core/currentFiber.ts"
 import { Handle } from "../core/handle.ts"
 import { configure, show } from "../input.ts"
 import type { Config, Rules } from "../rules/rules.ts"
-import { statusBytes, type StatusWord } from "./sharedCheckpoints.ts"
+import { SharedCheckpoint, sharedCheckpointBytes } from "./sharedCheckpoint.ts"
 import { layoutVersion, sharedBytes, SharedState } from "./sharedState.ts"
 import { ThreadBackend } from "./threadBackend.ts"
 import { recordBytes, WorkerRecord } from "./workerRecord.ts"
+
+type SharedWords = Int32Array<SharedArrayBuffer>
 
 export interface HandleData {
   readonly effectBarriersLayout: number
@@ -18,10 +20,14 @@ export interface HandleData {
   readonly kind: string
   /** A `Description` as JSON. */
   readonly description: string
-  /** The memory of the `SharedState`. */
-  readonly cell: Int32Array<SharedArrayBuffer>
-  /** The memory that is this handle's alone: a `WorkerRecord`, or a checkpoint's `StatusWord`. */
-  readonly own: Int32Array<SharedArrayBuffer>
+  /** The `SharedState`'s own memory. */
+  readonly cell: SharedWords
+  /** The `SharedState`'s annex. */
+  readonly annex: SharedWords
+  /** The memory that is this handle's alone: a `WorkerRecord`, or a `SharedCheckpoint`. */
+  readonly own: SharedWords
+  /** The memory of a `SharedCheckpoint`'s `taker`. */
+  readonly taker?: SharedWords
 }
 
 interface CheckpointDescription {
@@ -46,34 +52,55 @@ export interface ParsedCheckpoint extends CheckpointDescription {
   readonly _tag: "Checkpoint"
   readonly config: Config
   readonly shared: SharedState
-  readonly status: StatusWord
+  readonly sharedCheckpoint: SharedCheckpoint
 }
 
 export type ParsedHandle = ParsedPrimitive | ParsedCheckpoint
 
-const describe = (config: Config, checkpoint?: CheckpointDescription): string => {
+/** The part of the data that a primitive's handle and a checkpoint's have in common. */
+const commonData = (
+  { config, shared }: ThreadBackend<unknown>,
+  checkpoint?: CheckpointDescription
+): Omit<HandleData, "own"> => {
   const description: Description = { config: { ...config, rules: config.rules.kind }, checkpoint }
-  return JSON.stringify(description)
+  return {
+    effectBarriersLayout: layoutVersion,
+    kind: checkpoint === undefined ? config.rules.kind : "Checkpoint",
+    description: JSON.stringify(description),
+    cell: shared.words,
+    // A schema takes only views. This one is empty, like an annex that is not open.
+    annex: new Int32Array(shared.annex, 0, 0)
+  }
 }
 
-export const primitiveHandleData = ({ config, shared }: ThreadBackend<unknown>): HandleData => ({
-  effectBarriersLayout: layoutVersion,
-  kind: config.rules.kind,
-  description: describe(config),
-  cell: shared.words,
-  own: new Int32Array(new SharedArrayBuffer(recordBytes))
-})
+/** This thread's own record, for each handle that it has made as a worker. The key is that handle's `own.buffer`. */
+const sharers = new WeakMap<SharedArrayBuffer, WorkerRecord>()
+
+/** If this thread is a worker and has shared the primitive on with this handle, this thread's record. */
+export const sharerOf = ({ record }: ParsedPrimitive): WorkerRecord | undefined => sharers.get(record.words.buffer)
+
+export const primitiveHandleData = (backend: ThreadBackend<unknown>): HandleData => {
+  const own = new Int32Array(new SharedArrayBuffer(recordBytes))
+  if (backend.record !== undefined) sharers.set(own.buffer, backend.record)
+  return { ...commonData(backend), own }
+}
+
+const settledCheckpoint = (shared: SharedState): SharedCheckpoint => {
+  const checkpoint = SharedCheckpoint.make(shared, undefined)
+  checkpoint.markSettled()
+  return checkpoint
+}
 
 export const checkpointHandleData = (
   backend: ThreadBackend<unknown>,
   checkpoint: CheckpointImpl<never>
-): HandleData => ({
-  effectBarriersLayout: layoutVersion,
-  kind: "Checkpoint",
-  description: describe(backend.config, { label: checkpoint.label, epoch: checkpoint.epoch }),
-  cell: backend.shared.words,
-  own: backend.share(checkpoint, checkpoint.status === "closed")
-})
+): HandleData => {
+  const { epoch, label, status } = checkpoint
+  const { taker, words } =
+    status === "closed" ? settledCheckpoint(backend.shared) : backend.checkpoints.share(checkpoint)
+  const data = { ...commonData(backend, { label, epoch }), own: words }
+  return taker === undefined ? data : { ...data, taker: taker.words }
+}
 
 export const requireSharedMemory = (operation: string): void => {
   if (typeof SharedArrayBuffer === "function" && typeof Atomics.waitAsync === "function") return
@@ -87,8 +114,14 @@ export const requireSharedMemory = (operation: string): void => {
 const isHandleData = (value: unknown): value is HandleData =>
   typeof value === "object" && value !== null && "effectBarriersLayout" in value
 
-const isSharedView = (view: unknown, bytes: number): boolean =>
-  view instanceof Int32Array && view.buffer instanceof SharedArrayBuffer && view.buffer.byteLength === bytes
+const isSharedView = (view: unknown): boolean => view instanceof Int32Array && view.buffer instanceof SharedArrayBuffer
+
+const hasSharedMemory = ({ cell, taker, kind, own, annex }: HandleData): boolean => {
+  const views = taker === undefined ? [cell, annex, own] : [cell, annex, own, taker]
+  if (!views.every(isSharedView)) return false
+  const ownBytes = kind === "Checkpoint" ? sharedCheckpointBytes : recordBytes
+  return cell.buffer.byteLength === sharedBytes && own.buffer.byteLength === ownBytes
+}
 
 const checkHandleData = (operation: string, value: unknown): HandleData => {
   if (!isHandleData(value)) {
@@ -100,8 +133,7 @@ const checkHandleData = (operation: string, value: unknown): HandleData => {
         `${layoutVersion}. Use one version of effect-barriers on all threads.`
     )
   }
-  const ownBytes = value.kind === "Checkpoint" ? statusBytes : recordBytes
-  if (!isSharedView(value.cell, sharedBytes) || !isSharedView(value.own, ownBytes)) {
+  if (!hasSharedMemory(value)) {
     throw new TypeError(
       `${operation}: the handle has lost its shared memory. Pass it by workerData, postMessage or Threads.schema, ` +
         "not as JSON."
@@ -116,12 +148,14 @@ export const parseHandle = (operation: string, value: unknown, rulesOf: (kind: s
   const data = checkHandleData(operation, value)
   const description: Description = JSON.parse(data.description)
   const config = configure(rulesOf(description.config.rules), description.config)
-  const shared = new SharedState(data.cell.buffer)
+  const shared = new SharedState(data.cell.buffer, data.annex.buffer)
   if (description.checkpoint === undefined) {
     return { _tag: "Primitive", config, shared, record: new WorkerRecord(data.own.buffer) }
   }
   const { epoch, label } = description.checkpoint
-  return { _tag: "Checkpoint", config, shared, status: data.own, epoch, label }
+  const taker = data.taker === undefined ? undefined : new WorkerRecord(data.taker.buffer)
+  const sharedCheckpoint = new SharedCheckpoint(shared, data.own, taker)
+  return { _tag: "Checkpoint", config, shared, sharedCheckpoint, epoch, label }
 }
 
 interface Connection<A> {
@@ -137,9 +171,12 @@ export const connect = <A>({ config, shared }: ParsedHandle, record?: WorkerReco
 
 /** This thread's object for a checkpoint that another thread has shared. */
 export const attachCheckpoint = (parsed: ParsedCheckpoint, fiber: AnyFiber): CheckpointImpl<never> => {
+  const { sharedCheckpoint } = parsed
+  // A worker's end does not end its supervisor, so a checkpoint that it has handed to that thread is safe.
+  if (sharedCheckpoint.taker?.isSupervisedHere) sharedCheckpoint.leaveTaker()
   const { backend, handle } = connect(parsed)
   const checkpoint = new CheckpointImpl(handle, parsed.label, fiber)
   checkpoint.open(parsed.epoch)
-  backend.sharedCheckpoints.adopt(checkpoint, parsed.status)
+  backend.checkpoints.adopt(checkpoint, sharedCheckpoint)
   return checkpoint
 }

@@ -1,8 +1,8 @@
 /**
  * Small JSON values in shared memory. Each is an entry, with an id that counts from 1. The ring has a fixed number of
- * slots, so a new entry overwrites the one that is a whole lap older.
+ * frames, so a new entry overwrites the one that is a whole lap older.
  *
- * The ring starts with the counter of ids. Each slot then has a stamp, a length, and the JSON as UTF-8. The stamp is
+ * The ring starts with the counter of ids. Each frame then has a stamp, a length, and the JSON as UTF-8. The stamp is
  * the entry's id once the entry is complete, and `noEntry` before that. A reader checks the stamp before and after it
  * copies the bytes, so it gets the whole entry or nothing.
  */
@@ -15,19 +15,19 @@ export const noEntry = 0
 const counterWord = 0
 const ringHeaderBytes = 8
 /** The stamp and the length, a 32-bit word each. */
-const slotHeaderBytes = 8
+const frameHeaderBytes = 8
 /** Ids start again after 2^30, so that they stay positive in a 32-bit word. */
 const idMask = 2 ** 30 - 1
 
 export interface RingShape {
-  readonly slots: number
-  readonly slotBytes: number
+  readonly frames: number
+  readonly frameBytes: number
 }
 
-export const ringBytes = ({ slotBytes, slots }: RingShape): number => ringHeaderBytes + slots * slotBytes
+export const ringBytes = ({ frameBytes, frames }: RingShape): number => ringHeaderBytes + frames * frameBytes
 
-/** Where the parts of one slot are. */
-interface Slot {
+/** Where the parts of one frame are. */
+interface Frame {
   readonly stampWord: number
   readonly lengthWord: number
   readonly jsonByte: number
@@ -45,9 +45,9 @@ export class JsonRing<Entry> {
     this.#bytes = new Uint8Array(buffer, offset, ringBytes(shape))
   }
 
-  #slotOf(id: number): Slot {
-    const start = ringHeaderBytes + (id % this.#shape.slots) * this.#shape.slotBytes
-    return { stampWord: start / 4, lengthWord: start / 4 + 1, jsonByte: start + slotHeaderBytes }
+  #frameOf(id: number): Frame {
+    const start = ringHeaderBytes + (id % this.#shape.frames) * this.#shape.frameBytes
+    return { stampWord: start / 4, lengthWord: start / 4 + 1, jsonByte: start + frameHeaderBytes }
   }
 
   nextId(): number {
@@ -56,18 +56,18 @@ export class JsonRing<Entry> {
   }
 
   has(id: number): boolean {
-    return id !== noEntry && Atomics.load(this.#words, this.#slotOf(id).stampWord) === id
+    return id !== noEntry && Atomics.load(this.#words, this.#frameOf(id).stampWord) === id
   }
 
   erase(id: number): void {
-    Atomics.store(this.#words, this.#slotOf(id).stampWord, noEntry)
+    Atomics.store(this.#words, this.#frameOf(id).stampWord, noEntry)
   }
 
-  /** Returns `false`, and writes nothing, if the entry does not fit in a slot. */
+  /** Returns `false`, and writes nothing, if the entry does not fit in a frame. */
   write(id: number, entry: Entry): boolean {
     const json = encoder.encode(JSON.stringify(entry))
-    if (json.length > this.#shape.slotBytes - slotHeaderBytes) return false
-    const { jsonByte, lengthWord, stampWord } = this.#slotOf(id)
+    if (json.length > this.#shape.frameBytes - frameHeaderBytes) return false
+    const { jsonByte, lengthWord, stampWord } = this.#frameOf(id)
     Atomics.store(this.#words, stampWord, noEntry)
     Atomics.store(this.#words, lengthWord, json.length)
     this.#bytes.set(json, jsonByte)
@@ -78,7 +78,7 @@ export class JsonRing<Entry> {
   /** Returns `undefined` for `noEntry`, and for an entry that was erased or overwritten. */
   read(id: number): Entry | undefined {
     if (!this.has(id)) return undefined
-    const { jsonByte, lengthWord } = this.#slotOf(id)
+    const { jsonByte, lengthWord } = this.#frameOf(id)
     const json = this.#bytes.slice(jsonByte, jsonByte + Atomics.load(this.#words, lengthWord))
     if (!this.has(id)) return undefined
     try {

@@ -4,16 +4,21 @@ import { decodeFailure } from "../remoteFailure.ts"
 import type { Config, Report } from "../rules/rules.ts"
 import { broken, listLimit } from "../rules/tally.ts"
 import { resetReasonEntry } from "./commit.ts"
+import { noEntry } from "./jsonRing.ts"
 import type { FailureEntry, SharedState } from "./sharedState.ts"
 import type { ThreadTally } from "./threadTally.ts"
 
+/** Leaves the annex closed for a tally that refers to no entry. */
+const readEntry = (shared: SharedState, id: number): FailureEntry | string | undefined =>
+  id === noEntry ? undefined : shared.texts.read(id)
+
 const readText = (shared: SharedState, id: number): string | undefined => {
-  const entry = shared.texts.read(id)
+  const entry = readEntry(shared, id)
   return typeof entry === "string" ? entry : undefined
 }
 
 const readFailure = (shared: SharedState, id: number): FailureEntry | undefined => {
-  const entry = shared.texts.read(id)
+  const entry = readEntry(shared, id)
   return typeof entry === "string" ? undefined : entry
 }
 
@@ -35,7 +40,7 @@ export const reportOf = (shared: SharedState, config: Config, tally: ThreadTally
   leaver: readText(shared, tally.leaverEntry)
 })
 
-/** For a waiter that cannot learn its outcome, and so must not be told of a success. */
+/** For a waiter that cannot learn its ending, and so must not be told of a success. */
 const overwrittenReport = (current: ThreadTally): Report => {
   const message = "This thread was away for so long that its outcome was overwritten. Treat the work as unfinished."
   return {
@@ -47,19 +52,19 @@ const overwrittenReport = (current: ThreadTally): Report => {
   }
 }
 
-/** The report of the past outcome with this number, or `undefined` if that outcome was a success. */
-export const reportOfOutcome = (
+/** The report of the past ending with this number, or `undefined` if that ending was a success. */
+export const reportOfEnding = (
   shared: SharedState,
   config: Config,
   current: ThreadTally,
-  outcome: number
+  ending: number
 ): Report | undefined => {
-  // Walks back through the bad outcomes, newest first.
+  // Walks back through the bad endings, newest first.
   let later = current
-  while (later.lastBadOutcome >= outcome) {
-    const earlier = shared.badOutcomes.read(later.lastBadOutcomeEntry)
+  while (later.lastBadEnding >= ending) {
+    const earlier = shared.badEndings.read(later.lastBadEndingEntry)
     if (earlier === undefined) return overwrittenReport(current)
-    if (later.lastBadOutcome === outcome) return reportOf(shared, config, earlier)
+    if (later.lastBadEnding === ending) return reportOf(shared, config, earlier)
     later = earlier
   }
   return undefined

@@ -1,12 +1,17 @@
 /**
  * One primitive's state in shared memory. Raise `layoutVersion` when this or a handle changes.
  *
+ * Its own memory, of under 2 kB, has all that it needs while nothing goes wrong:
+ *
  * | Bytes    | Content                                                                       |
  * | -------- | ----------------------------------------------------------------------------- |
  * | 0 to 7   | A random id, by which a thread recognises a primitive that it was given twice |
  * | 8 to 11  | How many signals there have been. A thread that waits sleeps on this word.    |
  * | 12 to 15 | How many handles want a signal after every change                             |
- * | then     | `tally`, then `texts`, then `badOutcomes`                                     |
+ * | 16 to 19 | `hasBareAdds`                                                                 |
+ * | from 24  | `vouchers`, then `tally`                                                      |
+ *
+ * Its annex has more frames for `tally`, then `texts`, then `badEndings`.
  *
  * - An entry of a ring is complete before the tally that refers to it becomes current. An entry that is overwritten can
  *   turn a success into a failure, never the reverse.
@@ -15,9 +20,13 @@
 import type { RemoteFailure } from "../remoteFailure.ts"
 import { AtomicTally, atomicTallyBytes } from "./atomicTally.ts"
 import { JsonRing, ringBytes, type RingShape } from "./jsonRing.ts"
+import { Vouchers, vouchersBytes } from "./vouchers.ts"
+import { makeAnnex, openAnnex } from "./annex.ts"
+import { annexFramesBytes } from "./tallyFrames.ts"
 import { makeThreadTally, type ThreadTally } from "./threadTally.ts"
 
-export const layoutVersion = 2
+/** Threads compare this number for equality, so that two versions of the package never read each other's memory. */
+export const layoutVersion = 2.1
 
 export interface FailureEntry extends RemoteFailure {
   /** The tally's `failed` once this failure was counted. */
@@ -26,42 +35,66 @@ export interface FailureEntry extends RemoteFailure {
   readonly previous: number
 }
 
-const textsShape: RingShape = { slots: 160, slotBytes: 2048 }
-const badOutcomesShape: RingShape = { slots: 64, slotBytes: 768 }
+const textsShape: RingShape = { frames: 160, frameBytes: 2048 }
+const badEndingsShape: RingShape = { frames: 64, frameBytes: 768 }
 
 const signalsWord = 2
 const watchersWord = 3
-const tallyByte = 16
-const textsByte = tallyByte + atomicTallyBytes
-const badOutcomesByte = textsByte + ringBytes(textsShape)
+const bareAddsWord = 4
+const vouchersByte = 24
+const tallyByte = vouchersByte + vouchersBytes
+export const sharedBytes: number = tallyByte + atomicTallyBytes
 
-export const sharedBytes: number = badOutcomesByte + ringBytes(badOutcomesShape)
+const textsByte = annexFramesBytes
+const badEndingsByte = textsByte + ringBytes(textsShape)
+const annexBytes = badEndingsByte + ringBytes(badEndingsShape)
 
 export class SharedState {
   readonly id: bigint
-  /** All of the memory. */
+  /** All of the primitive's own memory. */
   readonly words: Int32Array<SharedArrayBuffer>
+  readonly annex: SharedArrayBuffer
+  readonly vouchers: Vouchers
   readonly tally: AtomicTally
-  /** Failures, the reasons of cancellations, and the labels of members that left. */
-  readonly texts: JsonRing<FailureEntry | string>
-  /** The tally at each outcome that was no success. */
-  readonly badOutcomes: JsonRing<ThreadTally>
+  #texts: JsonRing<FailureEntry | string> | undefined
+  #badEndings: JsonRing<ThreadTally> | undefined
 
-  constructor(buffer: SharedArrayBuffer) {
+  constructor(buffer: SharedArrayBuffer, annex: SharedArrayBuffer) {
     this.id = new DataView(buffer).getBigInt64(0)
     this.words = new Int32Array(buffer)
-    this.tally = new AtomicTally(buffer, tallyByte)
-    this.texts = new JsonRing(buffer, textsByte, textsShape)
-    this.badOutcomes = new JsonRing(buffer, badOutcomesByte, badOutcomesShape)
+    this.annex = annex
+    this.vouchers = new Vouchers(buffer, vouchersByte)
+    this.tally = new AtomicTally(buffer, tallyByte, annex)
   }
 
   static make(count: number): SharedState {
     const buffer = new SharedArrayBuffer(sharedBytes)
     const id = crypto.getRandomValues(new Uint8Array(8))
     new Uint8Array(buffer).set(id)
-    const shared = new SharedState(buffer)
+    const shared = new SharedState(buffer, makeAnnex(annexBytes))
     shared.tally.initialize(makeThreadTally(count))
     return shared
+  }
+
+  /** Failures, the reasons of cancellations, and the labels of members that left. Asking for it opens the annex. */
+  get texts(): JsonRing<FailureEntry | string> {
+    this.#texts ??= new JsonRing(openAnnex(this.annex), textsByte, textsShape)
+    return this.#texts
+  }
+
+  /** The tally at each ending that was no success. Asking for it opens the annex. */
+  get badEndings(): JsonRing<ThreadTally> {
+    this.#badEndings ??= new JsonRing(openAnnex(this.annex), badEndingsByte, badEndingsShape)
+    return this.#badEndings
+  }
+
+  /** Whether any thread has ever added to the count without a checkpoint. */
+  get hasBareAdds(): boolean {
+    return Atomics.load(this.words, bareAddsWord) === 1
+  }
+
+  markBareAdd(): void {
+    if (!this.hasBareAdds) Atomics.store(this.words, bareAddsWord, 1)
   }
 
   get signals(): number {

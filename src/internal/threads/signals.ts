@@ -15,8 +15,8 @@ export interface Subscriber {
 interface Subscription {
   readonly shared: SharedState
   readonly subscribers: Set<Subscriber>
-  /** The state of the `waitAsync`. `"ending"`: it is still pending, but this thread has sent the signal that ends it. */
-  wait: "none" | "pending" | "ending"
+  /** The state of the `waitAsync`. `"stopping"`: still pending, but this thread has sent the signal that ends it. */
+  wait: "none" | "pending" | "stopping"
 }
 
 /** By `SharedState.id`. */
@@ -52,7 +52,7 @@ const matchWaitToSubscribers = (subscription: Subscription): void => {
   if (subscribers.size > 0) {
     if (wait === "none") startWaiting(subscription)
   } else if (wait === "pending") {
-    subscription.wait = "ending"
+    subscription.wait = "stopping"
     shared.signal()
   } else if (wait === "none" && subscriptions.get(shared.id) === subscription) {
     subscriptions.delete(shared.id)

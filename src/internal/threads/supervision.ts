@@ -1,10 +1,14 @@
 /** Keeps track of the handles that each worker was given, and passes the worker's end on to them. */
+import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import * as Exit from "effect/Exit"
+import * as Scope from "effect/Scope"
 import { describeFailure } from "../failureText.ts"
 import type { ParsedHandle } from "./handleData.ts"
 import type { SharedState } from "./sharedState.ts"
-import { type SupervisedHandle, supervisedHandle } from "./supervisedHandle.ts"
+import { supervisedCheckpoint } from "./supervisedCheckpoint.ts"
+import type { SupervisedHandle } from "./supervisedHandle.ts"
+import { supervisedPrimitive } from "./supervisedPrimitive.ts"
 import { checkWorker, onWorkerEnd, type WorkerEnd } from "./workerEnd.ts"
 import type { AnyWorker } from "./workers.ts"
 
@@ -12,22 +16,27 @@ import type { AnyWorker } from "./workers.ts"
 interface Supervision {
   readonly handle: SupervisedHandle
   readonly shared: SharedState
-  isScopeClosed: boolean
+  /** A child of the caller's scope, which may live much longer. A child that closes is removed from its parent. */
+  readonly scope: Scope.Closeable
 }
 
+const isScopeClosed = ({ scope }: Supervision): boolean => scope.state._tag === "Closed"
+
 /** The scope can close before the worker has finished, so what the worker still holds is supervised beyond that. */
-const isOver = ({ handle, isScopeClosed }: Supervision): boolean => isScopeClosed && !handle.hasOpenWork()
+const isOver = (supervision: Supervision): boolean =>
+  supervision.handle.isSpent() || (isScopeClosed(supervision) && !supervision.handle.hasOpenWork())
 
 const smallestSweep = 16
 
 /** All the supervisions of one worker, so that the worker gets one set of listeners however many handles it has. */
 class WorkerWatch {
   readonly #supervisions = new Set<Supervision>()
-  readonly #warn: (text: string) => void
+  /** The context of the worker's first supervisor, for the logger. */
+  readonly #context: Context.Context<never>
   #sweepAtSize = smallestSweep
 
-  constructor(warn: (text: string) => void) {
-    this.#warn = warn
+  constructor(context: Context.Context<never>) {
+    this.#context = context
   }
 
   add(supervision: Supervision): void {
@@ -35,42 +44,42 @@ class WorkerWatch {
     this.#supervisions.add(supervision)
   }
 
-  /** Forgets the supervisions that are over. It runs whenever their number has doubled. */
+  /** Nothing announces that a supervision is over, so this runs whenever their number has doubled. */
   #sweep(): void {
     for (const supervision of this.#supervisions) {
-      if (isOver(supervision)) this.#supervisions.delete(supervision)
+      if (isOver(supervision)) this.#remove(supervision)
     }
     this.#sweepAtSize = Math.max(smallestSweep, 2 * this.#supervisions.size)
   }
 
-  workerEnded(end: WorkerEnd): void {
-    let willBeReported = false
-    for (const supervision of this.#supervisions) {
-      if (isOver(supervision)) continue
-      const isRecorded = supervision.handle.recordEnd(end)
-      // Once the scope has closed, there may be no wait left to report the failure.
-      if (isRecorded && !supervision.isScopeClosed) willBeReported = true
-    }
+  #remove(supervision: Supervision): void {
+    this.#supervisions.delete(supervision)
+    supervision.handle.close()
     // The worker may have been terminated between a change and its signal.
-    for (const { shared } of this.#supervisions) shared.signal()
-    this.#supervisions.clear()
-    if (end._tag === "Threw" && !willBeReported) {
+    supervision.shared.signal()
+    if (!isScopeClosed(supervision)) Effect.runFork(Scope.close(supervision.scope, Exit.void))
+  }
+
+  workerEnded(end: WorkerEnd): void {
+    let isReported = false
+    for (const supervision of this.#supervisions) {
+      const result = isOver(supervision) ? "harmless" : supervision.handle.recordEnd(end)
+      // Once the scope has closed, there may be no wait left to report a recorded failure.
+      if (result === "logged" || (result === "recorded" && !isScopeClosed(supervision))) isReported = true
+      this.#remove(supervision)
+    }
+    if (end._tag === "Threw" && !isReported) {
       const failure = describeFailure({ label: "worker", cause: end.cause })
-      this.#warn(`A supervised worker threw, after its work had an outcome or its scope closed:${failure}`)
+      const text = `A supervised worker threw, after its work had an outcome or its scope closed:${failure}`
+      Effect.runForkWith(this.#context)(Effect.logWarning(text))
     }
   }
 }
 
 const watches = new WeakMap<AnyWorker, WorkerWatch>()
 
-const addSupervision = (worker: AnyWorker, supervision: Supervision, warn: (text: string) => void): void => {
-  const known = watches.get(worker)
-  if (known !== undefined) {
-    known.add(supervision)
-    return
-  }
-  const watch = new WorkerWatch(warn)
-  watch.add(supervision)
+/** A function of its own, so that the listeners on the worker keep nothing but `watch` alive. */
+const listen = (worker: AnyWorker, watch: WorkerWatch): void => {
   watches.set(worker, watch)
   onWorkerEnd(worker, (end) => {
     watches.delete(worker)
@@ -81,13 +90,20 @@ const addSupervision = (worker: AnyWorker, supervision: Supervision, warn: (text
 export const superviseWorker = (parsed: ParsedHandle, worker: AnyWorker): Effect.Effect<void, never, Scope.Scope> =>
   Effect.gen(function* () {
     checkWorker(worker)
-    const handle = supervisedHandle(parsed, yield* Effect.fiber)
-    const supervision: Supervision = { handle, shared: parsed.shared, isScopeClosed: false }
-    const runFork = Effect.runForkWith(yield* Effect.context<never>())
-    yield* Effect.addFinalizer(() =>
-      Effect.sync(() => {
-        supervision.isScopeClosed = true
-      })
-    )
-    addSupervision(worker, supervision, (text) => runFork(Effect.logWarning(text)))
+    const supervisor = yield* Effect.fiber
+    const scope = yield* Scope.fork(yield* Effect.scope)
+    const handle =
+      parsed._tag === "Checkpoint"
+        ? supervisedCheckpoint(parsed, supervisor)
+        : supervisedPrimitive(parsed, supervisor.context)
+    const supervision: Supervision = { handle, shared: parsed.shared, scope }
+    const known = watches.get(worker)
+    const watch = known ?? new WorkerWatch(supervisor.context)
+    watch.add(supervision)
+    if (known === undefined) listen(worker, watch)
+    // The supervision stays in `watch`, since a worker that holds nothing now may yet take a checkpoint.
+    const closeIfOver = Effect.sync(() => {
+      if (isOver(supervision)) handle.close()
+    })
+    yield* Scope.addFinalizer(scope, closeIfOver)
   })

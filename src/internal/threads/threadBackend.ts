@@ -1,6 +1,6 @@
 /**
  * A primitive on threads. The tally is in shared memory. This thread's fibers wait at a local gate, which opens when
- * the tally shows that their outcome has come.
+ * the tally shows that their ending has come.
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -10,44 +10,46 @@ import { Gate } from "../core/gate.ts"
 import { failWith, succeedWith, waiterLabel } from "../core/outcome.ts"
 import { asEnclosed, type ChangeName, type Config, type Report, type Verdict } from "../rules/rules.ts"
 import { isSameTally, seenSince } from "../rules/tally.ts"
-import { commit, type Explanation, type ThreadChange } from "./commit.ts"
-import { reportOf, reportOfOutcome } from "./reports.ts"
-import { SharedCheckpoints, type StatusWord } from "./sharedCheckpoints.ts"
+import type { Update } from "./atomicTally.ts"
+import { announce, commit, type Explanation, noAmount, type ThreadChange } from "./commit.ts"
+import { reportOf, reportOfEnding } from "./reports.ts"
+import type { Settlement } from "./sharedCheckpoint.ts"
 import type { SharedState } from "./sharedState.ts"
 import { setBlocked, setListening } from "./signals.ts"
 import { Spinner } from "./spin.ts"
+import { TakenCheckpoints } from "./takenCheckpoints.ts"
 import type { ThreadTally } from "./threadTally.ts"
 import type { WorkerRecord } from "./workerRecord.ts"
 
 const beginWait: ThreadChange = (tally, config) => {
-  const verdict = config.rules.enter(tally, config, 1)
+  const verdict = config.rules.enter(tally, config, noAmount)
   if (verdict === "ok") tally.awaited = 1
   return verdict
 }
 
-/** Takes back one arrival at a barrier, unless the outcome that it waits for has come. */
-const withdrawArrival: ThreadChange = (tally, config, awaitedOutcome) => {
-  if (tally.outcomes >= awaitedOutcome) return "ended"
+/** Takes back one arrival at a barrier, unless the ending that it waits for has come. */
+const withdrawArrival: ThreadChange = (tally, config, awaitedEnding) => {
+  if (tally.endings >= awaitedEnding) return "ended"
   return config.rules.withdraw?.(tally, config, 1) ?? "ok"
 }
 
 /** What the fibers at the gate wait for. */
 interface Awaited<A> {
-  /** The outcome's number. */
-  readonly outcome: number
-  /** What they get if that outcome is a success. */
+  /** The ending's number. */
+  readonly ending: number
+  /** What they get if that ending is a success. */
   readonly success: Effect.Effect<A>
 }
 
 /** How this handle depends on other threads. */
 interface Interest {
-  /** Its fibers that wait at a barrier. */
+  /** How many of the handle's fibers wait at a barrier. */
   readonly arrivals: number
   /** A fiber is suspended, so the process must stay alive. */
   readonly isBlocked: boolean
   /** An observer needs a signal after every change. */
   readonly isWatching: boolean
-  /** It needs to hear signals: for either of those, or because another thread can stop its forks. */
+  /** The handle needs signals: it is blocked or watching, or it has forks that another thread can stop. */
   readonly isListening: boolean
 }
 
@@ -55,13 +57,13 @@ export class ThreadBackend<A> implements Backend<A, never> {
   readonly config: Config
   readonly identity: bigint
   readonly shared: SharedState
-  readonly sharedCheckpoints: SharedCheckpoints = new SharedCheckpoints()
+  /** Absent on the thread that made the primitive. */
+  readonly record: WorkerRecord | undefined
+  readonly checkpoints: TakenCheckpoints
   /** The `Handle` sets this when it is made. */
   listener!: Listener<never>
   tally: ThreadTally
   readonly #gate = new Gate<A, WaitFailure>()
-  /** Absent on the thread that made the primitive. */
-  readonly #record: WorkerRecord | undefined
   /** Whether a wait is an arrival, which changes the count. */
   readonly #isBarrier: boolean
   readonly #spinner = new Spinner()
@@ -73,7 +75,8 @@ export class ThreadBackend<A> implements Backend<A, never> {
     this.identity = shared.id
     this.shared = shared
     this.tally = shared.tally.read()
-    this.#record = record
+    this.record = record
+    this.checkpoints = new TakenCheckpoints(shared, record)
     this.#isBarrier = config.rules.withdraw !== undefined
     if (this.#isBarrier) this.#gate.withdraw = (cause) => this.#withdraw(cause)
   }
@@ -82,29 +85,36 @@ export class ThreadBackend<A> implements Backend<A, never> {
     return this.#gate.size
   }
 
-  /** The caller must call `#afterChange` next. */
+  /** Makes a change, and tells all threads of it. The caller must call `#afterChange` next. */
   #commit(change: ThreadChange, amount: number, explanation: Explanation = {}): Verdict {
-    const { after, before, verdict } = commit(this.shared, this.config, change, amount, explanation)
-    if (after.count < before.count) this.#record?.mark("counted")
+    return this.#afterCommit(commit(this.shared, this.config, change, amount, explanation))
+  }
+
+  /** Tells other threads and this one of a change that has been made. The caller must call `#afterChange` next. */
+  #afterCommit(update: Update): Verdict {
+    const { after, before, verdict } = update
+    announce(this.shared, this.config, update)
+    if (after.count < before.count) this.record?.mark("counted")
     this.#setTally(after)
     return verdict
   }
 
-  /** Opens the gate if the tally shows the awaited outcome. The caller must call `#afterChange` next. */
+  /** Opens the gate if the tally shows the awaited ending. The caller must call `#afterChange` next. */
   #setTally(tally: ThreadTally): void {
     this.tally = tally
     const awaited = this.#awaited
-    if (awaited === undefined || tally.outcomes < awaited.outcome) return
+    if (awaited === undefined || tally.endings < awaited.ending) return
     this.#awaited = undefined
     if (this.#gate.size > 0) this.#gate.open(this.#resultOf(awaited))
   }
 
-  /** What waiters get from an outcome that has come. */
-  #resultOf({ outcome, success }: Awaited<A>): Effect.Effect<A, WaitFailure> {
-    const report = reportOfOutcome(this.shared, this.config, this.tally, outcome)
+  /** What waiters get from an ending that has come. */
+  #resultOf({ ending, success }: Awaited<A>): Effect.Effect<A, WaitFailure> {
+    const report = reportOfEnding(this.shared, this.config, this.tally, ending)
     return report === undefined ? success : failWith(this, report)
   }
 
+  /** Tells the `Handle` of a change. Finalizers can run here, so this is the last step of every change. */
   #afterChange(): void {
     if (this.#gate.size > 0) this.#applyWhileAwaited()
     this.interestChanged()
@@ -116,8 +126,8 @@ export class ThreadBackend<A> implements Backend<A, never> {
     const { whileAwaited } = this.config.rules
     if (whileAwaited === undefined) return
     // The rule usually refuses, and trying it on a copy saves that commit.
-    const wouldApply = whileAwaited({ ...this.tally }, this.config, 0) === "ok"
-    if (wouldApply) this.#commit(whileAwaited, 0)
+    const wouldApply = whileAwaited({ ...this.tally }, this.config, noAmount) === "ok"
+    if (wouldApply) this.#commit(whileAwaited, noAmount)
   }
 
   change(change: ThreadChange, amount: number, explanation?: Explanation): Verdict {
@@ -129,50 +139,45 @@ export class ThreadBackend<A> implements Backend<A, never> {
   apply(name: ChangeName, amount: number, reason?: string, enclosing?: Counted): Verdict {
     const change = this.config.rules.changes[name]
     if (change === undefined) throw new TypeError(`${this.config.title} has no change named ${name}`)
+    if (name === "add") this.shared.markBareAdd()
     return this.change(enclosing ? asEnclosed(change) : change, amount, { reason })
   }
 
   issue(checkpoint: Counted, enclosing?: Counted): Verdict {
     const { issue } = this.config.rules
-    this.#record?.addCheckpoint(checkpoint)
-    const verdict = this.#commit(enclosing ? asEnclosed(issue) : issue, 1)
+    this.checkpoints.addToRecord(checkpoint)
+    const verdict = this.#commit(enclosing ? asEnclosed(issue) : issue, noAmount)
     checkpoint.epoch = this.tally.epoch
-    if (verdict !== "ok") this.#record?.removeCheckpoint(checkpoint)
+    if (verdict !== "ok") {
+      this.record?.mark("failed")
+      this.checkpoints.forget(checkpoint)
+    }
     this.#afterChange()
     return verdict
   }
 
   settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
-    // It stays `undefined` if another thread has settled the checkpoint.
-    let verdict: Verdict | undefined
-    if (this.sharedCheckpoints.has(checkpoint)) {
-      this.sharedCheckpoints.settle(checkpoint, () => {
-        verdict = this.#commitSettlement(checkpoint, cause)
-      })
-    } else {
-      verdict = this.#commitSettlement(checkpoint, cause)
-      this.#record?.removeCheckpoint(checkpoint)
-    }
+    const { update, isFirst } = this.#commitSettlement(checkpoint, cause)
+    const verdict = this.#afterCommit(update)
+    if (cause !== undefined) this.record?.markFailedWith(cause)
+    this.checkpoints.forget(checkpoint)
     this.#afterChange()
     if (verdict !== "ok") onLate?.()
-    return verdict !== undefined
+    return isFirst
   }
 
-  #commitSettlement({ epoch, label }: Counted, cause: Cause.Cause<unknown> | undefined): Verdict {
-    const { checkIn, fail } = this.config.rules
-    if (cause === undefined) return this.#commit(checkIn, epoch, { leaver: label })
-    return this.#commit(fail, epoch, { failure: { label, cause } })
-  }
-
-  /** Hands a checkpoint over to whichever thread settles it first. */
-  share(checkpoint: Counted, isClosed: boolean): StatusWord {
-    const isHeldHere = !isClosed && !this.sharedCheckpoints.has(checkpoint)
-    if (isHeldHere) this.#record?.removeCheckpoint(checkpoint)
-    return this.sharedCheckpoints.share(checkpoint, isClosed)
+  #commitSettlement(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined): Settlement {
+    const { config } = this
+    const { epoch, label } = checkpoint
+    const change = cause === undefined ? config.rules.checkIn : config.rules.fail
+    const explanation = cause === undefined ? { leaver: label } : { failure: { label, cause } }
+    const sharedCheckpoint = this.checkpoints.sharedFor(checkpoint)
+    if (sharedCheckpoint !== undefined) return sharedCheckpoint.settle(config, change, epoch, explanation)
+    return { update: commit(this.shared, config, change, epoch, explanation), isFirst: true }
   }
 
   isSettled(checkpoint: Counted): boolean {
-    return this.sharedCheckpoints.isSettled(checkpoint)
+    return this.checkpoints.sharedFor(checkpoint)?.isSettled ?? false
   }
 
   enter(fiber: AnyFiber): Waiting<A, never> {
@@ -184,17 +189,17 @@ export class ThreadBackend<A> implements Backend<A, never> {
   #beginWait(fiber: AnyFiber): Waiting<A, never> {
     const { config, shared } = this
     const signalsBefore = shared.signals
-    const verdict = this.#commit(beginWait, 0)
-    const { generation, initial: parties, outcomes } = this.tally
+    const verdict = this.#commit(beginWait, noAmount)
+    const { generation, initial: parties, endings } = this.tally
     if (verdict === "ended") return failWith(this, reportOf(shared, config, this.tally))
     // At a barrier this arrival was the last: it is the leader, and has already begun the next generation.
     if (verdict === "zero") return succeedWith<A>(config, generation - 1, true)
 
-    const awaited: Awaited<A> = { outcome: outcomes + 1, success: succeedWith<A>(config, generation, false) }
+    const awaited: Awaited<A> = { ending: endings + 1, success: succeedWith<A>(config, generation, false) }
     // If a fiber of this thread is a party already, more may follow, and spinning would only hold them up.
     const maySpin = this.#isBarrier && this.#gate.size === 0
     if (maySpin && this.#spinner.spin(shared, signalsBefore, parties)) this.#setTally(shared.tally.read())
-    if (this.tally.outcomes >= awaited.outcome) return this.#resultOf(awaited)
+    if (this.tally.endings >= awaited.ending) return this.#resultOf(awaited)
     this.#awaited = awaited
     return this.#gate.add(fiber)
   }
@@ -202,7 +207,7 @@ export class ThreadBackend<A> implements Backend<A, never> {
   /** Returns `false` if it is too late to take the arrival back. */
   #withdraw(cause: Cause.Cause<unknown>): boolean {
     if (this.#awaited === undefined) return false
-    const verdict = this.change(withdrawArrival, this.#awaited.outcome, { failure: { label: waiterLabel, cause } })
+    const verdict = this.change(withdrawArrival, this.#awaited.ending, { failure: { label: waiterLabel, cause } })
     return verdict !== "ended"
   }
 
@@ -230,7 +235,7 @@ export class ThreadBackend<A> implements Backend<A, never> {
     const isListening = isBlocked || isWatching || this.listener.forks > 0
     const before = this.#interest
     this.#interest = { arrivals, isBlocked, isWatching, isListening }
-    if (arrivals !== before.arrivals) this.#record?.addHeld(arrivals - before.arrivals)
+    if (arrivals !== before.arrivals) this.record?.addHeld(arrivals - before.arrivals)
     if (isBlocked !== before.isBlocked) setBlocked(isBlocked)
     if (isWatching !== before.isWatching) this.shared.addWatchers(isWatching ? 1 : -1)
     if (isListening !== before.isListening) setListening(this.shared, this, isListening)

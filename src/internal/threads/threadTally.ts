@@ -1,40 +1,44 @@
 /** The tally of a primitive on threads, and its form in shared memory: one 64-bit float for each field. */
 import { makeTally, type Tally } from "../rules/tally.ts"
 import { noEntry } from "./jsonRing.ts"
+import { noCheckpoint } from "./vouchers.ts"
 
 /**
  * A thread can be too busy to read the tally at the moment when its wait ends, and the primitive can be used again
- * before it does. So the outcomes that waiters get are numbered, and those that are no success are kept.
+ * before it does. So the endings that waiters get are numbered, and those that are no success are kept.
  */
 export interface ThreadTally extends Tally {
-  /** 1 if a fiber has begun to wait since the latest outcome. */
+  /** 1 if a fiber has begun to wait since the latest ending. */
   awaited: number
-  /** How many outcomes there have been. A fiber that begins to wait now gets outcome number `outcomes + 1`. */
-  outcomes: number
-  /** The number of the latest outcome that was a failure, a cancellation or a reset. */
-  lastBadOutcome: number
-  /** The id in `SharedState.badOutcomes` of the tally at that outcome, which in turn points to the one before. */
-  lastBadOutcomeEntry: number
+  /** How many endings there have been. A fiber that begins to wait now gets ending number `endings + 1`. */
+  endings: number
+  /** The number of the latest ending that was a failure, a cancellation or a reset. */
+  lastBadEnding: number
+  /** The id in `SharedState.badEndings` of the tally at that ending, which in turn points to the one before. */
+  lastBadEndingEntry: number
   /** The id in `SharedState.texts` of the latest failure that errors list, which in turn points to the one before. */
   lastFailureEntry: number
   /** The id in `SharedState.texts` of the reason that was given to `cancel`. */
   reasonEntry: number
   /** The id in `SharedState.texts` of the label of the first member to leave. */
   leaverEntry: number
+  /** The id of the shared checkpoint that the latest change settled, if it did. See `vouchers.ts`. */
+  lastSettled: number
 }
 
 export const makeThreadTally = (count: number): ThreadTally => ({
   ...makeTally(count),
   awaited: 0,
-  outcomes: 0,
-  lastBadOutcome: 0,
-  lastBadOutcomeEntry: noEntry,
+  endings: 0,
+  lastBadEnding: 0,
+  lastBadEndingEntry: noEntry,
   lastFailureEntry: noEntry,
   reasonEntry: noEntry,
-  leaverEntry: noEntry
+  leaverEntry: noEntry,
+  lastSettled: noCheckpoint
 })
 
-export const tallyBytes = 160
+export const tallyBytes = 168
 
 const littleEndian = true
 
@@ -54,12 +58,13 @@ export const loadTally = (memory: DataView, start: number): ThreadTally => ({
   draining: memory.getFloat64(start + 88, littleEndian),
   generation: memory.getFloat64(start + 96, littleEndian),
   awaited: memory.getFloat64(start + 104, littleEndian),
-  outcomes: memory.getFloat64(start + 112, littleEndian),
-  lastBadOutcome: memory.getFloat64(start + 120, littleEndian),
-  lastBadOutcomeEntry: memory.getFloat64(start + 128, littleEndian),
+  endings: memory.getFloat64(start + 112, littleEndian),
+  lastBadEnding: memory.getFloat64(start + 120, littleEndian),
+  lastBadEndingEntry: memory.getFloat64(start + 128, littleEndian),
   lastFailureEntry: memory.getFloat64(start + 136, littleEndian),
   reasonEntry: memory.getFloat64(start + 144, littleEndian),
-  leaverEntry: memory.getFloat64(start + 152, littleEndian)
+  leaverEntry: memory.getFloat64(start + 152, littleEndian),
+  lastSettled: memory.getFloat64(start + 160, littleEndian)
 })
 
 export const storeTally = (memory: DataView, start: number, tally: ThreadTally): void => {
@@ -77,10 +82,11 @@ export const storeTally = (memory: DataView, start: number, tally: ThreadTally):
   memory.setFloat64(start + 88, tally.draining, littleEndian)
   memory.setFloat64(start + 96, tally.generation, littleEndian)
   memory.setFloat64(start + 104, tally.awaited, littleEndian)
-  memory.setFloat64(start + 112, tally.outcomes, littleEndian)
-  memory.setFloat64(start + 120, tally.lastBadOutcome, littleEndian)
-  memory.setFloat64(start + 128, tally.lastBadOutcomeEntry, littleEndian)
+  memory.setFloat64(start + 112, tally.endings, littleEndian)
+  memory.setFloat64(start + 120, tally.lastBadEnding, littleEndian)
+  memory.setFloat64(start + 128, tally.lastBadEndingEntry, littleEndian)
   memory.setFloat64(start + 136, tally.lastFailureEntry, littleEndian)
   memory.setFloat64(start + 144, tally.reasonEntry, littleEndian)
   memory.setFloat64(start + 152, tally.leaverEntry, littleEndian)
+  memory.setFloat64(start + 160, tally.lastSettled, littleEndian)
 }

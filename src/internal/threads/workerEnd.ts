@@ -1,11 +1,15 @@
 /** Learns how a worker ended, from whichever kind of worker it is. */
 import * as Cause from "effect/Cause"
+import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import { defect } from "../failureText.ts"
 import type { AnyWorker, NodeWorker, WebWorker } from "./workers.ts"
 
 export type WorkerEnd =
   | { readonly _tag: "Clean" }
+  /** A fiber failed by itself, with the work's own error or with the pool's report of a dead worker. */
+  | { readonly _tag: "CallFailed"; readonly cause: Cause.Cause<unknown> }
+  /** The worker died, or a fiber was cut short, so that nobody knows how far the worker got. */
   | { readonly _tag: "Crashed"; readonly cause: Cause.Cause<unknown> }
   /** A Node worker's uncaught error. Node reports it nowhere else once supervision listens for it. */
   | { readonly _tag: "Threw"; readonly cause: Cause.Cause<unknown> }
@@ -15,16 +19,28 @@ type OnEnd = (end: WorkerEnd) => void
 const clean: WorkerEnd = { _tag: "Clean" }
 const crashed = (message: string): WorkerEnd => ({ _tag: "Crashed", cause: defect(message) })
 
-/** For callers without types. */
+const isNodeWorker = (candidate: Partial<NodeWorker> | undefined): candidate is NodeWorker =>
+  typeof candidate?.on === "function" && typeof candidate.threadId === "number"
+
+const isWebWorker = (candidate: Partial<WebWorker> | undefined): candidate is WebWorker =>
+  typeof candidate?.addEventListener === "function" && typeof candidate.terminate === "function"
+
+/** For callers without types. A pool, a port or a child process has events too, but none for a thread's end. */
 export const checkWorker = (worker: AnyWorker): void => {
   if (Fiber.isFiber(worker)) return
-  const candidate: Partial<NodeWorker & WebWorker> | undefined = worker
-  if (typeof candidate?.on === "function" || typeof candidate?.addEventListener === "function") return
-  throw new TypeError("Threads.supervise: expected a Node Worker, a Web Worker, or a Fiber that ends with the worker")
+  const candidate: Partial<NodeWorker & WebWorker> = worker
+  if (isNodeWorker(candidate) || isWebWorker(candidate)) return
+  throw new TypeError(
+    "Threads.supervise: expected a Node Worker, a Web Worker, or a Fiber that ends with the worker. " +
+      "With a pool, supervise the fiber of each call: Effect.forkChild(Effect.tryPromise(() => pool.run(handle)))."
+  )
 }
 
-const onFiberEnd = (fiber: Fiber.Fiber<unknown, unknown>, onEnd: OnEnd): void => {
-  fiber.addObserver((exit) => onEnd(exit._tag === "Success" ? clean : { _tag: "Crashed", cause: exit.cause }))
+const endOfFiber = (exit: Exit.Exit<unknown, unknown>): WorkerEnd => {
+  if (exit._tag === "Success") return clean
+  const { cause } = exit
+  const wasCutShort = Cause.hasInterrupts(cause) || Cause.isTimeoutError(Cause.squash(cause))
+  return { _tag: wasCutShort ? "Crashed" : "CallFailed", cause }
 }
 
 const onWebWorkerEnd = (worker: WebWorker, onEnd: OnEnd): void => {
@@ -56,7 +72,7 @@ const onNodeWorkerEnd = (worker: NodeWorker, onEnd: OnEnd): void => {
 
 /** Calls `onEnd` at once if the worker has already ended. */
 export const onWorkerEnd = (worker: AnyWorker, onEnd: OnEnd): void => {
-  if (Fiber.isFiber(worker)) onFiberEnd(worker, onEnd)
+  if (Fiber.isFiber(worker)) worker.addObserver((exit) => onEnd(endOfFiber(exit)))
   else if ("on" in worker) onNodeWorkerEnd(worker, onEnd)
   else onWebWorkerEnd(worker, onEnd)
 }

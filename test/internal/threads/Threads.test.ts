@@ -210,8 +210,9 @@ describe("handles", () => {
     for (const [misuse, message] of [
       [Threads.attach(undefined as any), /expected a handle from Threads\.share, got undefined/],
       [Threads.attach(latch as any), /expected a handle/],
-      [Threads.attach({ ...handle, effectBarriersLayout: 1 }), /layout 1.*reads layout 2/],
+      [Threads.attach({ ...handle, effectBarriersLayout: 1 }), /layout 1.*reads layout 2\.1/],
       [Threads.attach({ ...handle, cell: handle.cell.slice() }), /lost its shared memory/],
+      [Threads.attach({ ...handle, annex: undefined }), /lost its shared memory/],
       [Threads.supervise({} as any, {} as any), /expected a handle/],
       [Threads.supervise(handle, {} as any), /expected a Node Worker/],
       [Threads.share(CountdownLatch.makeUnsafe(1)), /not in shared memory/],
@@ -231,6 +232,7 @@ describe("the process", () => {
   it.each([
     ["stays up while its only work is a wait, then exits by itself", "released"],
     ["exits by itself after a wait timed out", "WaitTimeout"],
+    ["reports a failure on a runtime whose buffers cannot grow", "out of paper"],
     ["explains a runtime without SharedArrayBuffer", "cross-origin isolated"]
   ])("%s", async (name, printed) => {
     const { code, stdout } = await run(name)

@@ -14,6 +14,13 @@ const programs = {
     return yield* Effect.as(latch.wait, "released")
   }),
   "exits by itself": Effect.flatMap(Threads.countdownLatch(1), (latch) => Effect.flip(latch.waitFor(10))),
+  "reports a failure": Effect.suspend(() => {
+    // A runtime from before growable buffers ignores the options.
+    globalThis.SharedArrayBuffer = new Proxy(SharedArrayBuffer, { construct: (Plain, [bytes]) => new Plain(bytes) })
+    return Effect.flatMap(Threads.waitGroup(), (group) =>
+      Effect.andThen(Effect.exit(group.track(Effect.fail("out of paper"))), Effect.flip(group.wait))
+    )
+  }),
   explains: Effect.suspend(() => {
     delete (globalThis as any).SharedArrayBuffer
     return Effect.catchDefect(Threads.barrier(2), Effect.succeed)

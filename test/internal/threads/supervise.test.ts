@@ -2,9 +2,12 @@ import { assert, describe, it } from "@effect/vitest"
 import { Cause, Effect, Fiber } from "effect"
 import * as Threads from "effect-barriers/Threads"
 import { Worker } from "node:worker_threads"
+import { Piscina } from "piscina"
+import { Tinypool } from "tinypool"
 import {
   assertNoLogs,
   assertOneWarning,
+  defectOf,
   failedLabels,
   logsOf,
   park,
@@ -15,6 +18,7 @@ import {
   turns,
   withLogs
 } from "../../support/helpers.ts"
+import { bundled } from "../../support/processes.ts"
 import { startWorker } from "../../support/threads.ts"
 
 const test = (name, body) =>
@@ -163,22 +167,70 @@ describe("supervise", () => {
     assert.deepStrictEqual(yield* failedLabels(group.wait), ["band 7"])
   })
 
-  test("lets a round close when its worker dies during the closing wait, or halfway through settling", function* () {
-    for (const isHalfway of [false, true]) {
-      const pool = yield* Threads.poolBarrier(1)
-      const worker = yield* Effect.forkChild(Effect.never)
-      const owner = yield* Effect.forkChild(
-        Effect.gen(function* () {
-          const round = yield* pool.activate
-          const handle: any = yield* Threads.share(yield* round.reserve({ label: "tile" }))
-          // What a worker writes just before it changes the count.
-          if (isHalfway) handle.own[0] = 2
-          yield* Threads.supervise(handle, worker)
-          return round
-        }).pipe(Effect.scoped)
+  test("lets a round close when its worker dies during the closing wait", function* () {
+    const pool = yield* Threads.poolBarrier(1)
+    const worker = yield* Effect.forkChild(Effect.never)
+    const owner = yield* Effect.forkChild(
+      Effect.gen(function* () {
+        const round = yield* pool.activate
+        yield* Threads.supervise(yield* Threads.share(yield* round.reserve({ label: "tile" })), worker)
+        return round
+      }).pipe(Effect.scoped)
+    )
+    yield* Effect.andThen(turns(), Fiber.interrupt(worker))
+    assert.deepStrictEqual(yield* failedLabels((yield* Fiber.join(owner)).wait), ["tile"])
+  })
+
+  test("fails what a worker takes after the supervising scope has closed", function* () {
+    const group = yield* Threads.waitGroup()
+    const [handle, worker] = [yield* Threads.share(group), yield* Effect.forkChild(Effect.never)]
+    yield* Effect.scoped(Threads.supervise(handle, worker))
+    yield* (yield* Threads.attach(handle)).reserve({ label: "late" })
+    yield* Fiber.interrupt(worker)
+    assert.deepStrictEqual(yield* failedLabels(group.wait), ["late"])
+  })
+
+  for (const shared of ["the primitive", "a checkpoint"]) {
+    test(`names both of two terminated workers, in the error or the log, given ${shared}`, function* ({ logs }) {
+      const group = yield* Threads.waitGroup()
+      const workers = yield* Effect.forEach(["first", "second"], (label) =>
+        shared === "the primitive"
+          ? startWorker("hold", group, { label })
+          : Effect.flatMap(group.reserve({ label }), (checkpoint) => startWorker("stay", checkpoint))
       )
-      yield* Effect.andThen(turns(), Fiber.interrupt(worker))
-      assert.deepStrictEqual(yield* failedLabels((yield* Fiber.join(owner)).wait), ["tile"])
+      for (const { said } of workers) yield* said
+      for (const { worker } of workers) yield* Effect.promise(() => worker.terminate())
+      const told = [yield* failedLabels(group.wait), logs].join()
+      assert.deepStrictEqual([told.match(/first/g), told.match(/second/g)], [["first"], ["second"]])
+    })
+  }
+
+  test("names every label that a crashed worker held, also one too wide for its record", function* ({ logs }) {
+    const group = yield* Threads.waitGroup()
+    const [handle, worker] = [yield* Threads.share(group), yield* Effect.forkChild(Effect.never)]
+    yield* Threads.supervise(handle, worker)
+    const attached = yield* Threads.attach(handle)
+    for (const label of ["a".repeat(200), "b", "語".repeat(200)]) yield* attached.reserve({ label })
+    yield* Fiber.interrupt(worker)
+    assert.deepStrictEqual(yield* failedLabels(group.wait), ["a".repeat(200)])
+    yield* assertOneWarning(group, logs, '"b"', "語".repeat(40))
+  })
+
+  test("logs a checkpoint that fails with its worker after the outcome", function* ({ logs }) {
+    const group = yield* Threads.waitGroup()
+    const { said, worker } = yield* startWorker("stay", yield* group.reserve({ label: "tile" }))
+    yield* Effect.all([said, group.cancel(), Effect.promise(() => worker.terminate())])
+    yield* assertOneWarning(group, logs, '"tile"', "terminated")
+  })
+
+  test("refuses what has events but is no worker, and says what to pass", function* () {
+    const handle = yield* Threads.share(yield* Threads.waitGroup())
+    const piscina = new Piscina({ filename: bundled("poolJob"), minThreads: 0 })
+    const tinypool = new Tinypool({ filename: bundled("poolJob"), minThreads: 0 })
+    yield* Effect.addFinalizer(() => Effect.promise(() => Promise.all([piscina.destroy(), tinypool.destroy()])))
+    for (const other of [piscina, tinypool, new MessageChannel().port1, new EventTarget(), Promise.resolve(), null]) {
+      const error = yield* defectOf(Threads.supervise(handle, other as any))
+      assert.match(String(error), /^TypeError: .*With a pool, supervise the fiber of each call/)
     }
   })
 

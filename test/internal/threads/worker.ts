@@ -2,9 +2,10 @@
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Threads from "effect-barriers/Threads"
-import { parentPort, workerData } from "node:worker_threads"
+import { once } from "node:events"
+import { parentPort, Worker, workerData } from "node:worker_threads"
 
-const { handle, index, job, memory, rounds } = workerData
+const { handle, index, job, label = "band 7", memory, rounds } = workerData
 const say = (message) => Effect.sync(() => parentPort!.postMessage(message))
 const stay = Effect.promise(() => new Promise(() => parentPort!.on("message", () => {})))
 const outcomeOf = (wait) =>
@@ -20,7 +21,29 @@ const waitAndTell = Effect.fnUntraced(function* (self, meanwhile = Effect.void) 
   yield* Effect.all([say("parked"), meanwhile, Effect.flatMap(Fiber.join(fiber), say)])
 })
 
+/**
+ * Shares the primitive, or a checkpoint of it, with a worker of its own, which runs the job `inner.job`. Once that has
+ * spoken, this worker exits with code 0. With `awaitsExit` it ends by itself, after the inner one.
+ */
+const handOn = Effect.fnUntraced(function* (self) {
+  const { awaitsExit, inner, isSupervised = true, shares } = workerData
+  const handle = yield* Threads.share(shares === "a checkpoint" ? yield* self.reserve({ label: "inner" }) : self)
+  const worker = new Worker(new URL(import.meta.url), { workerData: { ...inner, handle } })
+  if (isSupervised) yield* Threads.supervise(handle, worker)
+  yield* Effect.promise(() => once(worker, awaitsExit ? "exit" : "message"))
+  if (!awaitsExit) process.exit(0)
+}, Effect.scoped)
+
 const jobs = {
+  handOn,
+  /** As `handOn`, but speaks once its inner worker has, and stays. */
+  handOnAndStay: Effect.fnUntraced(function* (self) {
+    const handle = yield* Threads.share(self)
+    const worker = new Worker(new URL(import.meta.url), { workerData: { job: "hold", handle } })
+    yield* Threads.supervise(handle, worker)
+    yield* Effect.all([Effect.promise(() => once(worker, "message")), say("holding"), stay])
+  }, Effect.scoped),
+  handBack: (self) => Effect.flatMap(Effect.flatMap(self.reserve({ label }), Threads.share), say),
   countDown: (latch) => latch.countDown,
   track: (self) => self.track(Effect.void),
   arrive: (barrier) => Effect.flatMap(barrier.wait, ({ generation }) => say(generation)),
@@ -33,7 +56,7 @@ const jobs = {
   use: (checkpoint) => checkpoint.use(say(checkpoint.label)),
   ignore: () => Effect.void,
   fail: (self) => Effect.exit(self.track(Effect.fail(new Error("é".repeat(5000))), { label: "L".repeat(500) })),
-  hold: (self) => Effect.all([self.reserve({ label: "band 7" }), say("holding"), stay]),
+  hold: (self) => Effect.all([self.reserve({ label }), say("holding"), stay]),
   exitHolding: (self) => self.reserve({ label: "band 7" }),
   exitParked: (barrier) =>
     waitAndTell(

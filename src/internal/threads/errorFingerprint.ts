@@ -1,0 +1,48 @@
+/**
+ * Recognises a worker's error after a pool has carried it to the caller. A pool reports a worker's death as
+ * just another error. But if a call fails with the error that the worker's checkpoint had, the worker lived to answer.
+ */
+import * as Cause from "effect/Cause"
+import * as Predicate from "effect/Predicate"
+
+/** For an error that cannot be recognised. */
+export const noFingerprint = 0
+
+/** How many `cause` fields `innermost` follows, since they can form a cycle. */
+const deepestCause = 8
+
+/** Callers and pools wrap an error, and keep the original as the `cause`. */
+const innermost = (error: unknown): unknown => {
+  let inner = error
+  for (let depth = 0; depth < deepestCause; depth++) {
+    if (!Predicate.hasProperty(inner, "cause") || inner.cause === undefined) break
+    inner = inner.cause
+  }
+  return inner
+}
+
+/** The error's message, which structured cloning keeps, or else its tag, which a schema keeps, or else `""`. */
+const textOf = (error: unknown): string => {
+  if (typeof error === "string") return error
+  if (Predicate.hasProperty(error, "message") && typeof error.message === "string" && error.message !== "") {
+    return error.message
+  }
+  return Predicate.hasProperty(error, "_tag") && typeof error._tag === "string" ? error._tag : ""
+}
+
+/** The 32-bit FNV-1a hash, made odd so that it differs from `noFingerprint`. */
+const hash = (text: string): number => {
+  let result = 0x811c9dc5
+  for (let index = 0; index < text.length; index++) result = Math.imul(result ^ text.charCodeAt(index), 0x01000193)
+  return result | 1
+}
+
+export const fingerprintOf = (cause: Cause.Cause<unknown>): number => {
+  try {
+    const text = textOf(innermost(Cause.squash(cause)))
+    return text === "" ? noFingerprint : hash(text)
+  } catch {
+    // A getter on the user's error has thrown.
+    return noFingerprint
+  }
+}
