@@ -1,9 +1,11 @@
 import * as Effect from "effect/Effect"
 import * as Threads from "effect-barriers/Threads"
+import { execFileSync } from "node:child_process"
 import { once } from "node:events"
+import { join } from "node:path"
 import { isMainThread, parentPort, Worker, workerData } from "node:worker_threads"
 import { simulate } from "../../docs/examples/heat/simulate.ts"
-import { compare, line, ratio } from "./harness.ts"
+import { compare, line, quantile, ratio } from "./harness.ts"
 
 const rounds = 10_000
 
@@ -96,4 +98,27 @@ const heat = async () => {
   line("one thread", one, ratio(one, two))
 }
 
-export const benchmarks = { barrierRounds, heat }
+/** Each run has a process of its own, since a peak of memory cannot be reset. */
+const poolMemory = () => {
+  const jobs = 100_000
+  const peakOf = (primitives: string) => {
+    const args = [
+      "--conditions=effect-barriers-source",
+      join(import.meta.dirname, "poolJobs.ts"),
+      primitives,
+      `${jobs}`
+    ]
+    return Number(execFileSync(process.execPath, args, { encoding: "utf8" }))
+  }
+  const peaks = { one: [] as Array<number>, each: [] as Array<number> }
+  for (let turn = 0; turn < Number(process.env.BENCH_TURNS ?? 3); turn++) {
+    peaks.one.push(peakOf("one"))
+    peaks.each.push(peakOf("each"))
+  }
+  const megabytes = (values) => `${(quantile(values, 0.5) / 1e6).toFixed(0).padStart(9)} MB`
+  console.log(`peak resident memory of ${jobs} supervised jobs on Piscina`)
+  console.log(`  ${"one WaitGroup".padEnd(36)}${megabytes(peaks.one)}`)
+  console.log(`  ${"a WaitGroup for each job".padEnd(36)}${megabytes(peaks.each)}   ${ratio(peaks.each, peaks.one)}`)
+}
+
+export const benchmarks = { barrierRounds, heat, poolMemory }
