@@ -33,6 +33,7 @@ export const installPacked = () => {
     "@effect/sql-sqlite-node",
     "@effect/vitest",
     "@types/node",
+    "piscina",
     "vitest"
   ]) {
     const link = join(folder, "node_modules", name)
