@@ -7,7 +7,8 @@ import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../Errors.ts"
 import { type Due, topicHint } from "../store/batchProtocol.ts"
-import { type Active, askOnce, type Client } from "../store/client.ts"
+import type { Active, Client } from "../store/client.ts"
+import { askOnce } from "../store/messages.ts"
 import { randomId } from "../store/names.ts"
 import { isMissing } from "../store/storeErrors.ts"
 import { quote } from "../text.ts"
@@ -73,7 +74,9 @@ class TopicConsumer<R> implements Active {
   /** During an outage nothing is due, and the next poll asks again. */
   #askWhatIsDue(): Effect.Effect<Due> {
     const { topic } = this.#handler
-    const asking = askOnce(this.#client, `say what is due on topic ${quote(topic)}`, this.#client.server.due(topic))
+    const asking = askOnce(this.#client, `say what is due on topic ${quote(topic)}`, (copy) =>
+      this.#client.server.due(topic, copy)
+    )
     return Effect.matchEffect(asking, {
       onSuccess: (due) => {
         this.#isCutOff = false

@@ -3,14 +3,12 @@ import * as Clock from "effect/Clock"
 import type * as Context from "effect/Context"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type { StoreError } from "../../Errors.ts"
 import { systemClock } from "../core/age.ts"
 import { checkDuration, checkOptions, checkText } from "../input.ts"
 import { labelLimit } from "../remoteFailure.ts"
 import { cut } from "../text.ts"
-import type { Link } from "./delivery.ts"
-import type { OnHint, Server, Undelivered } from "./protocol.ts"
-import { storeError } from "./storeErrors.ts"
+import { Link } from "./link.ts"
+import type { OnHint, Server } from "./protocol.ts"
 
 export const defaultRetentionMillis: number = 24 * 60 * 60 * 1000
 const defaultLeaseMillis = 15_000
@@ -85,7 +83,6 @@ export class Client {
   /** A store inside the process needs no leases, no polls and no second copy of a request. */
   readonly isInProcess: boolean
   readonly processName: string
-  readonly outageMillis: number
   readonly leaseMillis: number
   readonly retentionMillis: number
   /** How often a session that waits or holds something asks, whatever the hints say. */
@@ -99,10 +96,9 @@ export class Client {
     const { leaseMillis, outageMillis, retentionMillis } = durationsOf(layer, options)
     const processName = checkText("processName", options?.processName) ?? `process ${pid ?? "unknown"}`
     this.server = server
-    this.link = { server, outageMillis, runFork: Effect.runForkWith(context), clockOffset: 0 }
+    this.link = new Link(outageMillis, Effect.runForkWith(context))
     this.isInProcess = server.inProcess !== undefined
     this.processName = cut(processName, labelLimit)
-    this.outageMillis = outageMillis
     this.leaseMillis = this.isInProcess ? 0 : leaseMillis
     this.retentionMillis = retentionMillis
     this.pollMillis = Math.ceil(Math.min(longestPollMillis, this.leaseMillis / 4, retentionMillis / 4))
@@ -126,16 +122,4 @@ export class Client {
     const concerned = instance === undefined ? this.allActive() : Array.from(this.#activeByInstance.get(instance) ?? [])
     for (const one of concerned) if (one.id !== changedBy) one.hint()
   }
-}
-
-/** One try at a question that is about no single name. `what` completes "the store did not". */
-export const askOnce = <A>(
-  client: Client,
-  what: string,
-  question: Effect.Effect<A, Undelivered>
-): Effect.Effect<A, StoreError> => {
-  const unavailable = (cause?: unknown): StoreError =>
-    storeError("Unavailable", undefined, `the store did not ${what}`, cause)
-  const answer = Effect.mapError(question, ({ cause }) => unavailable(cause))
-  return onSystemClock(Effect.timeoutOrElse(answer, { duration: client.outageMillis, orElse: () => unavailable() }))
 }

@@ -1,8 +1,9 @@
 /** A client's life: it listens for hints and runs one timer for all its sessions, until the store's layer closes. */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
 import type * as Scope from "effect/Scope"
-import { Client, onSystemClock, type Options } from "./client.ts"
+import { Client, onSystemClock, type Options, promptly } from "./client.ts"
 import type { Server } from "./protocol.ts"
 
 const resubscribeMillis = 1000
@@ -25,6 +26,7 @@ const close = Effect.fnUntraced(function* (client: Client) {
   yield* awaitRequests(client, deadline)
   client.isClosed = true
   for (const active of client.allActive()) active.close()
+  client.link.close()
 })
 
 const listenForever = (client: Client): Effect.Effect<never> => {
@@ -32,11 +34,20 @@ const listenForever = (client: Client): Effect.Effect<never> => {
   return Effect.forever(Effect.andThen(listenUntilCutOff, Effect.sleep(resubscribeMillis)))
 }
 
+/** Unsubscribing can wait for a server that is silent, so closing goes on without it after a moment. */
+const stopListening = (listener: Fiber.Fiber<never>): Effect.Effect<void> =>
+  Effect.suspend(() => {
+    listener.interruptUnsafe()
+    return promptly(Effect.asVoid(Fiber.await(listener)), undefined)
+  })
+
 const tickForever = (client: Client): Effect.Effect<never> => {
+  const intervalMillis = client.pollMillis / 2
   const tick = Effect.sync(() => {
+    client.link.tick(intervalMillis)
     for (const active of client.allActive()) active.tick(performance.now())
   })
-  return Effect.forever(Effect.delay(tick, client.pollMillis / 2))
+  return Effect.forever(Effect.delay(tick, intervalMillis))
 }
 
 /** `layer` is the name of the layer's function, for messages. */
@@ -44,7 +55,7 @@ export const connect = (layer: string, server: Server, options?: Options): Effec
   Effect.gen(function* () {
     const client = new Client(layer, server, options, yield* Effect.context<never>())
     yield* Effect.addFinalizer(() => close(client))
-    yield* Effect.forkScoped(listenForever(client))
+    yield* Effect.acquireRelease(Effect.forkDetach(listenForever(client)), stopListening)
     yield* Effect.forkScoped(tickForever(client))
     return client
   }).pipe(onSystemClock)

@@ -1,135 +1,163 @@
 /**
- * Gets one request to the store and its reply back, through a short outage.
+ * Gets one message to the store and its reply back, through a short outage.
  *
- * A command that was written has no timeout, so silence is met by sending another copy. Earlier copies stay alive,
- * because the store may only be slow. The timers are real ones: leases run on the store's clock, not on a `TestClock`.
+ * At most one copy is live. Another is sent after a failure, with backoff, or in place of one that was really sent and
+ * has met silence. The timers are real ones: leases run on the store's clock, not on a `TestClock`.
  */
 import * as Cause from "effect/Cause"
 import type * as Effect from "effect/Effect"
 import type * as Exit from "effect/Exit"
-import type * as Fiber from "effect/Fiber"
 import * as Result from "effect/Result"
-import type { Reply, Request, Server, Undelivered } from "./protocol.ts"
+import type { Link, Tick, Watched } from "./link.ts"
+import { LiveCopy } from "./liveCopy.ts"
+import type { Copy, Undelivered } from "./protocol.ts"
 
-const silenceMillis = 2000
-/** Even a copy that is sent just before `outageLimit` gets this long. */
+/** Even a command that is sent just before `outageLimit` gets this long. */
 const shortestWaitMillis = 250
 const firstBackoffMillis = 20
 const longestBackoffMillis = 1000
 
-/** What all deliveries to one store share. */
-export interface Link {
-  readonly server: Server
-  readonly outageMillis: number
-  /** Starts a fiber with the services of the store's layer. */
-  readonly runFork: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
-  /** The store's clock less this machine's, as of the latest reply. */
-  clockOffset: number
-}
-
 /** Why a delivery gave up. `Corrupt`: the store failed on the state that it holds. */
 export interface NoReply {
-  readonly _tag: "NotApplied" | "MayBeApplied" | "Corrupt"
+  readonly _tag: "Refused" | "NeverSent" | "MayBeApplied" | "Corrupt"
   readonly cause: unknown
 }
 
-/** A delivery calls one of these, once, unless it is stopped. */
-export interface Receiver {
-  onReply(reply: Reply): void
-  onNoReply(noReply: NoReply): void
+/** What to deliver. The delivery calls `onReply` or `onNoReply`, once, unless it is stopped. */
+export interface Message<Reply> {
+  readonly send: (copy: Copy) => Effect.Effect<Reply, Undelivered>
+  /** With `false`, the first failure ends the delivery. Silence is still met with another copy. */
+  readonly retriesFailures: boolean
+  /** For how long the store can tell a second copy from a new message. */
+  readonly rememberedMillis: number
+  readonly onReply: (reply: Reply) => void
+  readonly onNoReply: (noReply: NoReply) => void
 }
-
-const stale: Undelivered = { diagnosis: "refused for now", cause: new Error("The request took too long to arrive") }
 
 /** A defect or an interruption says nothing about what the store did. */
 const toUndelivered = (cause: Cause.Cause<Undelivered>): Undelivered =>
   Result.getOrElse(Cause.findError(cause), () => ({ diagnosis: "unanswered", cause: Cause.squash(cause) }))
 
-export class Delivery {
+export class Delivery<Reply> implements Watched {
+  readonly startedAt: number = performance.now()
   readonly #link: Link
-  readonly #request: Request
-  readonly #receiver: Receiver
-  readonly #giveUpAt: number
-  /** When the store may have forgotten the request. By the wall clock, which also runs while the machine sleeps. */
-  readonly #forgottenAt: number
-  #copies = 0
-  /** How many of the copies the store is known not to have applied. */
-  #refusedCopies = 0
-  #latestCause: unknown
-  #resendAt = Infinity
+  readonly #message: Message<Reply>
+  /** When the outage began, as far as this delivery can tell. It gives up `outageLimit` after that. */
+  #outageSince = this.startedAt
+  /** There is none during a backoff, and none once the delivery has ended. */
+  #copy: LiveCopy | undefined
   #backoff: ReturnType<typeof setTimeout> | undefined
-  #isStopped = false
+  #copies = 0
+  #silentCopies = 0
+  /** When the first copy that may have been applied began. By the wall clock, which runs while the machine sleeps. */
+  #mayBeAppliedSince: number | undefined
+  #latestFailure: Undelivered | undefined
 
-  constructor(link: Link, request: Request, receiver: Receiver) {
+  constructor(link: Link, message: Message<Reply>) {
     this.#link = link
-    this.#request = request
-    this.#receiver = receiver
-    this.#giveUpAt = performance.now() + link.outageMillis
-    this.#forgottenAt = Date.now() + request.memoryMillis / 2
+    this.#message = message
   }
 
   /** A store inside the process answers before this returns. */
   start(): void {
+    this.#link.watch(this)
     this.#sendCopy()
   }
 
-  /** The client's one timer calls this, which saves a timer for each request. */
-  resendIfSilent(now: number): void {
-    if (now >= this.#resendAt) this.#sendCopy()
+  /** Ends the delivery, and calls nothing of the message. */
+  stop(): void {
+    this.#link.unwatch(this)
+    clearTimeout(this.#backoff)
+    this.#abandonCopy(false)
   }
 
-  stop(): void {
-    this.#isStopped = true
-    clearTimeout(this.#backoff)
+  onClose(): void {
+    this.#giveUp()
+  }
+
+  onTick(tick: Tick): void {
+    const { now, repliedDeliveryStartedAt, stalledMillis } = tick
+    const isQueueMoving = repliedDeliveryStartedAt <= this.startedAt
+    this.#outageSince = isQueueMoving ? now : Math.min(now, this.#outageSince + stalledMillis)
+    if (this.#copy === undefined) return
+
+    const isOutOfTime = this.#millisLeft() === 0
+    const silentMillis = this.#copy.silentMillisAt(tick)
+    if (silentMillis === undefined) {
+      if (isOutOfTime) this.#giveUp()
+      return
+    }
+    // Each copy gets twice as long, so that a store which is slower than `silenceMillis` gets to answer one.
+    const patienceMillis = isOutOfTime ? shortestWaitMillis : this.#link.silenceMillis * 2 ** this.#silentCopies
+    if (silentMillis < patienceMillis) return
+    this.#silentCopies++
+    this.#abandonCopy(true)
+    this.#sendAnotherCopy()
+  }
+
+  #millisLeft(): number {
+    return Math.max(0, this.#outageSince + this.#link.outageMillis - performance.now())
   }
 
   #sendCopy(): void {
-    const { clockOffset, runFork, server } = this.#link
-    const now = performance.now()
-    clearTimeout(this.#backoff)
-    // A process that was stalled past the limit still gets a second try.
-    if (now >= this.#giveUpAt && this.#copies > 1) return this.#giveUp()
+    const copy = new LiveCopy(this.#link)
+    this.#copy = copy
     this.#copies++
-    const copy = this.#copies
-    this.#resendAt = now + Math.min(silenceMillis, Math.max(this.#giveUpAt - now, shortestWaitMillis))
-    // A store that has forgotten the request would apply it again.
-    if (copy > 1 && Date.now() > this.#forgottenAt) return
-    runFork(server.send(this.#request, Date.now() + clockOffset)).addObserver((exit) => this.#onExit(copy, exit))
+    copy.run(this.#message.send(copy), (exit) => {
+      if (this.#copy === copy) this.#onExit(copy, exit)
+    })
   }
 
-  #onExit(copy: number, exit: Exit.Exit<Reply, Undelivered>): void {
-    if (this.#isStopped) return
-    if (exit._tag === "Failure") return this.#onUndelivered(copy, toUndelivered(exit.cause))
-    const reply = exit.value
-    if (!("refusal" in reply)) {
-      this.#link.clockOffset = reply.now - Date.now()
-    } else if (reply.refusal === "Stale") {
-      this.#link.clockOffset = Number(reply.detail) - Date.now()
-      return this.#onUndelivered(copy, stale)
-    }
+  #sendAnotherCopy(): void {
+    // However short the limit is, a second copy is sent, which gets a new connection if the first one's was bad.
+    const isOutOfTime = this.#millisLeft() === 0 && this.#copies > 1
+    // A store that has forgotten the message would apply it again.
+    const mayBeForgotten = Date.now() > (this.#mayBeAppliedSince ?? Infinity) + this.#message.rememberedMillis
+    if (isOutOfTime || mayBeForgotten) this.#giveUp()
+    else this.#sendCopy()
+  }
+
+  #abandonCopy(isSilent: boolean): void {
+    const copy = this.#copy
+    if (copy === undefined) return
+    this.#copy = undefined
+    this.#recordUnconfirmed(copy)
+    copy.abandon({ isSilent })
+  }
+
+  #recordUnconfirmed(copy: LiveCopy): void {
+    if (copy.mayApply) this.#mayBeAppliedSince ??= copy.madeAt
+  }
+
+  #onExit(copy: LiveCopy, exit: Exit.Exit<Reply, Undelivered>): void {
+    this.#copy = undefined
+    if (exit._tag === "Failure") return this.#onFailure(copy, toUndelivered(exit.cause))
+    copy.onAnswered()
+    this.#link.recordReply(this)
     this.stop()
-    this.#receiver.onReply(reply)
+    this.#message.onReply(exit.value)
   }
 
-  #onUndelivered(copy: number, { cause, diagnosis }: Undelivered): void {
-    this.#latestCause = cause
-    if (diagnosis === "refused" || diagnosis === "refused for now") this.#refusedCopies++
-    if (diagnosis === "corrupt") return this.#giveUp("Corrupt")
-    if (diagnosis === "refused" || diagnosis === "stopped halfway") return this.#giveUp()
-    // Otherwise a later copy is under way already.
-    if (copy === this.#copies) this.#resendAfterBackoff()
-  }
+  #onFailure(copy: LiveCopy, failure: Undelivered): void {
+    const { diagnosis } = failure
+    this.#latestFailure = failure
+    if (diagnosis !== "refused" && diagnosis !== "refused for now") this.#recordUnconfirmed(copy)
+    const mayPass = diagnosis === "refused for now" || diagnosis === "unanswered"
+    if (!mayPass || !this.#message.retriesFailures) return this.#giveUp()
 
-  #resendAfterBackoff(): void {
     const longest = Math.min(longestBackoffMillis, firstBackoffMillis * 2 ** this.#copies)
     const jittered = longest * (0.5 + Math.random() / 2)
-    const millisLeft = Math.max(0, this.#giveUpAt - performance.now())
-    this.#resendAt = Infinity
-    this.#backoff = setTimeout(() => this.#sendCopy(), Math.min(jittered, millisLeft))
+    this.#backoff = setTimeout(() => this.#sendAnotherCopy(), Math.min(jittered, this.#millisLeft()))
   }
 
-  #giveUp(_tag: NoReply["_tag"] = this.#refusedCopies === this.#copies ? "NotApplied" : "MayBeApplied"): void {
+  #giveUp(): void {
     this.stop()
-    this.#receiver.onNoReply({ _tag, cause: this.#latestCause })
+    this.#message.onNoReply({ _tag: this.#whyNoReply(), cause: this.#latestFailure?.cause })
+  }
+
+  #whyNoReply(): NoReply["_tag"] {
+    if (this.#latestFailure?.diagnosis === "corrupt") return "Corrupt"
+    if (this.#mayBeAppliedSince !== undefined) return "MayBeApplied"
+    return this.#latestFailure === undefined ? "NeverSent" : "Refused"
   }
 }

@@ -5,7 +5,8 @@ import * as Stream from "effect/Stream"
 import type { Pending } from "../../Checkpoint.ts"
 import type { StoreError } from "../../Errors.ts"
 import { quote } from "../text.ts"
-import { askOnce, type Client } from "./client.ts"
+import type { Client } from "./client.ts"
+import { askOnce } from "./messages.ts"
 import type { Meta, StoreReport } from "./protocol.ts"
 import { Session } from "./session.ts"
 import { isMissing } from "./storeErrors.ts"
@@ -46,7 +47,7 @@ const allNames = (client: Client): Stream.Stream<string, StoreError> =>
 
     const listed = new Set<string>()
     const readPage = Effect.fnUntraced(function* (from: string) {
-      const { names, next } = yield* askOnce(client, "list its names", client.server.names(from))
+      const { names, next } = yield* askOnce(client, "list its names", (copy) => client.server.names(from, copy))
       const fresh = Array.from(new Set(names)).filter((name) => !listed.has(name))
       for (const name of fresh) listed.add(name)
       return [fresh, Option.fromUndefinedOr(next)] as const

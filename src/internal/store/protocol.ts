@@ -222,16 +222,38 @@ export interface InProcess {
   readonly countUser: (name: string, change: 1 | -1) => void
 }
 
-/** What a store implements. */
+/**
+ * One sending of a request or a question. Through it, the server tells the client when there is a command to time.
+ *
+ * The client interrupts a copy when it replaces it, reaches `outageLimit` or closes, and does not await that. An
+ * interrupted copy must start no further command, and must at once give up its place in any queue.
+ */
+export interface Copy {
+  /** When the copy was made, by the store's clock. */
+  readonly sentAt: number
+  /**
+   * To be called just before each command is handed to a connection. Only then can silence make the client replace the
+   * copy. Unless a command `mayApply` the request, as one does by default, a copy that is given up has changed nothing.
+   */
+  readonly onSent: (command?: { readonly mayApply: boolean }) => void
+  /** To be called if the copy waits in this process again, as for another connection. */
+  readonly onQueued: () => void
+  /** Set before an interruption that is due to silence. The server should then replace the copy's connection. */
+  readonly isSilent: boolean
+}
+
+/** For a request that a server makes itself, which no client times. */
+export const unwatchedCopy: Copy = { sentAt: 0, onSent: () => {}, onQueued: () => {}, isSilent: false }
+
+/** What a store implements. Copies that wait for a connection get it first come, first served. */
 export interface Server {
-  /** Sends one copy of the request. `sentAt` is by the store's clock. */
-  readonly send: (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
+  readonly send: (request: Request, copy: Copy) => Effect.Effect<Reply, Undelivered>
   /** Passes hints on until it is cut off or its scope closes. */
   readonly listen: (onHint: OnHint) => Effect.Effect<void, unknown, Scope.Scope>
   /** Batches of the topic whose finishing step may be due. Its cost must not depend on how many others there are. */
-  readonly due: (topic: string) => Effect.Effect<Due, Undelivered>
+  readonly due: (topic: string, copy: Copy) => Effect.Effect<Due, Undelivered>
   /** A page of all names. The first page is from `""`. A name may come twice, or be gone by now. */
-  readonly names: (from: string) => Effect.Effect<NamePage, Undelivered>
+  readonly names: (from: string, copy: Copy) => Effect.Effect<NamePage, Undelivered>
   readonly inProcess?: InProcess
   /** Only in a store that shares a database with the user's own data. */
   readonly transactions?: Transactions

@@ -10,14 +10,15 @@ import type { StoreError } from "../../Errors.ts"
 import { makeTally } from "../rules/tally.ts"
 import { type Asking, type Call, CallQueue, failCall, makeCall } from "./calls.ts"
 import type { Active, Client } from "./client.ts"
-import { Delivery, type NoReply } from "./delivery.ts"
+import type { Delivery, NoReply } from "./delivery.ts"
 import { Lease } from "./lease.ts"
 import { LossCheck } from "./lossCheck.ts"
+import { type CallErrors, deliveryOf, errorsAfter, sameForAll, unconfirmed } from "./messages.ts"
 import { randomId } from "./names.ts"
 import { Polling } from "./polling.ts"
 import { idOf, isRead, type Name, noRound, type Operation, type ResultOf } from "./protocol.ts"
 import type { Refusal, Reply, Request, StoreTally } from "./protocol.ts"
-import { lostWrites, refused, storeError } from "./storeErrors.ts"
+import { lostWrites, refused } from "./storeErrors.ts"
 import type { Target } from "./target.ts"
 
 /** Whom a session serves: a handle's back end, or the attempts on a batch. */
@@ -38,7 +39,7 @@ interface UnderWay {
   readonly calls: ReadonlyArray<Call>
   readonly needsLease: boolean
   readonly sentAt: number
-  readonly delivery: Delivery
+  readonly delivery: Delivery<Reply>
 }
 
 /** A session goes from `Idle` to `Scheduled` when it gets a call, to `UnderWay` in the next microtask, and back. */
@@ -153,7 +154,6 @@ export class Session implements Active {
 
   tick(now: number): void {
     this.lease.dropIfExpired(now, this.client.leaseMillis)
-    if (this.#sending._tag === "UnderWay") this.#sending.delivery.resendIfSilent(now)
     if (!this.isBusy && this.#polling.isOverdue(now, this.#pollIntervalMillis(now))) this.poll()
     this.updateActive()
   }
@@ -174,7 +174,7 @@ export class Session implements Active {
   close(): void {
     if (this.#sending._tag === "UnderWay") this.#sending.delivery.stop()
     this.#isOpen = false
-    this.#failUnconfirmed("the store's layer has closed")
+    this.#fail(unconfirmed(this.target.title, "the store's layer has closed"))
   }
 
   #schedule(): void {
@@ -212,7 +212,7 @@ export class Session implements Active {
       seen: this.#lossCheck.seen,
       operations
     }
-    const delivery = new Delivery(client.link, request, {
+    const delivery = deliveryOf(client, request, {
       onReply: (reply) => this.#onReply(underWay, reply),
       onNoReply: (noReply) => this.#onNoReply(underWay, noReply)
     })
@@ -230,7 +230,7 @@ export class Session implements Active {
     const hasWritten = results === "lost" || !request.operations.every(isRead)
     if (hasWritten) this.#lossCheck.recordWrite(reply, request.sequence, sentAt)
     else this.#lossCheck.recordRead(reply)
-    if (results === "lost") return this.#fail(lostWrites(this.target.title))
+    if (results === "lost") return this.#fail(sameForAll(lostWrites(this.target.title)))
     if (needsLease || reply.lease !== "") this.lease.renew(reply.lease, sentAt)
     if (reply.behind) this.#polling.want()
 
@@ -251,32 +251,22 @@ export class Session implements Active {
       this.#isOpen = false
       this.#lossCheck.stop()
     }
-    this.#fail(refused(this.target.title, reply))
+    this.#fail(sameForAll(refused(this.target.title, reply)))
   }
 
-  #onNoReply({ needsLease, request }: UnderWay, { _tag, cause }: NoReply): void {
-    const { title } = this.target
-    if (_tag === "Corrupt") return this.#fail(storeError("Corrupt", title, "the stored state cannot be used", cause))
-    if (_tag === "NotApplied")
-      return this.#fail(storeError("Unavailable", title, "the store refused the request", cause))
+  #onNoReply({ needsLease, request }: UnderWay, noReply: NoReply): void {
     // If the request was applied, it may have taken a new lease, which is named after the request.
-    if (needsLease) this.lease.addStray(idOf(request))
-    this.#failUnconfirmed("the store has not confirmed the request", cause)
-  }
-
-  /** Fails every call, when the request under way may or may not have been applied. */
-  #failUnconfirmed(what: string, cause?: unknown): void {
-    const { title } = this.target
-    this.#fail(storeError("Unavailable", title, what, cause), storeError("OutcomeUnknown", title, what, cause))
+    if (needsLease && noReply._tag === "MayBeApplied") this.lease.addStray(idOf(request))
+    this.#fail(errorsAfter(this.target.title, noReply))
   }
 
   /** Fails every call, sent or queued, and gives up the lease. */
-  #fail(error: StoreError, errorOfSentWrites: StoreError = error): void {
+  #fail({ ofSentWrites, ofUnchanged: error }: CallErrors): void {
     const sent = this.#sending._tag === "UnderWay" ? this.#sending.calls : []
     const queued = this.#queue.takeAll()
     this.#sending = { _tag: "Idle" }
     this.lease.dropAfterFailure(error)
-    for (const call of sent) failCall(call, isRead(call.operation) ? error : errorOfSentWrites)
+    for (const call of sent) failCall(call, isRead(call.operation) ? error : ofSentWrites)
     for (const call of queued) failCall(call, error)
     this.owner?.onRequestEnded(error)
     this.updateActive()

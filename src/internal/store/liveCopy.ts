@@ -1,0 +1,71 @@
+/** The one copy of a request that a delivery has with the server, and how long that copy has been silent. */
+import type * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import type * as Fiber from "effect/Fiber"
+import type { Link, Tick } from "./link.ts"
+import type { Copy } from "./protocol.ts"
+
+/** The command that a copy has sent, and that has no answer yet. */
+interface Command {
+  readonly sentAt: number
+  /** `sentAt`, or the latest time at which there was another reason than silence for the lack of an answer. */
+  quietSince: number
+}
+
+export class LiveCopy implements Copy {
+  /** By this machine's wall clock. */
+  readonly madeAt: number = Date.now()
+  readonly sentAt: number
+  isSilent = false
+  /** Whether the server has sent a command that can change the store. */
+  mayApply = false
+  readonly #link: Link
+  /** There is none while the copy waits in this process. */
+  #command: Command | undefined
+  #fiber: Fiber.Fiber<unknown, unknown> | undefined
+
+  constructor(link: Link) {
+    this.#link = link
+    this.sentAt = this.madeAt + link.clockOffset
+  }
+
+  run<A, E>(sending: Effect.Effect<A, E>, onExit: (exit: Exit.Exit<A, E>) => void): void {
+    const fiber = this.#link.runFork(sending)
+    this.#fiber = fiber
+    fiber.addObserver(onExit)
+  }
+
+  readonly onSent: Copy["onSent"] = (command) => {
+    // A server sends a copy's next command only once the previous one is answered.
+    this.onAnswered()
+    const now = performance.now()
+    this.#command = { sentAt: now, quietSince: now }
+    if (command?.mayApply !== false) this.mayApply = true
+  }
+
+  readonly onQueued = (): void => {
+    this.#command = undefined
+  }
+
+  onAnswered(): void {
+    if (this.#command === undefined) return
+    this.#link.recordAnswer(this.#command.sentAt, performance.now() - this.#command.quietSince)
+    this.#command = undefined
+  }
+
+  /** Takes the tick in, and returns how long the copy has been silent. One that waits in this process is not silent. */
+  silentMillisAt({ answeredCommandSentAt, now, stalledMillis }: Tick): number | undefined {
+    const command = this.#command
+    if (command === undefined) return undefined
+    const isQueueMoving = answeredCommandSentAt <= command.sentAt
+    command.quietSince = isQueueMoving ? now : Math.min(now, command.quietSince + stalledMillis)
+    return now - command.quietSince
+  }
+
+  /** Nobody awaits the interruption, since a driver can take seconds to cancel a statement on a silent connection. */
+  abandon({ isSilent }: { readonly isSilent: boolean }): void {
+    this.isSilent = isSilent
+    this.#command = undefined
+    this.#fiber?.interruptUnsafe()
+  }
+}
