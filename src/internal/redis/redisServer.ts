@@ -61,7 +61,8 @@ export const makeRedisServer = Effect.fnUntraced(function* (
     })
   }
 
-  const send: Server["send"] = (request, sentAt) => {
+  const send: Server["send"] = (request, { onSent, sentAt }) => {
+    onSent()
     if (request.expects === "primitive") return Effect.map(sendToScript(request, sentAt), ({ reply }) => reply)
     const sending = Effect.suspend(() => sendToScript(request, sentAt))
     return topicIndex.around(request, sending)

@@ -69,7 +69,10 @@ export const makeSqlServer = (
     }
 
     return {
-      send,
+      send: (request, copy) => {
+        copy.onSent()
+        return send(request, copy.sentAt)
+      },
       listen: hints.listen,
       due,
       names,
