@@ -20,14 +20,14 @@ const wholeLimit = 30_000
 /** The `name` of the error that stands for a failure from another thread or process. */
 export const remoteName = "RemoteFailure"
 
+export const unprintable = "The error could not be printed."
+
 /** A failure that the library finds. Its own stack would only mislead. */
 export const defect = (message: string): Cause.Cause<never> =>
   Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
 
-interface Origin {
-  readonly label: string | undefined
-  readonly text: string
-}
+/** The first failure of a wait's error that was not itself passed on. */
+type Origin = Failure
 
 /** The error of a wait, and its origin. */
 interface PassedOn {
@@ -51,7 +51,7 @@ const findWaitError = (value: unknown, depth: number): PassedOn | undefined => {
 }
 
 /** A getter on the user's error can throw, and the failure must be reported all the same. */
-const unlessItThrows = <A>(read: () => A): A | undefined => {
+export const unlessItThrows = <A>(read: () => A): A | undefined => {
   try {
     return read()
   } catch {
@@ -59,7 +59,7 @@ const unlessItThrows = <A>(read: () => A): A | undefined => {
   }
 }
 
-const passedOnIn = (cause: Cause.Cause<unknown>): PassedOn | undefined =>
+export const passedOnIn = (cause: Cause.Cause<unknown>): PassedOn | undefined =>
   unlessItThrows(() => findWaitError(Cause.squash(cause), 3))
 
 const printWhole = (cause: Cause.Cause<unknown>): string => {
@@ -75,8 +75,13 @@ const firstLineOf = (reason: Cause.Reason<unknown>): string | undefined => {
   return cut(String(error), 300).split("\n")[0]
 }
 
-const printByOrigin = (cause: Cause.Cause<unknown>, { label, text }: Origin): string =>
-  `${text}\npassed on from ${quote(label)} as ${cause.reasons.map(firstLineOf).join(" and ")}`
+export const passedOnLine = (cause: Cause.Cause<unknown>, { label }: Origin): string =>
+  `passed on from ${quote(label)} as ${cause.reasons.map(firstLineOf).join(" and ")}`
+
+const printByOrigin = (cause: Cause.Cause<unknown>, origin: Origin): string => {
+  const text = remoteMessage(origin.cause) ?? printCause(origin.cause)
+  return `${cut(text, nestedLimit)}\n${passedOnLine(cause, origin)}`
+}
 
 /** A wait's error in the cause is printed as its origin, unless its message is shorter than `wholeBelow`. */
 export const printCause = (cause: Cause.Cause<unknown>, wholeBelow: number = nestedLimit): string => {
@@ -85,7 +90,7 @@ export const printCause = (cause: Cause.Cause<unknown>, wholeBelow: number = nes
     const isShort = passedOn === undefined || passedOn.error.message.length < wholeBelow
     return isShort ? printWhole(cause) : printByOrigin(cause, passedOn.origin)
   })
-  return cut(printed ?? "The error could not be printed.", causeLimit)
+  return cut(printed ?? unprintable, causeLimit)
 }
 
 /** The text of a failure that has crossed threads or processes, which starts with its origin. Any other has none. */
@@ -98,9 +103,7 @@ export const remoteMessage = (cause: Cause.Cause<unknown>): string | undefined =
 /** Records the origin of a wait's error. `first` is the first failure that the error lists. */
 export const recordOrigin = (error: Error, first: Failure | undefined): void => {
   if (first === undefined) return
-  const { cause, label } = first
-  const earlier = passedOnIn(cause)?.origin
-  const origin = earlier ?? { label, text: cut(remoteMessage(cause) ?? printCause(cause), nestedLimit) }
+  const origin = passedOnIn(first.cause)?.origin ?? first
   waitErrors.set(error, { error, origin })
 }
 

@@ -1,7 +1,8 @@
 /** A failure as it crosses threads and processes: its label, how the work ended, and a bounded message. */
 import * as Cause from "effect/Cause"
 import type { Failure } from "../Checkpoint.ts"
-import { printCause, remoteMessage, remoteName } from "./failureText.ts"
+import { isFrame, messagesOf } from "./causeMessages.ts"
+import { passedOnIn, remoteMessage, remoteName, unlessItThrows } from "./failureText.ts"
 import { cut } from "./text.ts"
 
 export const labelLimit = 200
@@ -16,10 +17,26 @@ export interface RemoteFailure {
 
 export const cutLabel = (label: string | undefined): string | undefined => label && cut(label, labelLimit)
 
+/** The frames of all errors in the cause, or in its origin if it is the error of a wait. */
+const framesOf = (cause: Cause.Cause<unknown>): Array<string> => {
+  const printed = unlessItThrows(() => Cause.pretty(passedOnIn(cause)?.origin.cause ?? cause)) ?? ""
+  // `Cause.pretty` opens a brace after the last frame of an error that has a cause.
+  return printed
+    .split("\n")
+    .filter(isFrame)
+    .map((frame) => frame.replace(/ \{$/, ""))
+}
+
+/** Messages come first, and stacks get what is left. */
+const printForStoring = (cause: Cause.Cause<unknown>): string => {
+  const messages = messagesOf(cause, messageLimit)
+  const hasRoom = messages.length < messageLimit - "\n".length
+  return hasRoom ? cut([messages, ...framesOf(cause)].join("\n"), messageLimit) : messages
+}
+
 export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => {
   if (Cause.hasInterruptsOnly(cause)) return { label: cutLabel(label), ending: "interrupt", message: "" }
-  // With a limit of 0, a wait's error is printed with its origin first, so that the cut spares the origin.
-  const message = cut(remoteMessage(cause) ?? printCause(cause, 0), messageLimit)
+  const message = cut(remoteMessage(cause) ?? printForStoring(cause), messageLimit)
   return { label: cutLabel(label), ending: Cause.hasDies(cause) ? "die" : "fail", message }
 }
 
