@@ -12,7 +12,7 @@ import * as Effect from "effect/Effect"
 import type * as Result from "effect/Result"
 import type * as Scope from "effect/Scope"
 import type { AlreadyShutdown, Cancelled, StoreError, WaitError } from "./Errors.ts"
-import { addJobs, failJob, openBatch } from "./internal/batch/batchHandle.ts"
+import { addJobs, failJob, openBatch, seal } from "./internal/batch/batchHandle.ts"
 import { runAttempt } from "./internal/batch/runAttempt.ts"
 import { consumeTopic } from "./internal/batch/topicConsumer.ts"
 import { transactionsFor } from "./internal/batch/transactions.ts"
@@ -88,7 +88,7 @@ const toBatch = (opened: Opened<void>): Batch => {
     ...waitable(handle, (fiber) => handle.backend.enter(fiber)),
     name: session.target.name,
     add: (keys) => addJobs(opened, keys),
-    seal: Effect.asVoid(session.ask(["seal"])),
+    seal: seal(opened),
     fail: (key, cause) => failJob(opened, key, cause),
     progress: session.ask(["progress"])
   })

@@ -3,7 +3,7 @@ import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { AttemptEnd, JobState } from "../store/batchProtocol.ts"
-import { promptly } from "../store/client.ts"
+import { awaitUnlessInterrupted, tellBriefly } from "../store/patience.ts"
 import { Loss } from "../store/runUntilLost.ts"
 import { type LocalAttempts, quietMillis, type RunningAttempt, type StopReason } from "./localAttempts.ts"
 
@@ -77,6 +77,11 @@ export class Attempt implements RunningAttempt {
     return this.#attempts.session.submit(["finish", this.id, this.key, end, failure])
   }
 
+  /** `finish` for work that has failed. The caller is uninterruptible, so an interruption cuts the wait short here. */
+  fail(cause: Cause.Cause<unknown>, isLastAttempt: boolean): Effect.Effect<JobState, StoreError> {
+    return awaitUnlessInterrupted(this.#attempts.session, this.finish(isLastAttempt ? "failed" : "retry", cause))
+  }
+
   /** The attempt's transaction has settled the job, and any later request counts that. So nobody awaits this one. */
   finishAfterCommit(): void {
     if (this.isQuiet) {
@@ -89,6 +94,6 @@ export class Attempt implements RunningAttempt {
 
   /** Ends the attempt without settling its job. If the store does not hear of that, the lease expires. */
   leave(cause?: Cause.Cause<unknown>): Effect.Effect<void> {
-    return promptly(Effect.ignore(this.finish("interrupted", cause)), undefined)
+    return tellBriefly(this.#attempts.session.client, this.finish("interrupted", cause))
   }
 }

@@ -9,8 +9,9 @@ import { configure } from "../input.ts"
 import { batchRules } from "../rules/batchRules.ts"
 import { stateOf } from "../rules/rules.ts"
 import type { StepEnd } from "../store/batchProtocol.ts"
-import type { Summary } from "../store/batchTypes.ts"
-import { type Client, promptly } from "../store/client.ts"
+import type { Progress, Summary } from "../store/batchTypes.ts"
+import type { Client } from "../store/client.ts"
+import { awaitUnlessInterrupted, tellBriefly } from "../store/patience.ts"
 import { Session } from "../store/session.ts"
 import { anyInstance, roles } from "../store/target.ts"
 import type { Transactions } from "../store/transactionProtocol.ts"
@@ -28,49 +29,59 @@ export interface StepHandler<R> {
 /** A step that this process has started. Its session is for that batch alone, and never for the name's next one. */
 class StartedStep {
   readonly session: Session
+  readonly #progress: Progress
   /** The lease that the step was started under. The session gets another if this one expires. */
   readonly #firstLease: string
 
-  constructor(starter: Session, instance: string) {
-    this.session = new Session(starter.client, { ...starter.target, instance })
-    this.#firstLease = starter.lease.name
-    this.session.lease.continueFrom(starter.lease)
+  constructor(session: Session, progress: Progress) {
+    this.session = session
+    this.#progress = progress
+    this.#firstLease = session.lease.name
     // The step has no `onLeaseLost`. It runs on after its lease has expired, since its success still counts.
-    this.session.lease.add({})
+    session.lease.add({})
+    session.updateActive()
   }
 
-  /** Submits both operations now, so one request answers them. */
   readSummary(): Effect.Effect<Summary, StoreError> {
     const { session } = this
-    const reading = Effect.all({ progress: session.submit(["progress"]), report: session.submit(["report"]) })
-    return Effect.map(reading, ({ progress: { failed, succeeded, total }, report: { failures, tally } }) => {
-      // A step starts only once its batch has ended.
-      const state = stateOf(tally, configure(batchRules, undefined)) as Summary["state"]
-      return { name: session.target.name, state, total, succeeded, failed, failures }
-    })
+    const { failed, succeeded, total } = this.#progress
+    // A step starts only once its batch has ended.
+    const state = stateOf(session.tally, configure(batchRules, undefined)) as Summary["state"]
+    const summary: Summary = { name: session.target.name, state, total, succeeded, failed, failures: [] }
+    if (state === "released") return Effect.succeed(summary)
+    // In a request of its own: the store remembers every result of a request that writes, and a report can be large.
+    return session.ask(["report"], ({ failures }) => ({ ...summary, failures }))
   }
 
-  finish(end: StepEnd): Effect.Effect<void, StoreError> {
+  #submitEnd(end: StepEnd): Effect.Effect<unknown, StoreError> {
     this.session.lease.clear()
-    return Effect.asVoid(this.session.submit(["finishStep", this.#firstLease, end]))
+    return this.session.submit(["finishStep", this.#firstLease, end])
+  }
+
+  succeed(): Effect.Effect<void, StoreError> {
+    return Effect.asVoid(awaitUnlessInterrupted(this.session, this.#submitEnd("succeeded")))
   }
 
   /** Leaves the step to be started again. If the store does not hear of that, the lease expires. */
   giveBack(end: "retry" | "interrupted"): Effect.Effect<void> {
-    return promptly(Effect.ignore(this.finish(end)), undefined)
+    return tellBriefly(this.session.client, this.#submitEnd(end))
   }
 }
 
-/** Both operations go in one request, so the instance is that of the batch whose step was started. */
+/** Asks now. The operations go in one request, so the progress and the instance are those of the step's batch. */
 const startIfDue = (
   client: Client,
   topic: string,
   name: string
 ): Effect.Effect<StartedStep | undefined, StoreError> => {
-  const starter = new Session(client, { name, title: batchTitle(name), instance: anyInstance, role: roles.batch })
-  const asking = Effect.all({ started: starter.submit(["startStep", topic]), meta: starter.submit(["instance"]) })
-  return Effect.map(asking, ({ meta, started }) =>
-    started === true ? new StartedStep(starter, meta.instance) : undefined
+  const session = new Session(client, { name, title: batchTitle(name), instance: anyInstance, role: roles.step })
+  const answers = Effect.all({
+    started: session.submit(["startStep", topic]),
+    progress: session.submit(["progress"]),
+    bound: session.submit(["instance"], ({ instance }) => session.bindTo(instance))
+  })
+  return Effect.map(answers, ({ progress, started }) =>
+    started === true ? new StartedStep(session, progress) : undefined
   )
 }
 
@@ -103,7 +114,7 @@ export const tryStep = <R>(client: Client, handler: StepHandler<R>, name: string
       const summary = yield* Effect.onError(restore(step.readSummary()), () => step.giveBack("interrupted"))
 
       const exit = yield* Effect.exit(restore(runHandler(handler, step, summary)))
-      if (Exit.isSuccess(exit)) return yield* step.finish("succeeded")
+      if (Exit.isSuccess(exit)) return yield* step.succeed()
       if (!Cause.hasInterruptsOnly(exit.cause)) {
         const failure = describeFailure({ label: handler.topic, cause: exit.cause })
         yield* Effect.logError(`${batchTitle(name)}: the finishing step failed, and will be tried again:${failure}`)

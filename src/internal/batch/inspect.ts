@@ -14,10 +14,10 @@ export const inspect = Effect.fnUntraced(function* (
   client: Client,
   name: string
 ): Effect.fn.Return<Inspected, StoreError> {
-  const first = yield* submitOverview(operatorSession(client, name))
+  const first = yield* submitOverview(operatorSession(client, "inspect", name))
   if (first.meta.batch === undefined) return first
   // The overview is read again, in one request with the rest, so that all parts are of one moment.
-  const session = operatorSession(client, name, first.meta.instance)
+  const session = operatorSession(client, "inspect", name, first.meta.instance)
   const { details, overview, progress } = yield* Effect.all({
     overview: submitOverview(session),
     progress: session.submit(["progress"]),

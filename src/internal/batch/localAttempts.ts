@@ -8,14 +8,10 @@ import type { StoreError } from "../../Errors.ts"
 import { notHalted } from "../rules/tally.ts"
 import type { JobState } from "../store/batchProtocol.ts"
 import { type Call, makeCall } from "../store/calls.ts"
-import type { Client } from "../store/client.ts"
 import type { Leased } from "../store/lease.ts"
-import { PerClient } from "../store/perClient.ts"
 import type { Loss } from "../store/runUntilLost.ts"
-import { type Owner, Session } from "../store/session.ts"
+import type { Owner, Session } from "../store/session.ts"
 import { isMissing } from "../store/storeErrors.ts"
-import { roles } from "../store/target.ts"
-import { batchTitle } from "./batchErrors.ts"
 
 /** How long a transaction can run, or its commit stay uncounted while others run, before the store is told. */
 export const quietMillis = 25
@@ -79,8 +75,15 @@ export class LocalAttempts implements Owner {
     })
   }
 
-  /** The store does not know of an attempt whose lease has expired, so `takeovers` would not tell of its job's end. */
   polls(): Array<Call> {
+    const { session } = this
+    if (session.knowsInstance) return this.#checkUnleased()
+    // The first attempts learn their batch's instance from the request that starts them.
+    return [makeCall(["instance"], ({ instance }) => session.bindTo(instance))]
+  }
+
+  /** The store does not know of an attempt whose lease has expired, so `takeovers` would not tell of its job's end. */
+  #checkUnleased(): Array<Call> {
     const { lease } = this.session
     if (this.running.size === lease.size) return []
     const unleased = Array.from(this.running).filter((attempt) => !attempt.isQuiet && !lease.has(attempt))
@@ -99,22 +102,4 @@ export class LocalAttempts implements Owner {
     if (error === undefined || !isMissing(error)) return
     for (const attempt of Array.from(this.running)) attempt.loss.happen({ _tag: "BatchGone", error })
   }
-}
-
-/** The batches that a process has lately worked on, by name. */
-const byName = new PerClient<LocalAttempts>()
-
-export const attemptSession = (client: Client, name: string, instance: string): Session =>
-  new Session(client, { name, title: batchTitle(name), instance, role: roles.attempts })
-
-/** The attempts on whichever batch had the name when this process last worked on it. */
-export const latestAttempts = (client: Client, name: string): LocalAttempts | undefined => byName.get(client, name)
-
-export const attemptsOn = (client: Client, name: string, instance: string): LocalAttempts => {
-  const latest = byName.get(client, name)
-  if (latest?.session.instance === instance) return latest
-  const attempts = new LocalAttempts(attemptSession(client, name, instance))
-  byName.set(client, name, attempts)
-  attempts.session.onInactive = () => byName.delete(client, name, attempts)
-  return attempts
 }

@@ -96,8 +96,7 @@ const reportFailure = Effect.fnUntraced(function* (
 ): Effect.fn.Return<void> {
   if (yield* isCallerInterrupted(cause)) return yield* attempt.leave(Cause.hasInterruptsOnly(cause) ? undefined : cause)
   // The queue gets the work's error whatever the store says, so a store that fails here is only logged.
-  const finishing = attempt.finish(isLastAttempt ? "failed" : "retry", cause)
-  yield* Effect.catch(finishing, (error) => Effect.logWarning(error.message))
+  yield* Effect.catch(attempt.fail(cause, isLastAttempt), (error) => Effect.logWarning(error.message))
 })
 
 /** Uninterruptible, apart from what it passes to `restore`, so that an attempt that has started is always ended. */

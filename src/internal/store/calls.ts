@@ -48,6 +48,10 @@ export class CallQueue {
     this.#calls.unshift(call)
   }
 
+  find(name: Name): Call | undefined {
+    return this.#calls.find(({ operation }) => operation[0] === name)
+  }
+
   /** `false` if the operation is not in the queue. */
   remove(operation: Operation): boolean {
     const index = this.#calls.findIndex((call) => call.operation === operation)

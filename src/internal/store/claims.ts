@@ -39,8 +39,7 @@ const claimsOn = (client: Client, { instance, name }: Token): Claims => {
   const session = new Session(client, { name, title: config.title, instance, role: roles.claims })
   const backend = new StoreBackend<void>(config, session)
   const claims = { handle: new Handle(backend), checkpoints: backend.checkpoints }
-  sharedClaims.set(client, key, claims)
-  session.onInactive = () => sharedClaims.delete(client, key, claims)
+  session.onActiveChanged = (isActive) => sharedClaims.offerWhile(isActive, client, key, claims)
   return claims
 }
 
@@ -48,12 +47,15 @@ const claimsOn = (client: Client, { instance, name }: Token): Claims => {
 export const claim = (client: Client, token: Token): Effect.Effect<Checkpoint<StoreError> | undefined, StoreError> =>
   Effect.withFiber((fiber) => {
     const { checkpoints, handle } = claimsOn(client, token)
-    const claiming = checkpoints.claim(token.checkpoint, ({ epoch, label }) => {
-      const checkpoint = new ClaimedCheckpoint(handle, label, fiber).open(epoch)
+    const claiming = checkpoints.claim(token.checkpoint, ({ epoch, label }) =>
+      new ClaimedCheckpoint(handle, label, fiber).open(epoch)
+    )
+    return Effect.map(claiming, (checkpoint) => {
+      if (checkpoint === undefined) return undefined
       bindToFiber(checkpoint, fiber)
+      checkpoint.watchNextFork(fiber)
       return checkpoint
     })
-    return Effect.tap(claiming, (checkpoint) => Effect.sync(() => checkpoint?.watchNextFork(fiber)))
   }).pipe(Effect.uninterruptible)
 
 export const makeToken = (

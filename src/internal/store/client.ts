@@ -7,6 +7,7 @@ import { systemClock } from "../core/age.ts"
 import { checkDuration, checkOptions, checkText } from "../input.ts"
 import { labelLimit } from "../remoteFailure.ts"
 import { cut } from "../text.ts"
+import { Histories } from "./history.ts"
 import { Link } from "./link.ts"
 import type { OnHint, Server } from "./protocol.ts"
 
@@ -18,7 +19,7 @@ const longestMillis = 1e12
 const longestPollMillis = 1000
 const shortestMemoryMillis = 600_000
 /** How long `promptly` waits. */
-const promptMillis = 1000
+export const promptMillis = 1000
 
 /** The options that every layer with a server takes. `Distributed.RedisOptions` explains them. */
 export interface Options {
@@ -89,6 +90,7 @@ export class Client {
   readonly pollMillis: number
   /** How long the store must remember a request, so that it can tell a second copy from a new request. */
   readonly memoryMillis: number
+  readonly histories: Histories = new Histories()
   isClosed = false
   readonly #activeByInstance = new Map<string, Set<Active>>()
 

@@ -7,8 +7,9 @@ import { type AnyOptions, checkChoice, configure } from "../input.ts"
 import type { Config } from "../rules/rules.ts"
 import type { BatchMeta } from "./batchProtocol.ts"
 import type { Client } from "./client.ts"
+import { lookUpSession } from "./lookUps.ts"
 import { randomId } from "./names.ts"
-import type { Meta } from "./protocol.ts"
+import type { Meta, StoreTally } from "./protocol.ts"
 import { Session } from "./session.ts"
 import { StoreBackend } from "./storeBackend.ts"
 import { storeError } from "./storeErrors.ts"
@@ -42,6 +43,11 @@ export interface Opened<A> {
   readonly session: Session
 }
 
+interface Found {
+  readonly meta: Meta
+  readonly tally: StoreTally
+}
+
 const settings = ["kind", "size", "onFailure", "onInterrupt", "onLeave", "whileDraining"] as const
 
 const findDifference = ({ batch, config, options, size }: Joining, stored: Meta): Difference | undefined => {
@@ -64,10 +70,14 @@ export const join = Effect.fnUntraced(function* <A>(
 ): Effect.fn.Return<Opened<A>, StoreError, Scope.Scope> {
   const { batch, config, name, options } = joining
   const creates = checkChoice("create", options?.create, true, false)
-  const role = batch === undefined ? roles.handle : roles.batch
-  const target: Target = { name, title: config.title, instance: anyInstance, role }
-  const lookUp = new Session(client, target)
-  const meta = yield* creates ? lookUp.ask(["join", newMeta(joining)]) : lookUp.ask(["meta"])
+  const lookUpRole = batch === undefined ? roles.primitiveLookUp : roles.batchLookUp
+  const target: Target = { name, title: config.title, instance: anyInstance, role: lookUpRole }
+  // Of those who would create the name together the first does, and the others are checked against that like any joiner.
+  const lookUp = lookUpSession(client, creates ? "create or join" : "join", target)
+  const withTally = (meta: Meta): Found => ({ meta, tally: lookUp.tally })
+  const { meta, tally } = yield* creates
+    ? lookUp.submit(["join", newMeta(joining)], withTally)
+    : lookUp.submit(["meta"], withTally)
 
   const difference = findDifference(joining, meta)
   if (difference !== undefined) {
@@ -75,8 +85,9 @@ export const join = Effect.fnUntraced(function* <A>(
     return yield* storeError("Mismatch", config.title, `the name is in use with ${setting} ${stored}, not ${wanted}`)
   }
 
-  const session = new Session(client, { ...target, instance: meta.instance })
-  session.tally = lookUp.tally
+  const role = batch === undefined ? roles.primitiveHandle : roles.batchHandle
+  const session = new Session(client, { ...target, instance: meta.instance, role })
+  session.tally = tally
   yield* Effect.acquireRelease(
     Effect.sync(() => session.setOpen(true)),
     () => Effect.sync(() => session.setOpen(false))

@@ -67,11 +67,6 @@ export class Lease {
     this.#renewedAt = sentAt
   }
 
-  /** Goes on with a lease that another session took. */
-  continueFrom(other: Lease): void {
-    this.renew(other.#name, other.#renewedAt)
-  }
-
   dropIfExpired(now: number, leaseMillis: number): void {
     if (now - this.#renewedAt > leaseMillis) this.#drop(() => leaseLost(this.#title), false)
   }

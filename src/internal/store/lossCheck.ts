@@ -1,53 +1,123 @@
 /**
- * Lets a session notice that the store has lost a change which it had acknowledged, as a failover can.
+ * Lets a process notice that the store has lost a change which it had acknowledged, as a failover can.
  *
- * Every request tells the store what the session has `Seen`, and the store answers `"lost"` if it lacks any of that.
- * Only the session that wrote can tell, so it goes on asking for a while after its latest write.
+ * Every request tells the store what has been `Seen`, and the store answers `"lost"` if it lacks any of that:
+ * - the highest version that any session of the process has seen. Other writers can make up for a lost version, so also
+ * - the session's own latest write. Only that session can tell, so it goes on asking for a while after the write.
  */
+import * as Effect from "effect/Effect"
+import { cancelled, notHalted } from "../rules/tally.ts"
 import type { Client } from "./client.ts"
-import { nothingSeen, type Results, type Seen } from "./protocol.ts"
+import { History } from "./history.ts"
+import { nothingSeen, type Results, type Seen, type StoreTally } from "./protocol.ts"
+import { endedWithoutChanges } from "./storeErrors.ts"
+import { anyInstance, type Target } from "./target.ts"
 
 /** The store remembers a request for `memoryMillis`. A session relies on this share, to allow for drifting clocks. */
 const reliedShare = 0.9
 
+/** A request that got its reply. */
+export interface Answered {
+  readonly sequence: number
+  readonly sentAt: number
+  readonly hasWritten: boolean
+  /** The process's `writtenVersion` when the request was sent. */
+  readonly writtenVersionBefore: number
+}
+
+/** The session's latest write. */
+interface Write extends Seen {
+  readonly sentAt: number
+}
+
+/** With work left, a failure or a cancel in the tally, the loss of a write could let a wait succeed that must not. */
+const holdsWaitsBack = ({ count, failed, halt }: StoreTally): boolean => count > 0 || failed > 0 || halt === cancelled
+
 export class LossCheck {
   readonly #client: Client
-  #seen: Seen = nothingSeen
-  /** When the latest request that wrote was sent. */
-  #writtenAt = -Infinity
+  #target: Target
+  #history = new History()
+  #write: Write = { ...nothingSeen, sentAt: -Infinity }
+  /** Whether nothing depends on this session's asking any more. */
+  #isRelieved = true
 
-  constructor(client: Client) {
+  constructor(client: Client, target: Target) {
     this.#client = client
+    this.#target = target
+    if (target.instance !== anyInstance) this.bindTo(target)
   }
 
+  /** Joins the process's history of the target's instance, and brings in what this session has seen so far. */
+  bindTo(target: Target): void {
+    this.#target = target
+    if (!target.role.isUser || this.#client.isInProcess) return
+    const own = this.#history
+    this.#history = this.#client.histories.of(target.instance)
+    this.#history.include(own)
+  }
+
+  /** A request that is for whatever has the name, or an operator's, presents nothing and so never reports a loss. */
   get seen(): Seen {
-    return this.#seen
+    if (this.#target.instance === anyInstance || !this.#target.role.isUser) return nothingSeen
+    const { rememberedUntil, sequence } = this.#write
+    return { version: this.#history.version, sequence, rememberedUntil }
   }
 
-  recordRead({ version }: Results): void {
-    this.#seen = { ...this.#seen, version }
+  get writtenVersion(): number {
+    return this.#history.writtenVersion
   }
 
-  recordWrite({ now, version }: Results, sequence: number, sentAt: number): void {
+  get hasEndedWithoutChanges(): boolean {
+    return this.#history.hasEndedWithoutChanges
+  }
+
+  record(reply: Results, answered: Answered): void {
+    const history = this.#history
+    history.version = Math.max(history.version, reply.version)
+    if (answered.hasWritten) this.#recordWrite(reply, answered)
+    // A failover loses the latest changes. So once this session's write has been found in a store that had acknowledged
+    // a later one from this process, whoever checks the later write checks both.
+    else if (answered.writtenVersionBefore > this.#write.version) this.#isRelieved = true
+
+    if (reply.hasLostWrites && !history.hasSeenEnd) this.#reportFinalLoss()
+    const { count, halt } = reply.tally
+    // A batch can be empty and still open.
+    if (halt !== notHalted || (count === 0 && this.#target.role.expects === "primitive")) history.hasSeenEnd = true
+  }
+
+  #recordWrite({ now, tally, version }: Results, { sentAt, sequence }: Answered): void {
     // The reply can be to a later copy of the request, so the store's memory is counted from when the first was sent.
     const sentAtByStore = now - (performance.now() - sentAt)
     const rememberedUntil = Math.floor(sentAtByStore + reliedShare * this.#client.memoryMillis)
-    this.#seen = { version, sequence, rememberedUntil }
-    this.#writtenAt = sentAt
+    this.#write = { version, sequence, rememberedUntil, sentAt }
+    const { staysToCheck } = this.#target.role
+    this.#isRelieved = staysToCheck === "never" || (staysToCheck === "if waits depend on it" && !holdsWaitsBack(tally))
+    if (!this.#isRelieved) this.#history.writtenVersion = Math.max(this.#history.writtenVersion, version)
+  }
+
+  /** The store's outcome is final, so all that is left is to say so here. */
+  #reportFinalLoss(): void {
+    this.#history.hasEndedWithoutChanges = true
+    this.#client.link.runFork(Effect.logWarning(endedWithoutChanges(this.#target.title).message))
   }
 
   /** The state is gone, so there is nothing left to check. */
   stop(): void {
-    this.#writtenAt = -Infinity
+    this.#write = { ...this.#write, sentAt: -Infinity }
   }
 
-  isChecking(now: number): boolean {
-    return now - this.#writtenAt < this.#client.memoryMillis / 2
+  #isRecent(now: number): boolean {
+    return now - this.#write.sentAt < this.#client.memoryMillis / 2
   }
 
-  /** The time between two checks. It grows with the age of the write, since an old write is seldom lost. */
+  /** Whether the session must stay active for this check alone. */
+  needsSession(now: number): boolean {
+    return !this.#isRelieved && this.#isRecent(now)
+  }
+
+  /** The time between two checks. It doubles each time, since an old write is seldom lost. */
   intervalMillis(now: number): number {
-    if (!this.isChecking(now)) return Infinity
-    return Math.max(this.#client.pollMillis, (now - this.#writtenAt) / 3)
+    if (!this.#isRecent(now)) return Infinity
+    return Math.max(this.#client.pollMillis, (now - this.#write.sentAt) / 2)
   }
 }

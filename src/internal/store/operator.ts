@@ -6,17 +6,23 @@ import type { Pending } from "../../Checkpoint.ts"
 import type { StoreError } from "../../Errors.ts"
 import { quote } from "../text.ts"
 import type { Client } from "./client.ts"
+import { lookUpSession } from "./lookUps.ts"
 import { askOnce } from "./messages.ts"
 import type { Meta, StoreReport } from "./protocol.ts"
-import { Session } from "./session.ts"
+import type { Session } from "./session.ts"
 import { isMissing } from "./storeErrors.ts"
 import { anyInstance, roles } from "./target.ts"
 
 /** How many names `inspectAll` inspects at once. */
 const concurrency = 16
 
-export const operatorSession = (client: Client, name: string, instance: string = anyInstance): Session =>
-  new Session(client, { name, title: quote(name), instance, role: roles.operator })
+/** Submit to it at once: see `lookUpSession`. */
+export const operatorSession = (
+  client: Client,
+  question: "inspect" | "remove",
+  name: string,
+  instance: string = anyInstance
+): Session => lookUpSession(client, question, { name, title: quote(name), instance, role: roles.operator })
 
 /** What every name has, whether it is a primitive's or a batch's. */
 export interface Overview {
@@ -74,14 +80,12 @@ export const inspectAll = <A>(
 /** The instance is read first, so that a second copy of the request cannot remove the name's next primitive. */
 export const remove = (client: Client, name: string): Effect.Effect<boolean, StoreError> => {
   const removeInstance = ({ instance }: Meta): Effect.Effect<boolean, StoreError> => {
-    const removing = operatorSession(client, name, instance).ask(["remove"])
+    const removing = operatorSession(client, "remove", name, instance).submit(["remove"])
     // The instance was there a moment ago, so an earlier copy of this request may be what removed it.
     return Effect.catchIf(removing, isMissing, () => Effect.succeed(true))
   }
-  return operatorSession(client, name)
-    .ask(["instance"])
-    .pipe(
-      Effect.flatMap(removeInstance),
-      Effect.catchIf(isMissing, () => Effect.succeed(false))
-    )
+  return Effect.suspend(() => operatorSession(client, "remove", name).submit(["instance"])).pipe(
+    Effect.flatMap(removeInstance),
+    Effect.catchIf(isMissing, () => Effect.succeed(false))
+  )
 }

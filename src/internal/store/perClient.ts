@@ -8,9 +8,11 @@ export class PerClient<A> {
     return this.#maps.get(client)?.get(key)
   }
 
-  set(client: Client, key: string, value: A): void {
+  /** Has the value under the key while `isOffered`, unless the key has another already. */
+  offerWhile(isOffered: boolean, client: Client, key: string, value: A): void {
+    if (!isOffered) return this.delete(client, key, value)
     const map = this.#maps.get(client) ?? new Map<string, A>()
-    map.set(key, value)
+    if (!map.has(key)) map.set(key, value)
     this.#maps.set(client, map)
   }
 

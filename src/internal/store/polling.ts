@@ -24,6 +24,11 @@ export class Polling {
     this.#askedAt = now
   }
 
+  /** For a session that has no lease to renew in time. The slower the store is, the less often it then polls. */
+  countFromReply(now: number): void {
+    this.#askedAt = now
+  }
+
   isWanted(isInterested: boolean): boolean {
     return this.#isWanted || (this.#hasLateHint && isInterested)
   }

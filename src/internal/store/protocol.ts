@@ -180,6 +180,8 @@ export interface Results {
   readonly behind: boolean
   /** One for each operation. `"lost"`: the store lacks a change that the session has seen, and has applied nothing. */
   readonly results: ReadonlyArray<unknown> | "lost"
+  /** The store lacks a change that the session has seen, but the outcome was final. It stands, and the request was served. */
+  readonly hasLostWrites?: true
 }
 
 /** The store has applied nothing. `"Stale"`: by the store's clock, the request was sent too long ago. */

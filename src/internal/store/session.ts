@@ -19,7 +19,7 @@ import { Polling } from "./polling.ts"
 import { idOf, isRead, type Name, noRound, type Operation, type ResultOf } from "./protocol.ts"
 import type { Refusal, Reply, Request, StoreTally } from "./protocol.ts"
 import { lostWrites, refused } from "./storeErrors.ts"
-import type { Target } from "./target.ts"
+import { anyInstance, type Target } from "./target.ts"
 
 /** Whom a session serves: a handle's back end, or the attempts on a batch. */
 export interface Owner {
@@ -39,6 +39,7 @@ interface UnderWay {
   readonly calls: ReadonlyArray<Call>
   readonly needsLease: boolean
   readonly sentAt: number
+  readonly writtenVersionBefore: number
   readonly delivery: Delivery<Reply>
 }
 
@@ -47,7 +48,6 @@ type Sending = { readonly _tag: "Idle" | "Scheduled" } | UnderWay
 
 export class Session implements Active {
   readonly client: Client
-  readonly target: Target
   readonly id: string = randomId()
   readonly lease: Lease
   owner: Owner | undefined
@@ -57,10 +57,10 @@ export class Session implements Active {
   round: number = noRound
   /** Set for a round that has closed. These operations are answered from here, and not sent. */
   finalResults: { readonly [N in Name]?: ResultOf<N> } | undefined
-  /** Runs each time the session ceases to be active. */
-  onInactive: (() => void) | undefined
+  onActiveChanged: ((isActive: boolean) => void) | undefined
   readonly #queue = new CallQueue()
   readonly #polling = new Polling()
+  #target: Target
   readonly #lossCheck: LossCheck
   #sending: Sending = { _tag: "Idle" }
   #sequence = 0
@@ -69,13 +69,34 @@ export class Session implements Active {
 
   constructor(client: Client, target: Target) {
     this.client = client
-    this.target = target
+    this.#target = target
     this.lease = new Lease(target.title)
-    this.#lossCheck = new LossCheck(client)
+    this.#lossCheck = new LossCheck(client, target)
+  }
+
+  get target(): Target {
+    return this.#target
   }
 
   get instance(): string {
     return this.target.instance
+  }
+
+  get knowsInstance(): boolean {
+    return this.instance !== anyInstance
+  }
+
+  /** See `History`. */
+  get hasEndedWithoutChanges(): boolean {
+    return this.#lossCheck.hasEndedWithoutChanges
+  }
+
+  /** Makes a session that was for whatever has the name one for this instance alone. To be called from a `receive`. */
+  bindTo(instance: string): void {
+    this.client.setActive(this, false)
+    this.#target = { ...this.#target, instance }
+    this.#lossCheck.bindTo(this.#target)
+    this.client.setActive(this, true)
   }
 
   get isBusy(): boolean {
@@ -96,12 +117,12 @@ export class Session implements Active {
   updateActive(): void {
     const { name, role } = this.target
     const isInUse = this.#isOpen || this.isBusy || this.#isInterested
-    const isActive = isInUse || (role.staysToCheck && this.#lossCheck.isChecking(performance.now()))
+    const isActive = isInUse || this.#lossCheck.needsSession(performance.now())
     if (isActive === this.#isActive) return
     this.#isActive = isActive
     this.client.setActive(this, isActive)
     if (role.isUser) this.client.server.inProcess?.countUser(name, isActive ? 1 : -1)
-    if (!isActive) this.onInactive?.()
+    this.onActiveChanged?.(isActive)
   }
 
   /** Queues the operation now. The effect only awaits its result, or what `receive` makes of that. */
@@ -115,12 +136,21 @@ export class Session implements Active {
     const call = makeCall(operation, receive, answer)
     const { instance, name, role, title } = this.target
     const diversion = this.client.server.divert?.({ name, title, instance, expects: role.expects }, call.operation)
-    if (diversion === undefined || diversion.isSentToo) {
-      this.#queue.append(call)
-      this.#schedule()
-    }
-    const received = diversion === undefined ? Deferred.await(answer) : Effect.map(diversion.answer, call.receive)
+    if (diversion?.isSentToo) this.#enqueue(call)
+    const received =
+      diversion === undefined
+        ? Deferred.await(this.#enqueue(call).answer ?? answer)
+        : Effect.map(diversion.answer, call.receive)
     return received as Effect.Effect<A, StoreError>
+  }
+
+  /** Returns the call that will get the answer. */
+  #enqueue(call: Call): Call {
+    const shared = this.target.role.sharesCalls ? this.#queue.find(call.operation[0]) : undefined
+    if (shared !== undefined) return shared
+    this.#queue.append(call)
+    this.#schedule()
+    return call
   }
 
   /** `submit`, each time the effect runs. */
@@ -216,22 +246,30 @@ export class Session implements Active {
       onReply: (reply) => this.#onReply(underWay, reply),
       onNoReply: (noReply) => this.#onNoReply(underWay, noReply)
     })
-    const underWay: UnderWay = { _tag: "UnderWay", request, calls, needsLease, sentAt: performance.now(), delivery }
+    const underWay: UnderWay = {
+      _tag: "UnderWay",
+      request,
+      calls,
+      needsLease,
+      sentAt: performance.now(),
+      writtenVersionBefore: this.#lossCheck.writtenVersion,
+      delivery
+    }
     this.#polling.onRequest(underWay.sentAt)
     this.#sending = underWay
     delivery.start()
   }
 
-  #onReply({ calls, needsLease, request, sentAt }: UnderWay, reply: Reply): void {
+  #onReply({ calls, needsLease, request, sentAt, writtenVersionBefore }: UnderWay, reply: Reply): void {
     if ("refusal" in reply) return this.#onRefusal(reply)
     const { results } = reply
     this.tally = reply.tally
     // Finding a loss is a write too: the store records it.
     const hasWritten = results === "lost" || !request.operations.every(isRead)
-    if (hasWritten) this.#lossCheck.recordWrite(reply, request.sequence, sentAt)
-    else this.#lossCheck.recordRead(reply)
+    this.#lossCheck.record(reply, { sequence: request.sequence, sentAt, hasWritten, writtenVersionBefore })
     if (results === "lost") return this.#fail(sameForAll(lostWrites(this.target.title)))
     if (needsLease || reply.lease !== "") this.lease.renew(reply.lease, sentAt)
+    else this.#polling.countFromReply(performance.now())
     if (reply.behind) this.#polling.want()
 
     const values = calls.map((call, index) => call.receive(results[index]))
@@ -251,7 +289,8 @@ export class Session implements Active {
       this.#isOpen = false
       this.#lossCheck.stop()
     }
-    this.#fail(sameForAll(refused(this.target.title, reply)))
+    // Calls that came after the request was sent may be for a primitive that has had the name since.
+    this.#fail(sameForAll(refused(this.target.title, reply)), { keepsQueue: !this.knowsInstance })
   }
 
   #onNoReply({ needsLease, request }: UnderWay, noReply: NoReply): void {
@@ -260,15 +299,16 @@ export class Session implements Active {
     this.#fail(errorsAfter(this.target.title, noReply))
   }
 
-  /** Fails every call, sent or queued, and gives up the lease. */
-  #fail({ ofSentWrites, ofUnchanged: error }: CallErrors): void {
+  /** Fails the calls that were sent, and as a rule the queued ones too. It gives up the lease. */
+  #fail({ ofSentWrites, ofUnchanged: error }: CallErrors, { keepsQueue } = { keepsQueue: false }): void {
     const sent = this.#sending._tag === "UnderWay" ? this.#sending.calls : []
-    const queued = this.#queue.takeAll()
+    const queued = keepsQueue ? [] : this.#queue.takeAll()
     this.#sending = { _tag: "Idle" }
     this.lease.dropAfterFailure(error)
     for (const call of sent) failCall(call, isRead(call.operation) ? error : ofSentWrites)
     for (const call of queued) failCall(call, error)
     this.owner?.onRequestEnded(error)
+    if (!this.#queue.isEmpty) this.#schedule()
     this.updateActive()
   }
 }

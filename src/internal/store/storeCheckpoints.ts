@@ -6,8 +6,8 @@ import type { Counted } from "../core/backend.ts"
 import type { OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { after, type SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { Verdict } from "../rules/rules.ts"
-import { promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
+import { awaitBriefly, awaitUnlessInterrupted, tellBriefly, whenAnswered } from "./patience.ts"
 import { type Granted, type StoreTally, takeoverLimit } from "./protocol.ts"
 import { Loss, runUntilLost } from "./runUntilLost.ts"
 import type { Session } from "./session.ts"
@@ -92,7 +92,12 @@ export class StoreCheckpoints {
       if (!hold.isSettled) session.lease.add(hold)
       return "ok"
     }
-    return session.submit(["issue", id, session.client.processName, checkpoint.label, storedId(enclosing)], onAnswer)
+    const answer = session.submit(
+      ["issue", id, session.client.processName, checkpoint.label, storedId(enclosing)],
+      onAnswer
+    )
+    // The failure is queued behind the issue, so a checkpoint that the store still issues does not stay open.
+    return awaitUnlessInterrupted(session, answer, (interruption) => checkpoint.settle(interruption))
   }
 
   settle(
@@ -111,7 +116,8 @@ export class StoreCheckpoints {
       return wasHeld || this.#isFromBeforeReset(checkpoint)
     })
     const isInterrupted = cause !== undefined && Cause.hasInterrupts(cause)
-    return isInterrupted ? promptly(answer, true) : answer
+    if (!isInterrupted) return awaitUnlessInterrupted(this.#session, answer)
+    return awaitBriefly(this.#session.client, answer, () => Effect.succeed(true))
   }
 
   /** Lets the checkpoint stay open without this process, and yields its id. */
@@ -126,7 +132,9 @@ export class StoreCheckpoints {
       // A checkpoint that was handed off before may have been claimed since, and its token is as good as it was.
       return hold.isHandedOff
     })
-    return Effect.flatMap(answer, (isHandedOff) => (isHandedOff ? Effect.succeed(hold.id) : this.#leaseLost()))
+    return Effect.flatMap(awaitUnlessInterrupted(this.#session, answer), (isHandedOff) =>
+      isHandedOff ? Effect.succeed(hold.id) : this.#leaseLost()
+    )
   }
 
   /** Takes over from any earlier claim. `open` makes the checkpoint. Yields nothing if the checkpoint has settled. */
@@ -135,12 +143,16 @@ export class StoreCheckpoints {
     open: (granted: NonNullable<Granted>) => A
   ): Effect.Effect<A | undefined, StoreError> {
     const holder = this.#nextId()
-    return this.#session.submit(["claim", id, holder, this.#session.client.processName], (granted) => {
+    const answer = this.#session.submit(["claim", id, holder, this.#session.client.processName], (granted) => {
       if (granted === null) return undefined
       const checkpoint = open(granted)
       this.#holdAsClaim(checkpoint, id, holder)
       return checkpoint
     })
+    // A checkpoint that is granted too late fails, as it would if its claimer were interrupted just after the claim.
+    return awaitUnlessInterrupted(this.#session, answer, (interruption) =>
+      whenAnswered(this.#session.client, answer, (late) => Effect.sync(() => late?.settle(interruption)))
+    )
   }
 
   /** Takes back a checkpoint that was handed off here. Yields `false` if somebody else has claimed it. */
@@ -176,7 +188,7 @@ export class StoreCheckpoints {
     if (!isFork) return guarded
     // Whoever sees a fork end may ask through another handle next, so the store must have its failure by then.
     return Effect.onError(guarded, (cause) =>
-      promptly(Effect.ignore(this.#settleAfterWork(checkpoint, cause)), undefined)
+      tellBriefly(this.#session.client, this.#settleAfterWork(checkpoint, cause))
     )
   }
 

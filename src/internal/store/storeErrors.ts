@@ -60,6 +60,13 @@ export const lostWrites = (primitive: string): StoreError =>
     "the store has lost changes that it had acknowledged, as a failover can. Reset or remove it"
   )
 
+export const endedWithoutChanges = (primitive: string): StoreError =>
+  storeError(
+    "Missing",
+    primitive,
+    "it has ended without changes that the store had acknowledged and then lost, as a failover can"
+  )
+
 export const unclaimedMessage = "Nobody claimed its token in time: the job was lost, or no consumer is running."
 export const lostMessage = "The store has lost changes that it had acknowledged."
 export const expiredRoundReason = "the lease of the round expired"

@@ -9,9 +9,13 @@ import { Handle } from "../core/handle.ts"
 import { warn } from "../core/warnings.ts"
 import { type Config, stateOf } from "../rules/rules.ts"
 import { promptly } from "./client.ts"
+import { awaitUnlessInterrupted, whenAnswered } from "./patience.ts"
 import type { StoreReport } from "./protocol.ts"
 import { Session } from "./session.ts"
 import { StoreBackend } from "./storeBackend.ts"
+import { roles } from "./target.ts"
+
+type Round = Handle<void, StoreError>
 
 const finalResultsOf = (config: Config, report: StoreReport): Session["finalResults"] => ({
   change: "ended",
@@ -41,17 +45,18 @@ const closeRound = (config: Config, session: Session): Effect.Effect<void> => {
 export const openRound = (
   config: Config,
   barrier: Session
-): Effect.Effect<Handle<void, StoreError> | undefined, StoreError, Scope.Scope> =>
+): Effect.Effect<Round | undefined, StoreError, Scope.Scope> =>
   Effect.suspend(() => {
-    const session = new Session(barrier.client, barrier.target)
-    const activating = session.ask(["activate"], (granted) => {
+    const session = new Session(barrier.client, { ...barrier.target, role: roles.round })
+    const activating = session.submit(["activate"], (granted) => {
       if (granted === null) return undefined
       session.round = granted.epoch
       // The store cancels a round whose lease has expired, and the next request says so.
       session.lease.add({ onLeaseLost: () => session.poll() })
       return new Handle(new StoreBackend<void>(config, session))
     })
-    return Effect.acquireRelease(activating, (round) =>
+    const closeIfOpened = (round: Round | undefined): Effect.Effect<void> =>
       round === undefined ? Effect.void : closeRound(config, session)
-    )
+    const closeIfOpenedLate = (): void => whenAnswered(session.client, activating, closeIfOpened)
+    return Effect.acquireRelease(awaitUnlessInterrupted(session, activating, closeIfOpenedLate), closeIfOpened)
   })

@@ -19,7 +19,7 @@ import { promptly } from "./client.ts"
 import type { Leased } from "./lease.ts"
 import type { Operation, ResultOf, StoreReport } from "./protocol.ts"
 import type { Session } from "./session.ts"
-import { leaseLost, lostWrites, storeError } from "./storeErrors.ts"
+import { endedWithoutChanges, leaseLost, lostWrites, storeError } from "./storeErrors.ts"
 
 type Outcome = Effect.Effect<unknown, WaitFailure | StoreError>
 
@@ -99,7 +99,7 @@ export class StoreWaiters {
   #onEntered(waiter: StoreWaiter, result: ResultOf<"arrive"> | ResultOf<"enter">): void {
     const { config } = this.#backend
     const { lease } = this.#session
-    if (result === "released") return this.#decide(waiter, Effect.void)
+    if (result === "released") return this.#decide(waiter, this.#unlessChangesWereLost(Effect.void))
     if (result === "lost" || "tally" in result) return this.#decide(waiter, this.#failureOf(result))
     if ("led" in result) return this.#decide(waiter, succeedWith(config, result.led, true))
     if (waiter.isDecided) return
@@ -187,7 +187,7 @@ export class StoreWaiters {
   polls(): Array<Call> {
     return Array.from(this.#groups.values(), (group) =>
       makeCall(["outcome", group.ending, group.lease], (result) => {
-        if (result === "released") this.#decideAll(group, group.success)
+        if (result === "released") this.#decideAll(group, this.#unlessChangesWereLost(group.success))
         else if (result !== "waiting") this.#decideAll(group, this.#failureOf(result))
       })
     )
@@ -195,6 +195,10 @@ export class StoreWaiters {
 
   #decideAll(group: Group, outcome: Outcome): void {
     for (const waiter of group.waiters) this.#decide(waiter, outcome)
+  }
+
+  #unlessChangesWereLost(success: Outcome): Outcome {
+    return this.#session.hasEndedWithoutChanges ? endedWithoutChanges(this.#backend.config.title) : success
   }
 
   #failureOf(result: "expired" | "lost" | "forgotten" | StoreReport): Outcome {
