@@ -1,9 +1,9 @@
 /**
  * Prints failures.
  *
- * Work often fails with the error of an earlier wait, which lists failures in turn. Printed whole, that grows
- * exponentially with the stages. So each such error knows its origin, the first failure that was not passed on, and a
- * long one is printed as that.
+ * Work can fail with the error of an earlier wait (it _passes on_ that error), which lists failures of its own. Along a
+ * chain of waits the text would grow exponentially. So each wait's error records its _origin_, the failure that began
+ * the chain, and a long error is printed as its origin alone.
  */
 import * as Cause from "effect/Cause"
 import * as Formatter from "effect/Formatter"
@@ -16,6 +16,14 @@ const causeLimit = 8000
 const nestedLimit = 2000
 /** Failures are printed whole until they have taken this many characters, and by their first line after that. */
 const wholeLimit = 30_000
+/** The most characters of a failure, and of an error that was passed on, when only its first line is printed. */
+const firstFailureLineLimit = 200
+const firstErrorLineLimit = 300
+/** The most bytes of one failure. Escapes and wide characters can make text of `causeLimit` six times as large. */
+const failureByteLimit = 16_000
+/** How deep in a user's error, and in how many fields at each level, the error of a wait is searched for. */
+const maxWrapDepth = 3
+const maxFieldsSearched = 20
 
 /** The `name` of the error that stands for a failure from another thread or process. */
 export const remoteName = "RemoteFailure"
@@ -26,7 +34,7 @@ export const unprintable = "The error could not be printed."
 export const defect = (message: string): Cause.Cause<never> =>
   Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
 
-/** The first failure of a wait's error that was not itself passed on. */
+/** The failure that began a chain of waits. */
 type Origin = Failure
 
 /** The error of a wait, and its origin. */
@@ -37,13 +45,13 @@ interface PassedOn {
 
 const waitErrors = new WeakMap<object, PassedOn>()
 
-/** The error of a wait that this value is, or wraps at most `depth` levels down. The search of large values is cut. */
+/** The error of a wait that this value is, or wraps at most `depth` levels down. */
 const findWaitError = (value: unknown, depth: number): PassedOn | undefined => {
   if (typeof value !== "object" || value === null) return undefined
   if (waitErrors.has(value) || depth === 0) return waitErrors.get(value)
   // An error's `cause` is not enumerable, so `Object.values` misses it.
   const fields = Cause.isCause(value) ? [Cause.squash(value)] : [(value as Error).cause, ...Object.values(value)]
-  for (const field of fields.slice(0, 20)) {
+  for (const field of fields.slice(0, maxFieldsSearched)) {
     const found = findWaitError(field, depth - 1)
     if (found !== undefined) return found
   }
@@ -60,7 +68,7 @@ export const unlessItThrows = <A>(read: () => A): A | undefined => {
 }
 
 export const passedOnIn = (cause: Cause.Cause<unknown>): PassedOn | undefined =>
-  unlessItThrows(() => findWaitError(Cause.squash(cause), 3))
+  unlessItThrows(() => findWaitError(Cause.squash(cause), maxWrapDepth))
 
 const printWhole = (cause: Cause.Cause<unknown>): string => {
   const error = Cause.squash(cause)
@@ -72,7 +80,7 @@ const printWhole = (cause: Cause.Cause<unknown>): string => {
 
 const firstLineOf = (reason: Cause.Reason<unknown>): string | undefined => {
   const error = Cause.squash(Cause.fromReasons([reason]))
-  return cut(String(error), 300).split("\n")[0]
+  return cut(String(error), firstErrorLineLimit).split("\n")[0]
 }
 
 export const passedOnLine = (cause: Cause.Cause<unknown>, { label }: Origin): string =>
@@ -83,17 +91,20 @@ const printByOrigin = (cause: Cause.Cause<unknown>, origin: Origin): string => {
   return `${cut(text, nestedLimit)}\n${passedOnLine(cause, origin)}`
 }
 
-/** A wait's error in the cause is printed as its origin, unless its message is shorter than `wholeBelow`. */
-export const printCause = (cause: Cause.Cause<unknown>, wholeBelow: number = nestedLimit): string => {
+/** If the cause passes on a wait's error, `isShortEnough` says whether to print that whole or as its origin. */
+const print = (cause: Cause.Cause<unknown>, isShortEnough: (waitError: Error) => boolean): string => {
   const printed = unlessItThrows(() => {
     const passedOn = passedOnIn(cause)
-    const isShort = passedOn === undefined || passedOn.error.message.length < wholeBelow
-    return isShort ? printWhole(cause) : printByOrigin(cause, passedOn.origin)
+    const printsWhole = passedOn === undefined || isShortEnough(passedOn.error)
+    return printsWhole ? printWhole(cause) : printByOrigin(cause, passedOn.origin)
   })
   return cut(printed ?? unprintable, causeLimit)
 }
 
-/** The text of a failure that has crossed threads or processes, which starts with its origin. Any other has none. */
+export const printCause = (cause: Cause.Cause<unknown>): string =>
+  print(cause, ({ message }) => message.length < nestedLimit)
+
+/** The message of a `RemoteFailure`, which already starts with its origin. `undefined` for any other cause. */
 export const remoteMessage = (cause: Cause.Cause<unknown>): string | undefined =>
   unlessItThrows(() => {
     const error = Cause.squash(cause) as Partial<Error> | undefined
@@ -109,25 +120,27 @@ export const recordOrigin = (error: Error, first: Failure | undefined): void => 
 
 /** The failure for a message: it starts on a new line with its label, and is indented. */
 export const describeFailure = ({ cause, label }: Failure): string => {
+  // The advice follows the label and its colon.
   const advice = "interrupted. A fork ends with its caller, unless it has a scope.\n"
   const text = (Cause.hasInterruptsOnly(cause) ? advice : "") + printCause(cause)
   const indented = text.split("\n").map(escape).join("\n    ")
-  return cutToBytes(`\n  ${quote(label)}: ${indented}`, 16_000)
+  return cutToBytes(`\n  ${quote(label)}: ${indented}`, failureByteLimit)
 }
 
 export const describeFailures = (failures: ReadonlyArray<Failure>): string => {
   let text = ""
   for (const failure of failures) {
     const whole = describeFailure(failure)
-    const [firstLine = ""] = whole.slice("\n".length).split("\n")
-    text += text.length < wholeLimit ? whole : `\n${cut(firstLine, 200)}`
+    // `describeFailure` starts with a newline.
+    const firstLine = whole.split("\n")[1] ?? ""
+    text += text.length < wholeLimit ? whole : `\n${cut(firstLine, firstFailureLineLimit)}`
   }
   return text
 }
 
-/** A failure that was passed on becomes the text of its origin, so that JSON does not grow with the stages either. */
+/** A failure that was passed on becomes the text of its origin, so that JSON does not grow along a chain of waits either. */
 const flattenForJson = (failure: Failure): unknown =>
-  passedOnIn(failure.cause) === undefined ? failure : { ...failure, cause: printCause(failure.cause, 0) }
+  passedOnIn(failure.cause) === undefined ? failure : { ...failure, cause: print(failure.cause, () => false) }
 
 /** For an error that lists failures: records its origin, and bounds its JSON. */
 export const recordFailures = (error: Error & { toJSON(): unknown }, failures: ReadonlyArray<Failure>): void => {

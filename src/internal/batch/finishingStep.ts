@@ -36,7 +36,7 @@ class StartedStep {
   constructor(session: Session, progress: Progress) {
     this.session = session
     this.#progress = progress
-    this.#firstLease = session.lease.name
+    this.#firstLease = session.lease.id
     // The step has no `onLeaseLost`. It runs on after its lease has expired, since its success still counts.
     session.lease.add({})
     session.updateActive()

@@ -10,7 +10,8 @@ import type { JobState } from "../store/batchProtocol.ts"
 import { type Call, makeCall } from "../store/calls.ts"
 import type { Leased } from "../store/lease.ts"
 import type { Loss } from "../store/runUntilLost.ts"
-import type { Owner, Session } from "../store/session.ts"
+import type { Session } from "../store/session.ts"
+import type { SessionUser } from "../store/sessionUser.ts"
 import { isMissing } from "../store/storeErrors.ts"
 
 /** How long a transaction can run, or its commit stay uncounted while others run, before the store is told. */
@@ -28,7 +29,7 @@ export interface RunningAttempt extends Leased {
   readonly loss: Loss<StopReason>
 }
 
-export class LocalAttempts implements Owner {
+export class LocalAttempts implements SessionUser {
   readonly session: Session
   readonly running: Set<RunningAttempt> = new Set()
   /** The tally's fields as they were when the running attempts were last checked. */
@@ -40,7 +41,7 @@ export class LocalAttempts implements Owner {
 
   constructor(session: Session) {
     this.session = session
-    session.owner = this
+    session.user = this
   }
 
   nextId(): string {

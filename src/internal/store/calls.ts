@@ -48,8 +48,9 @@ export class CallQueue {
     this.#calls.unshift(call)
   }
 
-  find(name: Name): Call | undefined {
-    return this.#calls.find(({ operation }) => operation[0] === name)
+  /** The answer of the first queued call of this operation. */
+  answerOf(name: Name): Call["answer"] {
+    return this.#calls.find(({ operation }) => operation[0] === name)?.answer
   }
 
   /** `false` if the operation is not in the queue. */

@@ -68,7 +68,7 @@ export class Delivery<Reply> implements Watched {
   stop(): void {
     this.#link.unwatch(this)
     clearTimeout(this.#backoff)
-    this.#abandonCopy(false)
+    this.#interruptCopy(false)
   }
 
   onClose(): void {
@@ -91,7 +91,7 @@ export class Delivery<Reply> implements Watched {
     const patienceMillis = isOutOfTime ? shortestWaitMillis : this.#link.silenceMillis * 2 ** this.#silentCopies
     if (silentMillis < patienceMillis) return
     this.#silentCopies++
-    this.#abandonCopy(true)
+    this.#interruptCopy(true)
     this.#sendAnotherCopy()
   }
 
@@ -117,12 +117,12 @@ export class Delivery<Reply> implements Watched {
     else this.#sendCopy()
   }
 
-  #abandonCopy(isSilent: boolean): void {
+  #interruptCopy(isSilent: boolean): void {
     const copy = this.#copy
     if (copy === undefined) return
     this.#copy = undefined
     this.#recordUnconfirmed(copy)
-    copy.abandon({ isSilent })
+    copy.interrupt({ isSilent })
   }
 
   #recordUnconfirmed(copy: LiveCopy): void {

@@ -12,15 +12,18 @@ const leasing = new Set<Name>(["issue", "claim", "reclaim", "arrive", "activate"
 
 /** What can be under a lease: a checkpoint, an arrival, a round, an attempt or a finishing step. */
 export interface Leased {
-  /** The lease is gone. `isReleased`: it was given up on purpose, and the store can still be told how this ended. */
-  onLeaseLost?(error: StoreError, isReleased: boolean): void
+  /** The lease is gone. `isLayerClosing`: the session gave it up on purpose, and the store still accepts this item's outcome. */
+  onLeaseLost?(error: StoreError, isLayerClosing: boolean): void
 }
 
 export class Lease {
   readonly #title: string
   readonly #held = new Set<Leased>()
-  #name = ""
-  /** When the latest request that renewed the lease was sent. The store counts from later, so it expires here first. */
+  #id = ""
+  /**
+   * When the latest request that renewed the lease was sent. The store starts the lease's time when that request
+   * arrives, which is later, so this session sees the lease expire before the store does.
+   */
   #renewedAt = 0
   /** Leases that the store may still have, although this session has given them up. The next request ends them. */
   #strays: ReadonlyArray<string> = []
@@ -29,9 +32,9 @@ export class Lease {
     this.#title = title
   }
 
-  /** The store gives the name. Empty when there is no lease. */
-  get name(): string {
-    return this.#name
+  /** The id of the request that took the lease, as the store's reply gives it. Empty when there is no lease. */
+  get id(): string {
+    return this.#id
   }
 
   /** How many things are under the lease. */
@@ -51,6 +54,7 @@ export class Lease {
     this.#held.delete(leased)
   }
 
+  /** Forgets what is under the lease, without calling `onLeaseLost`. The lease keeps its id. */
   clear(): void {
     this.#held.clear()
   }
@@ -60,10 +64,10 @@ export class Lease {
     return this.#held.size > 0 || operations.some(([name]) => leasing.has(name))
   }
 
-  /** Takes in the lease of a reply. A new name means that the lease which the request presented had expired. */
-  renew(name: string, sentAt: number): void {
-    if (name !== this.#name) this.#drop(() => leaseLost(this.#title), false)
-    this.#name = name
+  /** Takes in the lease of a reply. A new id means that the lease which the request presented had expired. */
+  renew(id: string, sentAt: number): void {
+    if (id !== this.#id) this.#drop(() => leaseLost(this.#title), false)
+    this.#id = id
     this.#renewedAt = sentAt
   }
 
@@ -71,38 +75,39 @@ export class Lease {
     if (now - this.#renewedAt > leaseMillis) this.#drop(() => leaseLost(this.#title), false)
   }
 
-  /** After a request has failed, the store may have something under the lease that nobody here knows of. */
+  /** After a request has failed, the store may have something under the lease that this process does not know of. */
   dropAfterFailure(error: StoreError): void {
-    if (this.#name !== "") this.addStray(this.#name)
+    this.addStray(this.#id)
     this.#drop(() => error, false)
   }
 
   /** Gives up what is under the lease, because the store's layer is closing. */
   release(): void {
-    this.addStray(this.#name)
+    this.addStray(this.#id)
     this.#drop(() => storeError("LeaseLost", this.#title, "the store's layer has closed"), true)
   }
 
-  addStray(name: string): void {
-    this.#strays = [...this.#strays, name].slice(-strayLimit)
+  addStray(id: string): void {
+    const isLease = id !== ""
+    if (isLease) this.#strays = [...this.#strays, id].slice(-strayLimit)
   }
 
   /** The call that ends the strays, if there are any. */
-  abandonStrays(): Call | undefined {
-    const abandoned = this.#strays
-    if (abandoned.length === 0) return undefined
-    return makeCall(["abandon", ...abandoned], () => {
-      this.#strays = this.#strays.filter((name) => !abandoned.includes(name))
+  endStrays(): Call | undefined {
+    const strays = this.#strays
+    if (strays.length === 0) return undefined
+    return makeCall(["abandon", ...strays], () => {
+      this.#strays = this.#strays.filter((id) => !strays.includes(id))
     })
   }
 
   /** Stops renewing, so that whatever the store still has under this lease expires. */
-  #drop(makeError: () => StoreError, isReleased: boolean): void {
-    this.#name = ""
+  #drop(makeError: () => StoreError, isLayerClosing: boolean): void {
+    this.#id = ""
     if (this.#held.size === 0) return
     const lost = Array.from(this.#held)
     const error = makeError()
     this.#held.clear()
-    for (const leased of lost) leased.onLeaseLost?.(error, isReleased)
+    for (const leased of lost) leased.onLeaseLost?.(error, isLayerClosing)
   }
 }

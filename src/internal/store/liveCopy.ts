@@ -63,7 +63,7 @@ export class LiveCopy implements Copy {
   }
 
   /** Nobody awaits the interruption, since a driver can take seconds to cancel a statement on a silent connection. */
-  abandon({ isSilent }: { readonly isSilent: boolean }): void {
+  interrupt({ isSilent }: { readonly isSilent: boolean }): void {
     this.isSilent = isSilent
     this.#command = undefined
     this.#fiber?.interruptUnsafe()

@@ -21,8 +21,6 @@ export interface Answered {
   readonly sequence: number
   readonly sentAt: number
   readonly hasWritten: boolean
-  /** The process's `writtenVersion` when the request was sent. */
-  readonly writtenVersionBefore: number
 }
 
 /** The session's latest write. */
@@ -38,8 +36,10 @@ export class LossCheck {
   #target: Target
   #history = new History()
   #write: Write = { ...nothingSeen, sentAt: -Infinity }
-  /** Whether nothing depends on this session's asking any more. */
-  #isRelieved = true
+  /** Whether the session need not stay active to check `#write`. */
+  #isDone = true
+  /** Whether another session of the process had made a later write when the request under way was sent. */
+  #isCheckingAfterLaterWrite = false
 
   constructor(client: Client, target: Target) {
     this.#client = client
@@ -50,7 +50,7 @@ export class LossCheck {
   /** Joins the process's history of the target's instance, and brings in what this session has seen so far. */
   bindTo(target: Target): void {
     this.#target = target
-    if (!target.role.isUser || this.#client.isInProcess) return
+    if (!target.role.keepsStateAlive || this.#client.isInProcess) return
     const own = this.#history
     this.#history = this.#client.histories.of(target.instance)
     this.#history.include(own)
@@ -58,13 +58,13 @@ export class LossCheck {
 
   /** A request that is for whatever has the name, or an operator's, presents nothing and so never reports a loss. */
   get seen(): Seen {
-    if (this.#target.instance === anyInstance || !this.#target.role.isUser) return nothingSeen
+    if (this.#target.instance === anyInstance || !this.#target.role.keepsStateAlive) return nothingSeen
     const { rememberedUntil, sequence } = this.#write
     return { version: this.#history.version, sequence, rememberedUntil }
   }
 
-  get writtenVersion(): number {
-    return this.#history.writtenVersion
+  onRequest(): void {
+    this.#isCheckingAfterLaterWrite = this.#history.writtenVersion > this.#write.version
   }
 
   get hasEndedWithoutChanges(): boolean {
@@ -75,9 +75,9 @@ export class LossCheck {
     const history = this.#history
     history.version = Math.max(history.version, reply.version)
     if (answered.hasWritten) this.#recordWrite(reply, answered)
-    // A failover loses the latest changes. So once this session's write has been found in a store that had acknowledged
-    // a later one from this process, whoever checks the later write checks both.
-    else if (answered.writtenVersionBefore > this.#write.version) this.#isRelieved = true
+    // A failover loses a store's latest changes. This session's write has just been found in a store that has taken a
+    // later write of this process, so it cannot be lost without the later one. That write's session checks for both.
+    else if (this.#isCheckingAfterLaterWrite) this.#isDone = true
 
     if (reply.hasLostWrites && !history.hasSeenEnd) this.#reportFinalLoss()
     const { count, halt } = reply.tally
@@ -91,11 +91,11 @@ export class LossCheck {
     const rememberedUntil = Math.floor(sentAtByStore + reliedShare * this.#client.memoryMillis)
     this.#write = { version, sequence, rememberedUntil, sentAt }
     const { staysToCheck } = this.#target.role
-    this.#isRelieved = staysToCheck === "never" || (staysToCheck === "if waits depend on it" && !holdsWaitsBack(tally))
-    if (!this.#isRelieved) this.#history.writtenVersion = Math.max(this.#history.writtenVersion, version)
+    this.#isDone = staysToCheck === "never" || (staysToCheck === "if waits depend on it" && !holdsWaitsBack(tally))
+    if (!this.#isDone) this.#history.writtenVersion = Math.max(this.#history.writtenVersion, version)
   }
 
-  /** The store's outcome is final, so all that is left is to say so here. */
+  /** The outcome in the store is final, so the loss can only be logged, and fail this process's own waits. */
   #reportFinalLoss(): void {
     this.#history.hasEndedWithoutChanges = true
     this.#client.link.runFork(Effect.logWarning(endedWithoutChanges(this.#target.title).message))
@@ -112,10 +112,10 @@ export class LossCheck {
 
   /** Whether the session must stay active for this check alone. */
   needsSession(now: number): boolean {
-    return !this.#isRelieved && this.#isRecent(now)
+    return !this.#isDone && this.#isRecent(now)
   }
 
-  /** The time between two checks. It doubles each time, since an old write is seldom lost. */
+  /** The time between two checks. It is half the write's age, since an old write is seldom lost. */
   intervalMillis(now: number): number {
     if (!this.#isRecent(now)) return Infinity
     return Math.max(this.#client.pollMillis, (now - this.#write.sentAt) / 2)

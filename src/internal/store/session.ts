@@ -18,20 +18,9 @@ import { randomId } from "./names.ts"
 import { Polling } from "./polling.ts"
 import { idOf, isRead, type Name, noRound, type Operation, type ResultOf } from "./protocol.ts"
 import type { Refusal, Reply, Request, StoreTally } from "./protocol.ts"
+import type { SessionUser } from "./sessionUser.ts"
 import { lostWrites, refused } from "./storeErrors.ts"
 import { anyInstance, type Target } from "./target.ts"
-
-/** Whom a session serves: a handle's back end, or the attempts on a batch. */
-export interface Owner {
-  /** Whether anything here must learn of other processes' changes. */
-  readonly isInterested: boolean
-  /** The calls that end every request. */
-  polls(): Array<Call>
-  /** Runs when a request's results have been taken in, before the callers resume. */
-  onResults(): void
-  /** Runs after the callers have resumed, with the error if the request failed. */
-  onRequestEnded(error?: StoreError): void
-}
 
 interface UnderWay {
   readonly _tag: "UnderWay"
@@ -39,7 +28,6 @@ interface UnderWay {
   readonly calls: ReadonlyArray<Call>
   readonly needsLease: boolean
   readonly sentAt: number
-  readonly writtenVersionBefore: number
   readonly delivery: Delivery<Reply>
 }
 
@@ -50,7 +38,10 @@ export class Session implements Active {
   readonly client: Client
   readonly id: string = randomId()
   readonly lease: Lease
-  owner: Owner | undefined
+  readonly lossCheck: LossCheck
+  /** Only `bindTo` changes the target. */
+  target: Target
+  user: SessionUser | undefined
   /** The tally of the latest reply. */
   tally: StoreTally = { ...makeTally(0), endings: 0, takeovers: 0, untoldTakeovers: 0 }
   /** Set for a round, whose requests must not reach the next one. */
@@ -60,8 +51,6 @@ export class Session implements Active {
   onActiveChanged: ((isActive: boolean) => void) | undefined
   readonly #queue = new CallQueue()
   readonly #polling = new Polling()
-  #target: Target
-  readonly #lossCheck: LossCheck
   #sending: Sending = { _tag: "Idle" }
   #sequence = 0
   #isOpen = false
@@ -69,13 +58,9 @@ export class Session implements Active {
 
   constructor(client: Client, target: Target) {
     this.client = client
-    this.#target = target
+    this.target = target
     this.lease = new Lease(target.title)
-    this.#lossCheck = new LossCheck(client, target)
-  }
-
-  get target(): Target {
-    return this.#target
+    this.lossCheck = new LossCheck(client, target)
   }
 
   get instance(): string {
@@ -86,16 +71,12 @@ export class Session implements Active {
     return this.instance !== anyInstance
   }
 
-  /** See `History`. */
-  get hasEndedWithoutChanges(): boolean {
-    return this.#lossCheck.hasEndedWithoutChanges
-  }
-
-  /** Makes a session that was for whatever has the name one for this instance alone. To be called from a `receive`. */
+  /** Ties a session for `anyInstance` to the instance that a reply has named. Call it from a call's `receive`. */
   bindTo(instance: string): void {
+    // The client files its active sessions by instance.
     this.client.setActive(this, false)
-    this.#target = { ...this.#target, instance }
-    this.#lossCheck.bindTo(this.#target)
+    this.target = { ...this.target, instance }
+    this.lossCheck.bindTo(this.target)
     this.client.setActive(this, true)
   }
 
@@ -104,7 +85,7 @@ export class Session implements Active {
   }
 
   get #isInterested(): boolean {
-    return this.lease.size > 0 || this.owner?.isInterested === true
+    return this.lease.size > 0 || this.user?.isInterested === true
   }
 
   /** A session is open during its handle's scope, and keeps the state from expiring meanwhile. */
@@ -117,11 +98,11 @@ export class Session implements Active {
   updateActive(): void {
     const { name, role } = this.target
     const isInUse = this.#isOpen || this.isBusy || this.#isInterested
-    const isActive = isInUse || this.#lossCheck.needsSession(performance.now())
+    const isActive = isInUse || this.lossCheck.needsSession(performance.now())
     if (isActive === this.#isActive) return
     this.#isActive = isActive
     this.client.setActive(this, isActive)
-    if (role.isUser) this.client.server.inProcess?.countUser(name, isActive ? 1 : -1)
+    if (role.keepsStateAlive) this.client.server.inProcess?.countUser(name, isActive ? 1 : -1)
     this.onActiveChanged?.(isActive)
   }
 
@@ -136,21 +117,19 @@ export class Session implements Active {
     const call = makeCall(operation, receive, answer)
     const { instance, name, role, title } = this.target
     const diversion = this.client.server.divert?.({ name, title, instance, expects: role.expects }, call.operation)
-    if (diversion?.isSentToo) this.#enqueue(call)
-    const received =
-      diversion === undefined
-        ? Deferred.await(this.#enqueue(call).answer ?? answer)
-        : Effect.map(diversion.answer, call.receive)
-    return received as Effect.Effect<A, StoreError>
+    // The answers are typed `unknown` in a `Call`, but they are what `receive` returns.
+    if (diversion !== undefined) {
+      if (diversion.isSentToo) this.#enqueue(call)
+      return Effect.map(diversion.answer, call.receive) as Effect.Effect<A, StoreError>
+    }
+    const sharedAnswer = role.sharesCalls ? this.#queue.answerOf(operation[0]) : undefined
+    if (sharedAnswer === undefined) this.#enqueue(call)
+    return Deferred.await(sharedAnswer ?? answer) as Effect.Effect<A, StoreError>
   }
 
-  /** Returns the call that will get the answer. */
-  #enqueue(call: Call): Call {
-    const shared = this.target.role.sharesCalls ? this.#queue.find(call.operation[0]) : undefined
-    if (shared !== undefined) return shared
+  #enqueue(call: Call): void {
     this.#queue.append(call)
     this.#schedule()
-    return call
   }
 
   /** `submit`, each time the effect runs. */
@@ -191,7 +170,7 @@ export class Session implements Active {
   #pollIntervalMillis(now: number): number {
     if (this.#isInterested) return this.client.pollMillis
     const keepAliveMillis = this.#isOpen ? this.client.retentionMillis / 4 : Infinity
-    return Math.min(keepAliveMillis, this.#lossCheck.intervalMillis(now))
+    return Math.min(keepAliveMillis, this.lossCheck.intervalMillis(now))
   }
 
   /** Gives up what is under the lease, so that other processes need not wait for it to expire. */
@@ -219,11 +198,12 @@ export class Session implements Active {
   #send(): void {
     const { client, lease, target } = this
     if (client.isClosed) return this.close()
-    const calls = [...this.#queue.takeForRequest(), ...(this.owner?.polls() ?? [])]
-    const abandoning = lease.abandonStrays()
-    if (abandoning !== undefined) calls.unshift(abandoning)
+    const calls = [...this.#queue.takeForRequest(), ...(this.user?.polls() ?? [])]
+    const endingStrays = lease.endStrays()
+    if (endingStrays !== undefined) calls.unshift(endingStrays)
     // A request that only checks for lost changes must not delay the state's expiry.
-    const delaysExpiry = target.role.isUser && (calls.length > 0 || this.#isOpen || this.#isInterested)
+    const delaysExpiry = target.role.keepsStateAlive && (calls.length > 0 || this.#isOpen || this.#isInterested)
+    // A request needs one operation, and every reply has the tally.
     if (calls.length === 0) calls.push(makeCall(["read"]))
     const operations = calls.map(({ operation }) => operation)
     const needsLease = lease.isNeededFor(operations)
@@ -235,38 +215,31 @@ export class Session implements Active {
       sequence: this.#sequence,
       instance: target.instance,
       round: this.round,
-      lease: needsLease ? lease.name : "",
+      lease: needsLease ? lease.id : "",
       leaseMillis: client.leaseMillis,
       retentionMillis: delaysExpiry ? client.retentionMillis : 0,
       memoryMillis: client.memoryMillis,
-      seen: this.#lossCheck.seen,
+      seen: this.lossCheck.seen,
       operations
     }
     const delivery = deliveryOf(client, request, {
       onReply: (reply) => this.#onReply(underWay, reply),
       onNoReply: (noReply) => this.#onNoReply(underWay, noReply)
     })
-    const underWay: UnderWay = {
-      _tag: "UnderWay",
-      request,
-      calls,
-      needsLease,
-      sentAt: performance.now(),
-      writtenVersionBefore: this.#lossCheck.writtenVersion,
-      delivery
-    }
+    const underWay: UnderWay = { _tag: "UnderWay", request, calls, needsLease, sentAt: performance.now(), delivery }
     this.#polling.onRequest(underWay.sentAt)
+    this.lossCheck.onRequest()
     this.#sending = underWay
     delivery.start()
   }
 
-  #onReply({ calls, needsLease, request, sentAt, writtenVersionBefore }: UnderWay, reply: Reply): void {
+  #onReply({ calls, needsLease, request, sentAt }: UnderWay, reply: Reply): void {
     if ("refusal" in reply) return this.#onRefusal(reply)
     const { results } = reply
     this.tally = reply.tally
     // Finding a loss is a write too: the store records it.
     const hasWritten = results === "lost" || !request.operations.every(isRead)
-    this.#lossCheck.record(reply, { sequence: request.sequence, sentAt, hasWritten, writtenVersionBefore })
+    this.lossCheck.record(reply, { sequence: request.sequence, sentAt, hasWritten })
     if (results === "lost") return this.#fail(sameForAll(lostWrites(this.target.title)))
     if (needsLease || reply.lease !== "") this.lease.renew(reply.lease, sentAt)
     else this.#polling.countFromReply(performance.now())
@@ -274,11 +247,11 @@ export class Session implements Active {
 
     const values = calls.map((call, index) => call.receive(results[index]))
     this.#sending = { _tag: "Idle" }
-    this.owner?.onResults()
+    this.user?.onResults()
     calls.forEach(({ answer }, index) => {
       if (answer !== undefined) Deferred.doneUnsafe(answer, Effect.succeed(values[index]))
     })
-    this.owner?.onRequestEnded()
+    this.user?.onRequestEnded()
     if (!this.#queue.isEmpty || this.#polling.isWanted(this.#isInterested)) this.#schedule()
     this.updateActive()
   }
@@ -287,9 +260,9 @@ export class Session implements Active {
     // The state, or this session's round, is gone for good.
     if (reply.refusal === "Missing" || reply.refusal === "LeaseLost") {
       this.#isOpen = false
-      this.#lossCheck.stop()
+      this.lossCheck.stop()
     }
-    // Calls that came after the request was sent may be for a primitive that has had the name since.
+    // For `anyInstance`, the name may have been created between the refusal and the calls that are queued.
     this.#fail(sameForAll(refused(this.target.title, reply)), { keepsQueue: !this.knowsInstance })
   }
 
@@ -299,7 +272,7 @@ export class Session implements Active {
     this.#fail(errorsAfter(this.target.title, noReply))
   }
 
-  /** Fails the calls that were sent, and as a rule the queued ones too. It gives up the lease. */
+  /** Fails the calls that were sent and, unless `keepsQueue`, the queued ones. The lease is given up. */
   #fail({ ofSentWrites, ofUnchanged: error }: CallErrors, { keepsQueue } = { keepsQueue: false }): void {
     const sent = this.#sending._tag === "UnderWay" ? this.#sending.calls : []
     const queued = keepsQueue ? [] : this.#queue.takeAll()
@@ -307,7 +280,7 @@ export class Session implements Active {
     this.lease.dropAfterFailure(error)
     for (const call of sent) failCall(call, isRead(call.operation) ? error : ofSentWrites)
     for (const call of queued) failCall(call, error)
-    this.owner?.onRequestEnded(error)
+    this.user?.onRequestEnded(error)
     if (!this.#queue.isEmpty) this.#schedule()
     this.updateActive()
   }

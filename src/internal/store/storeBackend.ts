@@ -11,14 +11,15 @@ import type { StoreTally } from "./protocol.ts"
 import { lostWrites } from "./storeErrors.ts"
 import { promptly } from "./client.ts"
 import { type Call, makeCall } from "./calls.ts"
-import type { Owner, Session } from "./session.ts"
+import type { Session } from "./session.ts"
+import type { SessionUser } from "./sessionUser.ts"
 import { StoreCheckpoints, storedId } from "./storeCheckpoints.ts"
 import { StoreWaiters } from "./storeWaiters.ts"
 
 /** A watcher asks for hints for this many poll intervals, so that one late poll does not let them lapse. */
 const watchedPolls = 3
 
-export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
+export class StoreBackend<A> implements Backend<A, StoreError>, SessionUser {
   readonly config: Config
   readonly identity: string
   readonly session: Session
@@ -46,7 +47,7 @@ export class StoreBackend<A> implements Backend<A, StoreError>, Owner {
         throw new TypeError(`${config.title}: Unsafe members need fibers or threads`)
       }
     }
-    session.owner = this
+    session.user = this
   }
 
   get tally(): StoreTally {

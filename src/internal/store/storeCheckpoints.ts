@@ -29,8 +29,8 @@ class Hold implements Leased {
     this.holder = holder
   }
 
-  onLeaseLost(error: StoreError, isReleased: boolean): void {
-    if (isReleased) this.#checkpoint.settle(Cause.fail(error))
+  onLeaseLost(error: StoreError, isLayerClosing: boolean): void {
+    if (isLayerClosing) this.#checkpoint.settle(Cause.fail(error))
     this.loss.happen(error)
   }
 }

@@ -106,7 +106,7 @@ export class StoreWaiters {
 
     const isArrival = "generation" in result
     const success = succeedWith(config, isArrival ? result.generation : 0, false)
-    const group = this.#groupFor(result.ending, isArrival ? lease.name : undefined, success)
+    const group = this.#groupFor(result.ending, isArrival ? lease.id : undefined, success)
     group.waiters.add(waiter)
     waiter.group = group
     this.size++
@@ -198,7 +198,7 @@ export class StoreWaiters {
   }
 
   #unlessChangesWereLost(success: Outcome): Outcome {
-    return this.#session.hasEndedWithoutChanges ? endedWithoutChanges(this.#backend.config.title) : success
+    return this.#session.lossCheck.hasEndedWithoutChanges ? endedWithoutChanges(this.#backend.config.title) : success
   }
 
   #failureOf(result: "expired" | "lost" | "forgotten" | StoreReport): Outcome {

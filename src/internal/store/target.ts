@@ -3,8 +3,8 @@ import type { Request } from "./protocol.ts"
 
 export interface Role {
   readonly expects: Request["expects"]
-  /** Whether the session counts as a user of the state, which delays the state's expiry. */
-  readonly isUser: boolean
+  /** Whether the session's requests delay the state's expiry. */
+  readonly keepsStateAlive: boolean
   /** Whether the session stays active after its last use, to check that its writes are kept. See `lossCheck.ts`. */
   readonly staysToCheck: "always" | "if waits depend on it" | "never"
   /** Whether all callers ask the session the same, so that one queued call answers all who submit its operation. */
@@ -13,19 +13,19 @@ export interface Role {
 
 export const roles = {
   /** Those who join one primitive at the same time. */
-  primitiveLookUp: { expects: "primitive", isUser: true, staysToCheck: "never", sharesCalls: true },
-  primitiveHandle: { expects: "primitive", isUser: true, staysToCheck: "if waits depend on it" },
-  round: { expects: "primitive", isUser: true, staysToCheck: "never" },
+  primitiveLookUp: { expects: "primitive", keepsStateAlive: true, staysToCheck: "never", sharesCalls: true },
+  primitiveHandle: { expects: "primitive", keepsStateAlive: true, staysToCheck: "if waits depend on it" },
+  round: { expects: "primitive", keepsStateAlive: true, staysToCheck: "never" },
   /** All of a process's claims on one primitive. */
-  claims: { expects: "primitive", isUser: true, staysToCheck: "always" },
+  claims: { expects: "primitive", keepsStateAlive: true, staysToCheck: "always" },
   /** Those who open one batch at the same time. */
-  batchLookUp: { expects: "batch", isUser: true, staysToCheck: "never", sharesCalls: true },
-  batchHandle: { expects: "batch", isUser: true, staysToCheck: "if waits depend on it" },
+  batchLookUp: { expects: "batch", keepsStateAlive: true, staysToCheck: "never", sharesCalls: true },
+  batchHandle: { expects: "batch", keepsStateAlive: true, staysToCheck: "if waits depend on it" },
   /** All of a process's attempts on one batch, and its changes to that batch's jobs. */
-  jobs: { expects: "batch", isUser: true, staysToCheck: "always" },
-  step: { expects: "batch", isUser: true, staysToCheck: "never" },
+  jobs: { expects: "batch", keepsStateAlive: true, staysToCheck: "always" },
+  step: { expects: "batch", keepsStateAlive: true, staysToCheck: "never" },
   /** Those who inspect one name, or remove it, at the same time. */
-  operator: { expects: "either", isUser: false, staysToCheck: "never", sharesCalls: true }
+  operator: { expects: "either", keepsStateAlive: false, staysToCheck: "never", sharesCalls: true }
 } as const satisfies Record<string, Role>
 
 export interface Target {
