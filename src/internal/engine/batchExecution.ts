@@ -6,7 +6,7 @@ import type { Failure } from "../../Checkpoint.ts"
 import { addFailures, halt, settleJob } from "../rules/batchRules.ts"
 import { broken, listLimit, notHalted, sealed } from "../rules/tally.ts"
 import { type BatchMeta, type JobState, lostJobMessage, never, unsealedMessage } from "../store/batchProtocol.ts"
-import { Execution, failureOf, type Inputs, isWorthPuttingOff } from "./execution.ts"
+import { Execution, failureOf, type Inputs, isWorthPuttingOff, noAmount } from "./execution.ts"
 import type { BatchState, OpenJob, Row, Steps, StoredCheckpoint } from "./storage.ts"
 
 /** How soon a consumer looks again at a batch whose fence a caller's transaction holds. */
@@ -31,6 +31,7 @@ export const newBatchState = (now: number): BatchState => ({
 export type FoundJob =
   { readonly state: "open"; readonly job: Row<OpenJob> } | { readonly state: Exclude<JobState, "open"> }
 
+/** Every attempt has a label, although other checkpoints need not. */
 export const jobKeyOf = (attempt: StoredCheckpoint): string => attempt.label ?? ""
 
 export class BatchExecution extends Execution {
@@ -49,7 +50,7 @@ export class BatchExecution extends Execution {
     return this.state.tally.halt === notHalted
   }
 
-  /** `true` if no caller's transaction can add or settle a job any more. `false` if one that is under way still may. */
+  /** `true` if no caller's transaction can add or settle a job any more. `false` if a transaction still holds the fence. */
   *closeFence(): Steps<boolean> {
     const { batch, storage } = this
     if (storage.journal === undefined || batch.isShut) return true
@@ -78,7 +79,7 @@ export class BatchExecution extends Execution {
     if (isDoomed === true) this.batch.doomed += change
   }
 
-  /** Yields the job with some fields changed, and keeps the batch's counts true to it. The caller saves or settles it. */
+  /** Yields the job with some fields changed, and keeps the batch's counts in step. The caller saves or settles the job. */
   changeJob(job: Row<OpenJob>, fields: Partial<OpenJob>): Row<OpenJob> {
     const value = { ...job.value, ...fields }
     this.#count(job.value, -1)
@@ -86,7 +87,7 @@ export class BatchExecution extends Execution {
     return { ...job, value }
   }
 
-  /** A job whose last attempt has failed waits for its other attempts, since one may yet succeed. Then it fails. */
+  /** A job whose last attempt has failed waits for its other attempts, since one may yet succeed, and then fails. */
   *saveJob(job: Row<OpenJob>): Steps {
     const { error, isDoomed, live } = job.value
     if (isDoomed === true && live === 0) yield* this.settleJob(job, error)
@@ -109,7 +110,7 @@ export class BatchExecution extends Execution {
 
   *endAttempt(id: string): Steps {
     yield* this.storage.remove("checkpoint", id)
-    yield* this.apply(this.config.rules.checkIn, 0)
+    yield* this.apply(this.config.rules.checkIn, noAmount)
   }
 
   // Hooks
@@ -132,7 +133,8 @@ export class BatchExecution extends Execution {
     const isComplete = batch.isSealed && count === 0
     const isIdle = open === 0 && now >= batch.activeAt + settings.idleMillis
     if (this.isOpen && !isComplete && !isIdle) return
-    // A batch that was stopped did not wait for callers' transactions. Its finishing step does, so it needs this too.
+    // A batch that has stopped closes its fence here too. The stop did not wait for callers' transactions, but the
+    // finishing step must.
     const isFenceClosed = yield* this.closeFence()
     if (!this.isOpen || !isFenceClosed) return
     if (isComplete) yield* this.apply(halt, sealed)
@@ -174,7 +176,10 @@ export class BatchExecution extends Execution {
     return activeAt + this.settings.idleMillis
   }
 
-  /** Nothing announces that a lease has expired, so where that would matter, the look is when it may have. */
+  /**
+   * When a consumer of the topic should look at the batch next. Nothing announces that a lease has expired. So if an
+   * expiry would fail a doomed job or free the finishing step, the look is at the time when the lease may have expired.
+   */
   #nextLookAt(): number {
     const { batch, now, request, state } = this
     if (this.#isHeldUp) return now + heldUpMillis

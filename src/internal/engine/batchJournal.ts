@@ -1,6 +1,6 @@
 /**
- * Counts what callers' own transactions have committed to a batch. Each journal entry is an operation that has already
- * happened, so none can be refused. A transaction that was under way when the batch stopped still changes the batch's
+ * Applies what callers' own transactions have committed to a batch. Each journal entry is an operation that has already
+ * happened, so no entry can be refused. A transaction that was under way when the batch stopped still changes the batch's
  * figures, but not its outcome.
  */
 import { addStoppedJobs } from "../rules/batchRules.ts"
@@ -21,14 +21,14 @@ function* addAfterStop(execution: BatchExecution, keys: ReadonlyArray<string>): 
 
 /** The job's transaction has written its `settledJob` row. */
 function* succeedAfterStop(execution: BatchExecution, attemptId: string, key: string): Steps {
-  // In a batch that has stopped, this only ends the attempt.
+  // In a batch that has stopped, `finish` only ends the attempt.
   yield* batchOperations.finish(execution, attemptId, key, "succeeded")
   yield* execution.storage.remove("openJob", key)
   yield* execution.storage.remove("failing", key)
   execution.batch.succeeded++
 }
 
-const countEntry = (execution: BatchExecution, entry: JournalEntry): Steps<unknown> => {
+const applyEntry = (execution: BatchExecution, entry: JournalEntry): Steps<unknown> => {
   switch (entry[0]) {
     case "add": {
       const [, keys] = entry
@@ -47,11 +47,11 @@ const countEntry = (execution: BatchExecution, entry: JournalEntry): Steps<unkno
   }
 }
 
-export function* countJournal(execution: BatchExecution): Steps {
+export function* applyJournal(execution: BatchExecution): Steps {
   const { journal } = execution.storage
   if (journal === undefined) return
   for (const entry of yield* journal.take) {
-    yield* countEntry(execution, entry)
+    yield* applyEntry(execution, entry)
     execution.state.changedAt = execution.now
   }
 }

@@ -1,8 +1,8 @@
-/** Acts on the deadlines that have passed. A store has no timer for them: the next request from anyone does this first. */
+/** Acts on the deadlines that have passed. A store needs no timer for that, since the next request from anyone calls `reap` first. */
 import { waiterLabel } from "../core/outcome.ts"
 import { reapLimit } from "../store/protocol.ts"
 import { expiredRoundReason, lapseMessage, unclaimedMessage } from "../store/storeErrors.ts"
-import { type Execution, failureOf } from "./execution.ts"
+import { type Execution, failureOf, noAmount } from "./execution.ts"
 import type { Steps } from "./storage.ts"
 
 /** Withdraws the arrivals of an expired lease, and takes away the round or the finishing step that it holds. */
@@ -21,12 +21,12 @@ export function* endWaitsAndRoundOf(execution: Execution, lease: string): Steps 
   }
   if (state.owner === lease) {
     state.owner = undefined
-    // This cancels a round. A batch whose finishing step has started has ended, and refuses.
-    yield* execution.apply(config.rules.changes.cancel, 0, { reason: expiredRoundReason })
+    // For a round, `cancel` ends the round. For a finishing step it does nothing, since the batch has already ended.
+    yield* execution.apply(config.rules.changes.cancel, noAmount, { reason: expiredRoundReason })
   }
 }
 
-/** Clears up at most `limit` of an expired lease's takeover records and checkpoints, and yields how many it did. */
+/** Clears up at most `limit` of an expired lease's takeover records and checkpoints, and yields their number. */
 function* expireLease(execution: Execution, lease: string, limit: number): Steps<number> {
   const { storage } = execution
   const takeovers = yield* storage.listInGroup("takeover", { group: lease, limit })

@@ -2,7 +2,7 @@
  * One request's work on one name: applying a change with the history that explains it, and holding checkpoints under a
  * lease. A session has one lease for all that it holds, so renewing costs the same however much that is.
  *
- * The methods under "Hooks" are those of a primitive. `BatchExecution` overrides them.
+ * The methods under "Hooks" are where a batch differs from a primitive: `BatchExecution` overrides them.
  */
 import type { Failure } from "../../Checkpoint.ts"
 import { decodeFailure } from "../remoteFailure.ts"
@@ -15,9 +15,12 @@ import type { Row, Standing, State, Steps, Storage, StoredCheckpoint, Values } f
 export const failureOf = (label: string | undefined, message: string): Failure =>
   decodeFailure({ label, ending: "die", message })
 
-/** Putting an expiry off takes Redis a command for each key, so both stores do it only when it gains enough. */
+/** Putting an expiry off takes Redis a command for each key, so the Lua and the engine do so only for a gain of a second, or of a tenth of the retention. */
 export const isWorthPuttingOff = (expiresAt: number, wanted: number, retentionMillis: number): boolean =>
   wanted - expiresAt > Math.min(1000, retentionMillis / 10)
+
+/** The `amount` for a change that takes none. */
+export const noAmount = 0
 
 /** What is stored if a change cancels, or if it counts a failure. */
 interface Explanation {
@@ -37,7 +40,7 @@ export interface Inputs {
 export class Execution {
   readonly storage: Storage
   readonly request: Request
-  /** It is changed in place, and `serve` stores it at the end. */
+  /** The execution changes the state in place, and `serve` stores the state at the end. */
   readonly state: State
   readonly config: Config
   readonly now: number
@@ -59,9 +62,14 @@ export class Execution {
     this.lease = request.lease
   }
 
+  /** Whether the request found an outcome that nothing can follow. */
+  get wasFinal(): boolean {
+    return this.config.rules.isFinal === true && !isWaiting(this.before, this.config)
+  }
+
   // Hooks
 
-  /** Does what nobody asks for. It runs before and after the operations. */
+  /** Makes the changes that no operation asks for. `serve` calls it before and after the operations. */
   *review(): Steps {}
 
   /** Ends a checkpoint that has lost its holder. */
@@ -69,22 +77,24 @@ export class Execution {
     yield* this.settle(checkpoint, failure)
   }
 
-  /** Whether a request that wrote, with these results, does not count as a change for `idle`. */
+  /** Whether this request, although it wrote, must leave `state.changedAt` as it is. */
   isIdleLook(_results: ReadonlyArray<unknown>): boolean {
     return false
   }
 
-  /** Runs last. A primitive is kept for the retention after its last use. */
+  /** Sets `state.expiresAt`, after the operations. A primitive is kept for the retention after its last use. */
   updateTimes(): void {
-    const { config, lease, now, state } = this
+    const { lease, now, state } = this
     const { leaseMillis, retentionMillis } = this.request
+    // An operator's request has no retention, since a look must not keep a name alive.
     if (retentionMillis === 0) return
     // A request does not count as a use once the outcome is final, unless work still runs under the session's lease.
-    const wasFinal = config.rules.isFinal === true && !isWaiting(this.before, config)
-    if (wasFinal && lease === "" && state.expiresAt > 0) return
+    // A name that was final from its creation still needs its first expiry.
+    if (this.wasFinal && lease === "" && state.expiresAt > 0) return
 
-    // The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them.
+    // The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of those checkpoints.
     let neededUntil = Math.max(now, this.#latestClaimBy)
+    // A lease needs that only if it is long beside the retention.
     if (lease !== "" && state.tally.open > 0 && 2 * leaseMillis > retentionMillis) {
       neededUntil = Math.max(neededUntil, now + leaseMillis)
     }
@@ -122,7 +132,7 @@ export class Execution {
     return verdict
   }
 
-  /** Counts an ending, if the change from `before` lets the waiters go. Only one that is no success gets a row. */
+  /** Counts an ending, if the change from `before` lets the waiters go. Only a bad ending gets a row. */
   *#endWaits(before: Tally): Steps {
     const { config, state } = this
     const { tally } = state
@@ -160,7 +170,7 @@ export class Execution {
     return { tally: { ...tally }, reason, leaver: tally.left === 1 ? leaver : undefined }
   }
 
-  /** Adds the failures that stand in the tally. */
+  /** Completes a `Standing` with the failures that stand in its tally. */
   *report(standing: Standing = this.standing()): Steps<StoreReport> {
     const { cleared, failed } = standing.tally
     const rows =
@@ -171,13 +181,13 @@ export class Execution {
 
   // Leases and checkpoints
 
-  /** `reap` acts on it once the time has passed. */
+  /** `key` is `<what falls due>:<its key>`. `reap` acts on the deadline once the time has passed. */
   *setDeadline(key: string, time: number): Steps {
     yield* this.storage.put("deadline", { key, order: time, value: null })
     if (this.state.checkAt === 0 || time < this.state.checkAt) this.state.checkAt = time
   }
 
-  /** A lease that has expired is not renewed, and the session then has none. */
+  /** A lease that has expired is not renewed, and the session then has no lease. With `leaseMillis` 0 none expires. */
   *renewLease(): Steps {
     const { leaseMillis } = this.request
     if (this.lease === "" || leaseMillis === 0) return
@@ -213,7 +223,7 @@ export class Execution {
     const { config, state, storage } = this
     if (value.hasDeadline) yield* storage.remove("deadline", `claim:${key}`)
     yield* storage.remove("checkpoint", key)
-    // This is the first member to leave if the change below sets `left`.
+    // The label is of use only if the change below sets `tally.left`, as it does for a barrier's first member to leave.
     if (state.tally.left === 0) state.leaver = value.label
     const change = failure === undefined ? config.rules.checkIn : config.rules.fail
     return yield* this.apply(change, state.tally.epoch, { failure })

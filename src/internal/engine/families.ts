@@ -1,24 +1,24 @@
 /**
  * A name belongs to one of two families: it is a batch, or one of the other primitives. This is the one place where the
- * engine chooses between them. What tells the other primitives apart is in their `Rules`.
+ * engine chooses between them. What tells the other primitives apart is in each kind's `Rules`.
  */
 import type { Meta, Name, Operation } from "../store/protocol.ts"
 import { BatchExecution, newBatchState } from "./batchExecution.ts"
-import { countJournal } from "./batchJournal.ts"
+import { applyJournal } from "./batchJournal.ts"
 import { batchOperations } from "./batchOperations.ts"
 import { Execution, type Inputs } from "./execution.ts"
 import { operations } from "./operations.ts"
 import type { State, Steps } from "./storage.ts"
 
 export interface Family {
-  /** It has the family's hooks. */
+  /** The work on this request. For a batch it is a `BatchExecution`, which overrides the methods that `serve` calls. */
   readonly execution: Execution
   readonly perform: (operation: Operation) => Steps<unknown>
-  /** Counts what has happened to the name outside any request. */
+  /** Applies the journal entries that callers' SQL transactions have committed. Only a batch has it. */
   readonly catchUp?: () => Steps
 }
 
-/** The types cannot follow that an operation's arguments are those of the function under its name. */
+/** TypeScript cannot tie `args` to `table[name]`, so a table of operations is cast to this looser type. */
 type Table = Record<Name, (execution: Execution, ...args: Array<unknown>) => Steps<unknown>>
 
 const performing =
@@ -26,7 +26,7 @@ const performing =
   ([name, ...args]) =>
     (table as Table)[name](execution, ...args)
 
-/** A batch is waited for, cancelled and looked at like any primitive. Its `pending` is its own. */
+/** A batch has the shared operations too. `batchOperations` overrides `pending`, which for a batch lists open jobs. */
 const allBatchOperations = { ...operations, ...batchOperations }
 
 export const familyOf = (inputs: Inputs): Family => {
@@ -36,7 +36,7 @@ export const familyOf = (inputs: Inputs): Family => {
     return { execution, perform: performing(operations, execution) }
   }
   const execution = new BatchExecution(inputs, batch, meta.batch)
-  return { execution, perform: performing(allBatchOperations, execution), catchUp: () => countJournal(execution) }
+  return { execution, perform: performing(allBatchOperations, execution), catchUp: () => applyJournal(execution) }
 }
 
 /** The part of a new name's state that only its family has. */

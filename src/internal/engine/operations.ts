@@ -6,7 +6,7 @@ import { listLimit, seenSince } from "../rules/tally.ts"
 import type { BatchOperations } from "../store/batchProtocol.ts"
 import { type Meta, type Name, type Operations, type ResultOf, takeoverLimit } from "../store/protocol.ts"
 import { endWaitsAndRoundOf } from "./deadlines.ts"
-import type { Execution } from "./execution.ts"
+import { type Execution, noAmount } from "./execution.ts"
 import type { Row, Steps, StoredCheckpoint } from "./storage.ts"
 
 /** A function for each of the named operations. It takes an execution, and then the operation's arguments. */
@@ -32,7 +32,7 @@ function* setAwaits({ storage }: Execution, member: string | undefined, ending: 
   yield* storage.put("checkpoint", { ...checkpoint, value: { ...checkpoint.value, awaits: ending } })
 }
 
-/** The change as it applies to a caller that runs under the checkpoint `enclosing`, if that is still open. */
+/** The change as it applies to a caller that runs under the checkpoint `enclosing`, if that checkpoint is still open. */
 function* forCaller({ storage }: Execution, change: Change, enclosing: string | undefined): Steps<Change> {
   if (enclosing === undefined) return change
   const checkpoint = yield* storage.get("checkpoint", enclosing)
@@ -111,12 +111,13 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
     const { request, state, storage } = execution
     const { generation } = state.tally
     const entered = yield* operations.enter(execution)
+    // The last party's `enter` trips the barrier, which makes that party the leader of its generation.
     if (entered === "released") return { led: generation }
     if (entered === "lost" || "tally" in entered) return entered
 
     const { ending } = entered
     const lease = yield* execution.ownLease()
-    // A lease that cannot expire needs no record of what to withdraw.
+    // With `leaseMillis` 0 no lease expires, so there is no need for a record of what to withdraw.
     if (request.leaseMillis > 0) {
       const earlier = (yield* storage.get("arrivals", lease))?.value
       const count = earlier?.ending === ending ? earlier.count + 1 : 1
@@ -129,6 +130,7 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   *withdraw(execution, ending, lease, failure, member) {
     const { config, request, state, storage } = execution
     if (ending <= state.tally.endings) return false
+    // With `leaseMillis` 0 no lease expires, and `arrive` has stored no row.
     if (request.leaseMillis > 0) {
       const arrivals = (yield* storage.get("arrivals", lease))?.value
       // The lease's expiry has withdrawn this arrival already.
@@ -144,7 +146,7 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   *outcome(execution, ending, lease) {
     const { config, request, state, storage } = execution
     if (state.isLost) return "lost"
-    yield* execution.apply(config.rules.whileAwaited, 0)
+    yield* execution.apply(config.rules.whileAwaited, noAmount)
     if (lease !== undefined && request.leaseMillis > 0) {
       const arrivals = (yield* storage.get("arrivals", lease))?.value
       if (arrivals === undefined || (arrivals.isExpired && arrivals.ending === ending)) return "expired"
@@ -224,8 +226,8 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   },
 
   /**
-   * Arrivals are withdrawn at once, or a party's old arrival could trip the barrier together with its next one. The
-   * checkpoints are left to the next `reap`.
+   * Ends stray leases, which the session has lost track of. Their arrivals are withdrawn at once, or a party's old arrival
+   * could trip the barrier together with its next one. Their checkpoints are left to the next `reap`.
    */
   *abandon(execution, ...leases) {
     for (const lease of leases) {
@@ -242,7 +244,7 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   *activate(execution) {
     const { config, state } = execution
     if (state.owner !== undefined) return null
-    yield* execution.apply(config.rules.changes.restart, 0)
+    yield* execution.apply(config.rules.changes.restart, noAmount)
     state.owner = yield* execution.ownLease()
     return { epoch: state.tally.epoch }
   },

@@ -1,14 +1,22 @@
 /** Serves one request of the store protocol, over any `Storage`. The Lua script is its twin. */
 import * as Effect from "effect/Effect"
 import { configure } from "../input.ts"
-import { type Change, isWorthAnnouncing, type Rules } from "../rules/rules.ts"
-import { broken, cancelled, isSameTally, makeTally } from "../rules/tally.ts"
-import { isRead, type Meta, type Refusal, type Request, type Results, type Undelivered } from "../store/protocol.ts"
-import { lostMessage } from "../store/storeErrors.ts"
+import { isWorthAnnouncing, type Rules } from "../rules/rules.ts"
+import { isSameTally, makeTally } from "../rules/tally.ts"
+import {
+  isRead,
+  type Meta,
+  noRound,
+  type Refusal,
+  type Request,
+  type Results,
+  type Undelivered
+} from "../store/protocol.ts"
 import { reap } from "./deadlines.ts"
-import { type Execution, failureOf } from "./execution.ts"
+import type { Execution } from "./execution.ts"
 import { type Family, familyNameOf, familyOf, newFamilyState } from "./families.ts"
-import type { State, Steps, Storage, Values } from "./storage.ts"
+import { breakAfterLoss, hasLostWrites } from "./lostWrites.ts"
+import type { Response, State, Steps, Storage, Values } from "./storage.ts"
 
 export type Served =
   | { readonly _tag: "Refused"; readonly reply: Refusal }
@@ -23,8 +31,6 @@ export type Served =
       readonly isUrgent: boolean
     }
 
-/** The part of a reply that a repeat of the request must get again. */
-type Answer = Pick<Results, "lease" | "results">
 type SessionRecord = Values["session"]
 
 const newState = (meta: Meta, now: number): State => ({
@@ -56,49 +62,26 @@ function* loadOrCreate(storage: Storage, request: Request, now: number): Steps<S
 
 const firstOperationOf = ({ operations }: Request): string | undefined => operations[0]?.[0]
 
-/** Why the request is not for this state, if it is not. */
+/** The refusal for a request that is meant for another instance, family or round than the stored one. */
 const refusalOf = (request: Request, { meta, tally }: State): Refusal | undefined => {
   if (request.instance !== "" && request.instance !== meta.instance) return { refusal: "Missing" }
   if (request.expects !== "either" && request.expects !== familyNameOf(meta)) {
-    // To a caller that is joining, the name is taken. To one that joined earlier, what it joined is gone.
+    // The name belongs to the other family. A caller that is joining learns the kind. What others joined is gone.
     const first = firstOperationOf(request)
     return first === "join" || first === "meta" ? { refusal: "Mismatch", detail: meta.kind } : { refusal: "Missing" }
   }
-  if (request.round >= 0 && request.round !== tally.epoch) return { refusal: "LeaseLost" }
+  if (request.round !== noRound && request.round !== tally.epoch) return { refusal: "LeaseLost" }
   return undefined
 }
 
-/** A client can deliver a request so late that an earlier delivery of it has been forgotten. */
+/**
+ * A client can deliver a request so late that the store has forgotten an earlier copy, and would apply it again. A fifth
+ * of `memoryMillis` leaves a wide margin. With `memoryMillis` 0 no request is sent twice.
+ */
 const isStale = ({ memoryMillis }: Request, sentAt: number, now: number): boolean =>
   memoryMillis > 0 && Math.abs(now - sentAt) > memoryMillis / 5
 
-/**
- * Whether the session knows of a write that is not here, as after a failover. Other sessions' writes can bring the
- * version up again, and the session's own record is kept only for a while, so both are checked.
- */
-const hasLostWrites = ({ now, request: { seen }, state }: Execution, lastSequence: number): boolean => {
-  const lacksOwnWrite = lastSequence < seen.sequence && now < seen.rememberedUntil
-  return state.version < seen.version || lacksOwnWrite
-}
-
-/** Whatever the state says, it may be wrong. So every wait fails from here on. */
-const breakAfterLoss: Change = (tally) => {
-  if (tally.halt === cancelled) return "ok"
-  tally.halt = broken
-  tally.failed++
-  return "ok"
-}
-
-function* answerLoss(execution: Execution): Steps<Answer> {
-  const { now, request, state } = execution
-  state.isLost = true
-  state.version = Math.max(state.version, request.seen.version)
-  state.changedAt = now
-  yield* execution.apply(breakAfterLoss, 0, { failure: failureOf("the store", lostMessage) })
-  return { lease: "", results: "lost" }
-}
-
-function* answerOperations({ execution, perform }: Family, isWrite: boolean): Steps<Answer> {
+function* performOperations({ execution, perform }: Family, isWrite: boolean): Steps<Response> {
   yield* execution.renewLease()
   const results: Array<unknown> = []
   for (const operation of execution.request.operations) results.push(yield* perform(operation))
@@ -107,17 +90,33 @@ function* answerOperations({ execution, perform }: Family, isWrite: boolean): St
   return { lease: execution.lease, results }
 }
 
+/** Somebody may have acted on a final outcome, so the outcome stands whatever was lost, and only the session is told. */
+function* respondAfterLoss(family: Family, isWrite: boolean): Steps<Response> {
+  const { execution } = family
+  const { request, state, wasFinal } = execution
+  state.version = Math.max(state.version, request.seen.version)
+  if (wasFinal && !state.isLost) {
+    const response = yield* performOperations(family, isWrite)
+    return { ...response, hasLostWrites: true }
+  }
+  yield* breakAfterLoss(execution)
+  return { lease: "", results: "lost" }
+}
+
 /** A copy that was delayed past the session's next request gets no results. Nobody awaits them. */
-const answerRepeat = (request: Request, last: SessionRecord | undefined): Answer =>
+const responseToRepeat = (request: Request, last: SessionRecord | undefined): Response =>
   request.sequence === last?.sequence ? last : { lease: "", results: [] }
 
-/** Counts a write, and keeps its answer. One deadline serves for many of a session's records, since `reap` moves it on. */
-function* remember(execution: Execution, { lease, results }: Answer, mayLackDeadline: boolean): Steps {
+/**
+ * Raises the version for a write, and keeps the response in the session's record. The record's deadline is set only
+ * when it may be missing, since `reap` moves an existing deadline on.
+ */
+function* remember(execution: Execution, response: Response, mayLackDeadline: boolean): Steps {
   const { memoryMillis, sequence, session } = execution.request
   execution.state.version++
   if (memoryMillis === 0) return
   const keepUntil = execution.now + memoryMillis
-  yield* execution.storage.put("session", { key: session, value: { sequence, keepUntil, lease, results } })
+  yield* execution.storage.put("session", { key: session, value: { sequence, keepUntil, ...response } })
   if (mayLackDeadline) yield* execution.setDeadline(`session:${session}`, keepUntil)
 }
 
@@ -152,25 +151,25 @@ export const serve: (
   const config = configure(rulesOf(state.meta.kind), state.meta)
   const family = familyOf({ storage, request, state, config, now })
   const { execution } = family
-  // The two requests of a removal write nothing on the way, since a store that is full would refuse that.
+  // A removal is an `instance` and then a `remove`. Both write nothing on the way, since a store that is full would refuse that.
   const first = firstOperationOf(request)
   const isRemoval = first === "remove" || first === "instance"
   const hasDeadlinePassed = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
 
-  // This comes first, so that nothing below takes a job that has committed for an open one.
+  // The journal comes first, so that nothing below takes a job that has committed for an open one.
   if (family.catchUp !== undefined) yield* family.catchUp()
   const mustReap = hasDeadlinePassed()
   if (mustReap) yield* reap(execution)
   if (!isRemoval) yield* execution.review()
 
   const isLoss = isNew && hasLostWrites(execution, lastSequence)
-  let answer: Answer
-  if (!isNew) answer = answerRepeat(request, last)
-  else if (isLoss) answer = yield* answerLoss(execution)
-  else answer = yield* answerOperations(family, isWrite)
+  let response: Response
+  if (!isNew) response = responseToRepeat(request, last)
+  else if (isLoss) response = yield* respondAfterLoss(family, isWrite)
+  else response = yield* performOperations(family, isWrite)
 
   // `reap` may just have removed the session's record with its deadline.
-  if ((isLoss || isWrite) && !execution.isRemoved) yield* remember(execution, answer, last === undefined || mustReap)
+  if ((isLoss || isWrite) && !execution.isRemoved) yield* remember(execution, response, last === undefined || mustReap)
   if (!isRemoval) execution.updateTimes()
   yield* execution.isRemoved ? storage.removeAll() : storage.put("state", { key: "", value: state })
 
@@ -178,9 +177,10 @@ export const serve: (
     now,
     version: state.version,
     tally: { ...state.tally },
-    lease: answer.lease,
+    lease: response.lease,
     behind: hasDeadlinePassed(),
-    results: answer.results
+    results: response.results,
+    ...(response.hasLostWrites && { hasLostWrites: true })
   }
   const isChanged = !isSameTally(execution.before, state.tally)
   const isWatched = isChanged && state.watchedUntil > now

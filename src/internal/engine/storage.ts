@@ -15,7 +15,7 @@ export interface State {
   readonly tally: StoreTally
   /** What `cancel` was given. */
   reason?: string | undefined
-  /** The label of the first member to leave a barrier. It counts only once `tally.left` is 1. */
+  /** The label of the first member to leave a barrier. The field is valid only once `tally.left` is 1. */
   leaver?: string | undefined
   /** The lease that holds the open round, or a batch's running finishing step. */
   owner?: string | undefined
@@ -23,13 +23,13 @@ export interface State {
   awaited: boolean
   /** Whether the store has lost changes since the last reset. Every wait then fails. */
   isLost: boolean
-  /** Whether `expiresAt` is later than the retention alone would make it, so that it may have to come forward again. */
+  /** Whether `expiresAt` is later than the retention alone would make it, and so may have to come forward again. */
   isExtended: boolean
   /** The number of the latest ending that was no success. */
   badEnding: number
   /** The number of the latest `ending` row that was trimmed away. */
   forgotten: number
-  /** No `deadline` row falls due before this time. 0 if there is none. */
+  /** No `deadline` row falls due before this time. 0 if there is no such row. */
   checkAt: number
   /** When the store may delete the name. */
   expiresAt: number
@@ -95,9 +95,12 @@ export interface StoredCheckpoint {
 /** A report without its failures, which are rows of their own. */
 export type Standing = Omit<Report, "failures">
 
+/** The part of a reply that a repeat of the request must get again. */
+export type Response = Pick<Results, "lease" | "results" | "hasLostWrites">
+
 /** The kinds of row, and the value of each. */
 export interface Values {
-  /** Its key is empty. */
+  /** The one row of this kind has the key `""`. */
   state: State
   /** By id, in the order issued, and grouped by lease. */
   checkpoint: StoredCheckpoint
@@ -107,8 +110,8 @@ export interface Values {
   failure: Failure
   /** By number: how things stood at each ending that was no success. */
   ending: Standing
-  /** By session: the answer to its latest request that wrote, for when that request is sent again. */
-  session: Pick<Results, "lease" | "results"> & { readonly sequence: number; readonly keepUntil: number }
+  /** By session: the response to its latest request that wrote, for when that request is sent again. */
+  session: Response & { readonly sequence: number; readonly keepUntil: number }
   /** By lease: how many of its fibers wait at a barrier, and for which ending. */
   arrivals: { readonly ending: number; readonly count: number; readonly isExpired?: boolean }
   /** By holder, and grouped by that holder's lease: a later claim has replaced this holder's. */
@@ -140,7 +143,7 @@ export type JournalEntry = Operation<"add" | "seal" | "finish" | "finishStep">
 
 /** Only in a store where callers' own transactions change a batch, which they do without the name's lock. */
 export interface Journal {
-  /** Takes the entries that have committed and are not counted yet. */
+  /** Takes the entries that have committed and that the engine has not applied yet. */
   readonly take: Effect.Effect<ReadonlyArray<JournalEntry>, Undelivered>
   /** Tries to close the batch's fence. `true` if `take` gave every entry, and no other can commit from here on. */
   readonly closeFence: Effect.Effect<boolean, Undelivered>

@@ -21,7 +21,10 @@ interface Stored {
   readonly alarm: Alarm
 }
 
-/** A batch expires by its own retention, whoever has a handle on it. No renewal marks a running attempt as alive here. */
+/**
+ * A batch expires by its own retention, even while a handle on it is open. In other stores a running attempt puts the
+ * expiry off by renewing its lease. Leases are not renewed here, so a running attempt is checked for instead.
+ */
 const isExpiredBatch = ({ batch, expiresAt, tally }: State, now: number): boolean => {
   const hasRunningAttempt = tally.halt === notHalted && tally.open > 0
   return batch !== undefined && expiresAt <= now && !hasRunningAttempt

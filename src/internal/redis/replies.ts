@@ -106,7 +106,7 @@ type More = readonly [now: number, version: number, kept: number, left: number, 
 
 /** Every request has a reply, and a schema for it cost a tenth of a change's time. So it is checked by hand. */
 export const decodeReply = ({ operations }: Request, json: Record<string, unknown>): Reply => {
-  const { behind, lease, more, results, tally } = json
+  const { behind, hasLostWrites, lease, more, results, tally } = json
   const hasResults = Array.isArray(results) || results === "lost"
   if (!hasResults || !isStoredTally(tally) || typeof lease !== "string") return parseRefusal(json)
   const [now, version, kept, left, untoldTakeovers] = more as More
@@ -116,6 +116,7 @@ export const decodeReply = ({ operations }: Request, json: Record<string, unknow
     tally: toTally(tally, { kept, left, untoldTakeovers }),
     lease,
     behind: behind === true,
+    ...(hasLostWrites === true && { hasLostWrites }),
     results: results === "lost" ? results : results.map((result, index) => decodeResult(operations[index]?.[0], result))
   }
 }

@@ -40,6 +40,7 @@ export const addFailures: Change = (tally, _config, failures) => {
 
 export const batchRules: Rules = {
   ...counterRules("Batch"),
+  isFinal: true,
   stateOf: (tally) => {
     if (tally.halt === notHalted) return "waiting"
     if (tally.halt === cancelled) return "cancelled"

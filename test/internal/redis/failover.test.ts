@@ -1,10 +1,12 @@
 import { assert } from "@effect/vitest"
 import { Cause, Effect, Exit, Fiber, Option, Scope } from "effect"
+import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { assertBlocked, heldWork, logsOf, park, storeFailure } from "../../support/helpers.ts"
 import { scopedProxy } from "../../support/proxy.ts"
 import { scopedRedis, storeAt } from "../../support/redis.ts"
 import { describeWithRedis, liveTest, soon, using } from "../../support/redisSuite.ts"
+import { assertSkipped, consumer, filled, labelsOf, sealed, stepIs, succeed } from "../batch/tools.ts"
 
 /** A primary, its replica, and two processes. No lease expires, so that only the failover can end a wait. */
 const setUp = Effect.gen(function* () {
@@ -210,6 +212,45 @@ describeWithRedis("when a replica is promoted", { concurrent: true }, () => {
     assert.isTrue(yield* other(Distributed.remove(name)))
     const latch = yield* other(join)
     yield* Effect.all([missing(old.wait), latch.arrive(2), latch.wait])
+  })
+
+  liveTest("a batch that was released stays so when a skipped duplicate is lost, and its step runs once", function* () {
+    const { losing, other, writer } = yield* setUp
+    const steps = yield* other(consumer("topic"))
+    const batch = yield* other(sealed(["a"], { topic: "topic" }))
+    yield* Effect.all([writer(succeed(batch, "a")), other(stepIs("batch", "done"))])
+    const duplicate = writer(assertSkipped(batch, "a", "succeeded"))
+    yield* Effect.all([losing(duplicate), duplicate, batch.wait])
+    yield* Effect.flatMap(writer(Batch.open("batch", { topic: "topic" })), ({ wait }) => wait)
+    assert.deepInclude(yield* other(Distributed.inspect("batch")), { state: "released", failures: [] })
+    assert.deepStrictEqual(
+      steps.all.map(({ state }) => state),
+      ["released"]
+    )
+  })
+
+  liveTest("a latch that was released stays so when a count-down beyond zero is lost", function* () {
+    const { losing, other, writer } = yield* setUp
+    const join = Distributed.countdownLatch(name, 1)
+    const [latch, bystander] = [yield* writer(join), yield* other(join)]
+    yield* Effect.all([latch.countDown, losing(latch.countDown), latch.countDown, latch.wait, bystander.wait])
+  })
+
+  liveTest("a shutdown barrier that has drained stays so when a refused job is lost", function* () {
+    const { losing, other, writer } = yield* setUp
+    const join = Distributed.shutdownBarrier(name)
+    const [barrier, bystander] = [yield* writer(join), yield* other(join)]
+    yield* barrier.drain({ grace: "1 hour" })
+    yield* Effect.all([losing(Effect.flip(barrier.track(Effect.void))), barrier.wait, bystander.wait])
+  })
+
+  liveTest("a batch's summary lists the store once, however many processes notice the loss", function* () {
+    const { losing, other, writer } = yield* setUp
+    const batches = [yield* writer(filled([], { topic: "topic" })), yield* other(filled([], { topic: "topic" }))]
+    yield* losing(Effect.forEach(batches, ({ add }, index) => add([`job ${index}`, `another ${index}`])))
+    yield* Effect.forEach(batches, ({ wait }) => missing(wait))
+    const summary = yield* (yield* other(consumer("topic"))).next
+    assert.deepStrictEqual([summary.state, labelsOf(summary.failures)], ["failed", ["the store"]])
   })
 
   liveTest("a primitive that lost nothing carries on beside one that did", function* () {

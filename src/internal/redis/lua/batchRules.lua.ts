@@ -5,6 +5,8 @@
  * It is one branch of `rules`, and adds `rules.halt`, `rules.settle_job` and `rules.add_failures`.
  */
 export const batchRules: string = /* lua */ `
+rules.is_final = true
+
 function rules.state_of()
   if tally.halt == NOT_HALTED then return 'waiting' end
   if tally.halt == CANCELLED then return 'cancelled' end

@@ -99,7 +99,7 @@ local function settle_job(key, job, failure)
   apply(rules.settle_job, failure and 1 or 0, failure)
 end
 
--- A job whose last attempt has failed waits for its other attempts, since one may yet succeed. Then it fails.
+-- A job whose last attempt has failed waits for its other attempts, since one may yet succeed, and then fails.
 local function save_job(key, job)
   if job.doomed and job.live == 0 then
     settle_job(key, job, job.error)
@@ -172,7 +172,8 @@ local function update_batch_expiry(needs_step)
   local retention = settings.retentionMillis
   if needs_step or is_batch_open() then
     local expiry = needs_step and ${never} or idle_at() + request.leaseMillis + retention
-    -- Putting the expiry off takes a command for each key, so it is done only when it gains enough.
+    -- Putting the expiry off takes a command for each key, so it is done only for a gain of a second,
+    -- or of a tenth of the retention.
     if expiry - tally.expiresAt > math.min(1000, retention / 10) then set_expiry(expiry) end
     extra.is_extended = true
   elseif extra.is_extended then
@@ -182,7 +183,8 @@ local function update_batch_expiry(needs_step)
 end
 
 -- When a consumer of the topic should next look at a batch whose finishing step has not succeeded.
--- Nothing announces that a lease has expired, so where that would matter, the look is when it may have.
+-- Nothing announces that a lease has expired. So if an expiry would fail a doomed job or free the finishing step, the
+-- look is at the time when the lease may have expired.
 local function next_look_at()
   local lease_may_end_at = now + request.leaseMillis
   if is_batch_open() then
@@ -193,7 +195,7 @@ local function next_look_at()
   return batch.stepAt
 end
 
--- For a batch with a topic, it returns the reply's field 'look', which is the Look of batchTopicIndex.ts.
+-- For a batch with a topic, save_batch returns the reply's field 'look', which is the Look of batchTopicIndex.ts.
 local function save_batch(is_write)
   local needs_step = settings.topic ~= nil and batch.stepDone == 0
   update_batch_expiry(needs_step)
@@ -202,6 +204,7 @@ local function save_batch(is_write)
   if settings.topic == nil then return nil end
 
   local look_at = needs_step and next_look_at() or ${never}
+  -- The index must be told if the look is due now, or if this write may have doomed a job.
   local may_be_sooner = look_at <= now or (is_write and is_batch_open() and batch.doomed > 0)
   return string.format('"look":{"topic":%s,"at":%d,"mayBeSooner":%s}',
     cjson.encode(settings.topic), look_at, tostring(may_be_sooner))

@@ -13,7 +13,7 @@ export const bulk: string = /* lua */ `
 local new_ids, new_orders, new_jsons
 -- Held back: the ids of the settled checkpoints, and their members of HELD.
 local settled_ids, settled_members
--- By id, the JSON of the checkpoints that this request is going to settle. It is nil until the first is asked for.
+-- By id, the JSON of the checkpoints that this request is going to settle. It is nil until the first 'settle'.
 local read_ahead
 
 local function send_new_checkpoints()
@@ -52,7 +52,7 @@ end
 -- The fields that all of a request's new checkpoints share, since it comes from one process and has one lease.
 local shared_fields
 
--- Stores the checkpoint that was just issued, under the session's lease. Its first holder is its id.
+-- Stores the checkpoint that was just issued, under the session's lease. A checkpoint's first holder has the same id.
 local function add_later(id, process, label)
   if not before_next_command then start_holding_back() end
   if not shared_fields then

@@ -49,6 +49,7 @@ local function end_waits(outcome)
 end
 
 -- Runs one of the rules' changes, stores what follows from it, and returns its verdict.
+-- A change that takes no amount is given 0 or nil.
 -- The explanation is JSON: the reason if the change cancels, or the failure if it counts one.
 local function apply(change, amount, explanation, is_enclosed)
   local old_epoch, old_generation, old_failed, old_halt = tally.epoch, tally.generation, tally.failed, tally.halt
@@ -63,6 +64,7 @@ local function apply(change, amount, explanation, is_enclosed)
   if tally.failed > old_failed and tally.failed - tally.cleared <= ${listLimit} then
     local number = digits(tally.failed)
     write('ZADD', FAILURES, number, '[' .. number .. ',' .. explanation .. ']')
+    -- Only the latest ${historyLimit} stay.
     call('ZREMRANGEBYRANK', FAILURES, '0', '-${historyLimit + 1}')
   end
   if tally.halt == CANCELLED and old_halt ~= CANCELLED then call('HSET', STATE, 'reason', explanation or 'null') end

@@ -13,7 +13,7 @@ const [lapseBefore, lapseAfter] = lapseMessage("<process>").split("<process>")
  * Gives `renew_lease`, `own_lease`, `load_arrivals`, `save_arrivals`, `failure_json`, `end_waits_and_round_of` and `reap`.
  */
 export const leases: string = /* lua */ `
--- A lease that has expired is not renewed, and the session then has none.
+-- A lease that has expired is not renewed, and the session then has no lease.
 local function renew_lease()
   if lease == '' then return end
   local expires_at = tonumber(call('ZSCORE', DEADLINES, 'lease:' .. lease)) or 0
@@ -24,7 +24,7 @@ local function renew_lease()
   end
 end
 
--- The session's lease. If it has none, it takes one that is named after this request.
+-- The session's lease. A session that has no lease takes one that is named after this request.
 local function own_lease()
   if lease == '' then
     lease = request.id
@@ -65,12 +65,12 @@ local function end_waits_and_round_of(expired_lease)
   end
   if call('HGET', STATE, 'owner') == expired_lease then
     call('HDEL', STATE, 'owner')
-    -- This cancels a round. A batch whose finishing step has started has ended, and refuses.
+    -- For a round, cancel ends the round. For a finishing step it does nothing, since the batch has already ended.
     apply(rules.changes.cancel, 0, '"${expiredRoundReason}"')
   end
 end
 
--- Clears up at most 'limit' of an expired lease's members of HELD, and returns how many it did.
+-- Clears up at most 'limit' of an expired lease's members of HELD, and returns their number.
 local function expire_lease(expired_lease, limit, on_lapse)
   -- '}' is the character after '|', so this is every member that starts with the prefix.
   local prefix = held_member(expired_lease, '')
@@ -81,7 +81,7 @@ local function expire_lease(expired_lease, limit, on_lapse)
     if checkpoint then
       on_lapse(id, checkpoint, lapse_json(checkpoint.label, checkpoint.process))
     else
-      -- It is a takeover record.
+      -- The member is a takeover record.
       call('ZREM', HELD, member)
     end
   end

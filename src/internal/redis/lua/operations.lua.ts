@@ -2,7 +2,7 @@
  * The operations that primitives and batches share. `Operations` in `store/protocol.ts` says what each takes and yields.
  *
  * Each is a function that returns its result as JSON. Those in the table `reads` are safe to repeat. A request with any
- * from `writes` is remembered, so that a second delivery gets the same answers and changes nothing.
+ * from `writes` is remembered, so that a second delivery gets the same results and changes nothing.
  */
 import { takeoverLimit } from "../../store/protocol.ts"
 
@@ -20,7 +20,7 @@ local function quoted(word)
   return '"' .. word .. '"'
 end
 
--- The id is false if the caller runs under no checkpoint.
+-- The client sends false as the id if the caller runs under no checkpoint.
 local function is_open_checkpoint(id)
   return id and call('HEXISTS', CHECKPOINTS, id) == 1
 end
@@ -56,7 +56,8 @@ function reads.idle(retention_millis)
   return digits(math.max(0, now - changed_at))
 end
 
--- A handle that was given the failures up to the number 'since' still gets those that others have cleared after that.
+-- 'since' is the number of the last failure that the handle was given. Later failures are reported to that handle
+-- even if another handle has cleared them, as in seenSince of rules/tally.ts.
 function reads.report(since)
   local cleared = tally.cleared
   if since then tally.cleared = math.min(cleared, math.max(extra.kept, since)) end
@@ -106,13 +107,14 @@ function writes.takenOver()
   return cjson.encode(holders)
 end
 
--- Arrivals are withdrawn at once, or a party's old arrival could trip the barrier together with its next one.
--- The checkpoints are left to the next reap.
+-- Ends stray leases, which the session has lost track of.
+-- Their arrivals are withdrawn at once, or a party's old arrival could trip the barrier together with its next one.
+-- Their checkpoints are left to the next reap.
 function writes.abandon(...)
-  for _, abandoned in ipairs({ ... }) do
-    if call('ZSCORE', DEADLINES, 'lease:' .. abandoned) then
-      end_waits_and_round_of(abandoned)
-      set_deadline('lease:' .. abandoned, now)
+  for _, stray in ipairs({ ... }) do
+    if call('ZSCORE', DEADLINES, 'lease:' .. stray) then
+      end_waits_and_round_of(stray)
+      set_deadline('lease:' .. stray, now)
     end
   end
   return 'null'

@@ -105,7 +105,7 @@ const waitGroup = /* lua */ `
 rules.changes.subtract = lower
 rules.changes.resetTo = reset_to
 
--- New work begins a new batch of it, so the failures that were reported no longer stand for any handle.
+-- Once new work is added, failures that were reported to one handle no longer stand for the other handles.
 function rules.changes.add(amount)
   local verdict = raise(amount)
   if verdict == 'ok' and amount > 0 then extra.kept = tally.cleared end

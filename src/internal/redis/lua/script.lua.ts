@@ -5,8 +5,8 @@
  * Users' text is only ever data in the request.
  *
  * The fragments below are joined into one Lua chunk, so each sees the locals of those before it. Each fragment's comment
- * says which of them it needs, and which it gives. None assigns to another's function. Lua allows a chunk 200 locals, and
- * one function 60 from outside itself.
+ * says which fragments it needs, and which locals it gives. No fragment redefines another's function. When adding locals,
+ * mind Lua's limits: 200 locals in a chunk, and 60 upvalues in a function.
  */
 import { batchOperations } from "./batchOperations.lua.ts"
 import { batchFamily, batchState } from "./batchState.lua.ts"
@@ -32,7 +32,7 @@ ${bareOperations}
 ${saveState}
 ${servingSteps}
 
--- Lua makes every function anew on each call. The commonest requests need none of those below, so they return here.
+-- Lua makes every function anew on each call. The commonest requests need none of the functions below, so they return here.
 ${serveBareRequest}
 
 ${readingHistory}
@@ -58,8 +58,11 @@ ${serveRequest}
 /**
  * The last part of each key, in the order of the script's `KEYS`.
  *
- * `absent` is never written. While a slot migrates, Redis takes a key that the script has just emptied for one that has
- * moved, and stops the script halfway. With one key always absent, Redis refuses to start it until the move is over.
+ * `tickets` holds the checkpoints. That name is part of the stored format.
+ *
+ * While a cluster moves a hash slot, Redis mistakes a key that the script has just deleted for one that has moved, and
+ * aborts the script halfway. `absent` is never written, so during a move some key is always missing, and Redis refuses
+ * the script before it starts.
  */
 const primitiveParts = ["state", "tickets", "open", "held", "deadlines", "failures", "endings", "absent"]
 const batchParts = [...primitiveParts, "jobs", "queued", "failing"]

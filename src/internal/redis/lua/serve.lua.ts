@@ -2,19 +2,19 @@
 import { lostMessage } from "../../store/storeErrors.ts"
 
 /**
- * What both ways of serving use. An answer is the part of the reply that a repeat of the request must get again: its
+ * What both ways of serving use. A response is the part of the reply that a repeat of the request must get again: its
  * JSON fields `lease` and `results`.
  *
  * Needs every fragment before it.
- * Gives `last_sequence`, `last_answer`, `is_new`, `seen`, `has_lost_writes`, `is_removal`, `has_deadline_passed`, `has_writes`,
- * `is_stale`, `run_operations`, `answer_json`, `remember` and `save_and_reply`.
+ * Gives `last_sequence`, `last_response`, `is_new`, `seen`, `has_lost_writes`, `is_removal`, `has_deadline_passed`, `has_writes`,
+ * `is_stale`, `run_operations`, `response_json`, `remember` and `save_and_reply`.
  */
 export const servingSteps: string = /* lua */ `
--- A session's record is of its latest request that wrote: '<sequence> <time to keep it until> <answer>'.
-local last_sequence, last_answer = 0, nil
+-- A session's record is of its latest request that wrote: '<sequence> <time to keep it until> <response>'.
+local last_sequence, last_response = 0, nil
 if stored_session then
-  local sequence, answer = string.match(stored_session, '^(%d+) %d+ (.*)$')
-  last_sequence, last_answer = tonumber(sequence) or 0, answer
+  local sequence, response = string.match(stored_session, '^(%d+) %d+ (.*)$')
+  last_sequence, last_response = tonumber(sequence) or 0, response
 end
 local is_new = request.sequence > last_sequence
 
@@ -24,7 +24,7 @@ local seen = request.seen
 local lacks_own_write = last_sequence < seen.sequence and now < seen.rememberedUntil
 local has_lost_writes = is_new and (extra.version < seen.version or lacks_own_write)
 
--- The two requests of a removal write nothing on the way, since a full Redis would refuse that.
+-- A removal is an 'instance' and then a 'remove'. Both write nothing on the way, since a full Redis would refuse that.
 local is_removal = first_operation == 'remove' or first_operation == 'instance'
 
 local function has_deadline_passed()
@@ -38,7 +38,8 @@ local function has_writes()
   return false
 end
 
--- A client can deliver a request so late that an earlier delivery of it has been forgotten.
+-- A client can deliver a request so late that Redis has forgotten an earlier copy, and would apply it again.
+-- A fifth of memoryMillis leaves a wide margin.
 local is_stale = math.abs(now - sent_at) > request.memoryMillis / 5
 
 local function run_operations()
@@ -51,19 +52,20 @@ local function run_operations()
   return results
 end
 
-local function answer_json(results)
+local function response_json(results)
   return '"lease":"' .. lease .. '","results":[' .. table.concat(results, ',') .. ']'
 end
 
--- Counts a write, and returns the session's new record. One deadline serves for many records, since reap moves it on.
-local function remember(answer, may_lack_deadline)
+-- Raises the version for a write, and returns the session's new record. The record's deadline is set only when it may
+-- be missing, since reap moves an existing deadline on.
+local function remember(response, may_lack_deadline)
   local keep_until = now + request.memoryMillis
   if may_lack_deadline then set_deadline(session_field, keep_until) end
   extra.version = extra.version + 1
-  return string.format('%d %d ', request.sequence, keep_until) .. answer
+  return string.format('%d %d ', request.sequence, keep_until) .. response
 end
 
--- fields is the answer, with any more JSON fields for the reply. session_record is nil unless the request wrote.
+-- fields is the response, with any more JSON fields for the reply. session_record is nil unless the request wrote.
 local function save_and_reply(fields, session_record)
   local encoded_tally = encode_tally(tally)
   if execution.is_removed then
@@ -79,7 +81,8 @@ local function save_and_reply(fields, session_record)
     redis.pcall('PUBLISH', request.channel, meta.instance .. ' ' .. request.session)
   end
 
-  -- The numbers in 'more' are those that decodeReply takes.
+  -- 'behind' asks the client to call again, for deadlines that reap did not get to. The type More in replies.ts names
+  -- the numbers in 'more'.
   local head = string.format('{"id":"%s","behind":%s,"more":[%d,%d,%d,%d,%d],"tally":',
     request.id, tostring(has_deadline_passed()),
     now, extra.version, extra.kept, math.min(extra.left, 1), tally.takeovers - extra.recorded_takeovers)
@@ -102,22 +105,22 @@ for index = 1, #operations do
 end
 
 if is_bare then
-  local answer = answer_json(run_operations())
+  local response = response_json(run_operations())
   local session_record = nil
   if has_writes() then
-    session_record = remember(answer, not stored_session)
+    session_record = remember(response, not stored_session)
     extra.changed_at = now
   end
   update_primitive_expiry()
-  return save_and_reply(answer, session_record)
+  return save_and_reply(response, session_record)
 end
 `
 
 /**
  * Needs every other fragment, and `family`, which has these hooks:
  * - `on_lapse(id, checkpoint, failure)` ends a checkpoint that has lost its holder.
- * - `review()`, if there is one, does what nobody asks for. It runs before and after the operations.
- * - `is_idle_look(results)`, if there is one, tells a write that does not count as a change for `idle`.
+ * - `review()`, if there is one, makes the changes that no operation asks for. It runs before and after the operations.
+ * - `is_idle_look(results)`, if there is one, says whether a write must leave `extra.changed_at` as it is.
  * - `save(is_write)` updates the expiry and stores what only this family has. It may return a JSON field for the reply.
  */
 export const serveRequest: string = /* lua */ `
@@ -125,7 +128,7 @@ local is_write = has_writes()
 if is_new and is_write and is_stale then return refuse('Stale', digits(now)) end
 
 local must_reap = has_deadline_passed()
--- Checking every permission on each call would cost too much. Without these four a checkpoint would be half settled.
+-- Checking every permission on each call would cost too much. Without these four commands a checkpoint would be half settled.
 if may_run and not is_removal and (is_write or must_reap) then
   local may_settle = may_run('HSET', STATE, '', '') and may_run('HDEL', STATE, '')
     and may_run('ZADD', OPEN, '', '') and may_run('ZREM', OPEN, '')
@@ -134,47 +137,61 @@ end
 if must_reap then reap(family.on_lapse) end
 if family.review and not is_removal then family.review() end
 
--- Whatever the state says, it may be wrong. So every wait fails from here on.
-local function break_after_loss()
-  extra.is_lost = true
-  execution.is_urgent = true
-  if tally.halt ~= CANCELLED then
-    tally.halt = BROKEN
-    tally.failed = tally.failed + 1
-  end
+local function break_unless_cancelled()
+  if tally.halt == CANCELLED then return 'ok' end
+  tally.halt = BROKEN
+  tally.failed = tally.failed + 1
   return 'ok'
 end
 
--- reap may just have deleted the session's record with its deadline.
-local may_lack_deadline = not stored_session or must_reap
-local answer, session_record
-if request.sequence < last_sequence then
-  -- A copy that was delayed past the session's next request. Nobody awaits its results.
-  answer = '"lease":"","results":[]'
-elseif not is_new then
-  answer = last_answer
-elseif has_lost_writes then
-  apply(break_after_loss, 0, failure_json('the store', '${lostMessage}'))
-  extra.version = math.max(extra.version, seen.version)
+-- The state may be wrong, so every wait fails from here on. The loss is one failure, however many sessions notice it.
+local function break_after_loss()
+  execution.is_urgent = true
   extra.changed_at = now
-  answer = '"lease":"","results":"lost"'
-  session_record = remember(answer, may_lack_deadline)
-else
+  if extra.is_lost then return end
+  extra.is_lost = true
+  apply(break_unless_cancelled, 0, failure_json('the store', '${lostMessage}'))
+end
+
+local function perform_operations()
   renew_lease()
   local results = run_operations()
   if family.review and not execution.is_removed then family.review() end
-  answer = answer_json(results)
-  if is_write and not execution.is_removed then
-    session_record = remember(answer, may_lack_deadline)
-    local is_idle_look = family.is_idle_look and family.is_idle_look(results)
-    if not is_idle_look then extra.changed_at = now end
-  end
+  local is_idle_look = family.is_idle_look and family.is_idle_look(results)
+  if is_write and not is_idle_look then extra.changed_at = now end
+  return response_json(results)
 end
 
-local fields = answer
+-- Somebody may have acted on a final outcome, so the outcome stands whatever was lost, and only the session is told.
+local function respond_after_loss()
+  extra.version = math.max(extra.version, seen.version)
+  if before.is_final and not extra.is_lost then return perform_operations() .. ',"hasLostWrites":true' end
+  break_after_loss()
+  return '"lease":"","results":"lost"'
+end
+
+local response
+if request.sequence < last_sequence then
+  -- A copy that was delayed past the session's next request. Nobody awaits its results.
+  response = '"lease":"","results":[]'
+elseif not is_new then
+  response = last_response
+elseif has_lost_writes then
+  response = respond_after_loss()
+else
+  response = perform_operations()
+end
+
+local session_record = nil
+if is_new and (is_write or has_lost_writes) and not execution.is_removed then
+  -- reap may just have deleted the session's record with its deadline.
+  session_record = remember(response, not stored_session or must_reap)
+end
+
+local fields = response
 if not is_removal then
   local family_field = family.save(is_write)
-  if family_field then fields = family_field .. ',' .. answer end
+  if family_field then fields = family_field .. ',' .. response end
 end
 return save_and_reply(fields, session_record)
 `

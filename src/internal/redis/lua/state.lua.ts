@@ -54,25 +54,28 @@ end)
 if not (is_readable and type(meta) == 'table' and type(meta.instance) == 'string') then
   return refuse('Corrupt', 'the state cannot be read')
 end
+-- A request has no instance until its session has learnt it.
 if request.instance ~= '' and request.instance ~= meta.instance then return refuse('Missing') end
 
 local is_batch = meta.batch ~= nil
 if request.expects ~= 'either' and is_batch ~= (request.expects == 'batch') then
-  -- To a caller that is joining, the name is taken. To one that joined earlier, what it joined is gone.
+  -- The name belongs to the other family. A caller that is joining learns the kind. What others joined is gone.
   if first_operation == 'join' or first_operation == 'meta' then return refuse('Mismatch', meta.kind) end
   return refuse('Missing')
 end
+-- A request for one round of a pool barrier names that round's epoch. Any other request has -1.
 if request.round >= 0 and request.round ~= tally.epoch then return refuse('LeaseLost') end
 
 -- Version 1.0.0 may share this state, and rewrites the stored tally with only the fields that it knows. So the fields
 -- of later versions are in a second array, which that version neither reads nor updates.
 local extra
 do
+  -- A state that is new, or that only version 1.0.0 has written, has no such array. -1 is then an epoch that never was.
   local version, recorded_takeovers, saved_epoch, saved_issued, kept, left, lost, extended, changed_at =
     unpack(cjson.decode(stored_extra or '[0,0,-1,0,0,0,0,0,0]'))
   extra = {
     version = version,
-    -- Those of tally.takeovers that version 1.0.0 did not make. It leaves no takeover record for the loser.
+    -- How many of tally.takeovers came from later versions. Version 1.0.0 leaves the loser no takeover record.
     recorded_takeovers = recorded_takeovers,
     kept = kept,
     left = left,
@@ -92,12 +95,12 @@ end
 
 -- What this request has done so far.
 local execution = {
-  -- Whether it has changed the counts, which a monitor wants to hear of.
+  -- Whether the request has changed the counts, which a monitor wants to hear of.
   is_changed = false,
-  -- Whether every other process must hear of it.
+  -- Whether every other process must hear of the request.
   is_urgent = false,
   is_removed = false,
-  -- The latest time to claim a checkpoint by that it has set.
+  -- The latest of the times that the request has set for claiming a checkpoint.
   latest_claim_by = 0
 }
 
@@ -121,8 +124,11 @@ end
  */
 export const saveState: string = /* lua */ `
 -- How things stood when the request began.
+local was_waiting = rules.state_of() == 'waiting'
 local before = {
-  is_waiting = rules.state_of() == 'waiting',
+  is_waiting = was_waiting,
+  -- Whether the name had an outcome that nothing can follow.
+  is_final = rules.is_final and not was_waiting,
   is_extended = extra.is_extended,
   stops = tally.stops,
   draining = tally.draining,
@@ -132,11 +138,14 @@ local before = {
 -- A primitive is kept for the retention after its last use.
 local function update_primitive_expiry()
   local retention = request.retentionMillis
+  -- An operator's request has no retention, since a look must not keep a name alive.
   if retention == 0 then return end
   -- A request does not count as a use once the outcome is final, unless work still runs under the session's lease.
-  if rules.is_final and not before.is_waiting and lease == '' and tally.expiresAt > 0 then return end
+  -- A name that was final from its creation still needs its first expiry.
+  if before.is_final and lease == '' and tally.expiresAt > 0 then return end
 
-  -- The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of them.
+  -- The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of those
+  -- checkpoints. A lease needs that only if it is long beside the retention.
   local needed_until = math.max(now, execution.latest_claim_by)
   if lease ~= '' and tally.open > 0 and 2 * request.leaseMillis > retention then
     needed_until = math.max(needed_until, now + request.leaseMillis)
@@ -149,7 +158,8 @@ local function update_primitive_expiry()
 
   local expiry = needed_until + retention
   local comes_forward = before.is_extended and not extra.is_extended
-  -- Putting the expiry off takes a command for each key, so it is done only when it gains enough.
+  -- Putting the expiry off takes a command for each key, so it is done only for a gain of a second,
+  -- or of a tenth of the retention.
   if comes_forward or expiry - tally.expiresAt > math.min(1000, retention / 10) then set_expiry(expiry) end
 end
 
