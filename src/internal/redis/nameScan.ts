@@ -5,11 +5,12 @@
  * scanned by a script whose key, which never exists, has a hash tag that falls into one of that primary's slots.
  */
 import * as Effect from "effect/Effect"
-import type { Redis } from "effect/persistence/Redis"
-import type { Server, Undelivered } from "../store/protocol.ts"
-import { makeScript, messageOf, undelivered } from "./scripts.ts"
+import type { Copy, Server, Undelivered } from "../store/protocol.ts"
+import type { Connection } from "./connection.ts"
+import { messageOf, undelivered } from "./redisErrors.ts"
+import { makeScript } from "./scripts.ts"
 
-const scanLua = /* lua */ `
+export const scanScript: string = /* lua */ `
 local cursor, pattern = unpack(ARGV)
 return redis.call('SCAN', cursor, 'MATCH', pattern, 'COUNT', '1000')
 `
@@ -17,6 +18,7 @@ type ScanReply = readonly [nextCursor: string, keys: ReadonlyArray<string>]
 
 /** The cursor with which `SCAN` begins, and which it returns at its end. */
 const startCursor = "0"
+const anyTag = "0"
 const slotCount = 16_384
 
 /** The hash slot of a tag of ASCII text: its CRC-16/XMODEM, as Redis Cluster specifies it. */
@@ -44,18 +46,18 @@ const tagWithin = (firstSlot: number, lastSlot: number): string => {
 /** An entry of the reply to `CLUSTER SLOTS`. A primary can have several. */
 type SlotRange = readonly [firstSlot: number, lastSlot: number, primary: readonly [host: string, port: number]]
 
-const tagOfEachPrimary = (redis: Redis["Service"]): Effect.Effect<ReadonlyArray<string>, Undelivered> =>
-  Effect.matchEffect(redis.send<ReadonlyArray<SlotRange>>("CLUSTER", "SLOTS"), {
+const tagOfEachPrimary = (connection: Connection, copy: Copy): Effect.Effect<ReadonlyArray<string>, Undelivered> =>
+  Effect.matchEffect(connection.send(copy, "CLUSTER", ["SLOTS"]), {
     onSuccess: (ranges) => {
       const byPrimary = new Map<string, SlotRange>()
-      for (const range of ranges) {
+      for (const range of ranges as ReadonlyArray<SlotRange>) {
         const [, , [host, port]] = range
         byPrimary.set(`${host} ${port}`, range)
       }
       return Effect.succeed(Array.from(byPrimary.values(), ([firstSlot, lastSlot]) => tagWithin(firstSlot, lastSlot)))
     },
-    // A single server answers `ERR`, and any tag leads to it. After another error, such as `NOPERM`, it may be a cluster.
-    onFailure: (error) => (/^ERR\b/.test(messageOf(error)) ? Effect.succeed(["0"]) : Effect.fail(undelivered(error)))
+    // A single server answers `ERR`, and any tag leads to that server. Another error, such as `NOPERM`, may hide a cluster.
+    onFailure: (error) => (/^ERR\b/.test(messageOf(error)) ? Effect.succeed([anyTag]) : Effect.fail(undelivered(error)))
   })
 
 /** How far a listing has come: the tags of the primaries that are left, and the cursor on the first of them. */
@@ -77,16 +79,18 @@ const nameIn = (key: string, prefix: string): string | undefined => {
 const escapeGlob = (text: string): string => text.replace(/[*?[\]\\]/g, "\\$&")
 
 export const makeNameScan = Effect.fnUntraced(function* (
-  redis: Redis["Service"],
+  connection: Connection,
   prefix: string
 ): Effect.fn.Return<Server["names"]> {
-  const scan = yield* makeScript(redis, scanLua)
+  const scan = yield* makeScript(connection, scanScript)
   const pattern = `${escapeGlob(prefix)}:{*}:state`
 
-  return Effect.fnUntraced(function* (from) {
+  return Effect.fnUntraced(function* (from, copy) {
     const { cursor, tags } =
-      from === "" ? { cursor: startCursor, tags: yield* tagOfEachPrimary(redis) } : (JSON.parse(from) as Position)
-    const [nextCursor, keys] = (yield* scan([`${prefix}:{${tags[0]}}:absent`], [cursor, pattern])) as ScanReply
+      from === ""
+        ? { cursor: startCursor, tags: yield* tagOfEachPrimary(connection, copy) }
+        : (JSON.parse(from) as Position)
+    const [nextCursor, keys] = (yield* scan(copy, [`${prefix}:{${tags[0]}}:absent`], [cursor, pattern])) as ScanReply
     const next: Position = { cursor: nextCursor, tags: nextCursor === startCursor ? tags.slice(1) : tags }
     return {
       names: keys.map((key) => nameIn(key, prefix)).filter((name) => name !== undefined),

@@ -42,7 +42,7 @@ export const legacyRuleWords: Record<string, { readonly checkpoints: string; rea
   WaitGroup: { checkpoints: "added", counting: "forgiving" }
 }
 
-// The script stores these three as the JSON text that it is given.
+// The script stores a `meta` and a failure as the JSON text that it is given.
 
 const metaJson = (meta: Meta): string => JSON.stringify({ ...meta, ...legacyRuleWords[meta.kind] })
 

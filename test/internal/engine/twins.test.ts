@@ -4,7 +4,7 @@ import { Cause, Duration, Effect } from "effect"
 import * as Barriers from "effect-barriers"
 import { RedisError } from "effect/persistence/Redis"
 import { never } from "../../../src/internal/store/batchProtocol.ts"
-import { nothingSeen } from "../../../src/internal/store/protocol.ts"
+import { nothingSeen, unwatchedCopy } from "../../../src/internal/store/protocol.ts"
 import { serve } from "../../../src/internal/engine/serve.ts"
 import { MemoryStorage } from "../../../src/internal/memory/memoryStorage.ts"
 import { makeRedisServer } from "../../../src/internal/redis/redisServer.ts"
@@ -118,7 +118,7 @@ const randomSessions = (kind, below, names) => {
 describeWithRedis("the script and the engine", () => {
   const server = useRedis()
 
-  const compare = Effect.fnUntraced(function* (kind, seed, names = steps[kind]) {
+  const compare = Effect.fnUntraced(function* (kind, seed, names = steps[kind], stepsPerLoss = 120) {
     const below = seeded(seed)
     const { learn, operation, pick, sessions } = randomSessions(kind, below, names)
     // A day ahead, so that Redis expires no key by its own clock.
@@ -168,14 +168,17 @@ describeWithRedis("the script and the engine", () => {
             retentionMillis: step > 0 && below(10) === 0 ? 0 : retentionMillis,
             memoryMillis,
             // Now and then a session has seen a change that the store has lost.
-            seen: step > 0 && below(120) === 0 ? { ...nothingSeen, version: session.seen.version + 50 } : session.seen,
+            seen:
+              step > 0 && below(stepsPerLoss) === 0
+                ? { ...nothingSeen, version: session.seen.version + 50 }
+                : session.seen,
             operations:
               step === 0 ? [join] : step === 58 ? [["remove"]] : range(1 + below(3)).map(() => operation(session))
           }
       if (step === 0) request.round = -1
       sent.push(request)
       const sentAt = now - (below(30) === 0 ? memoryMillis : 0)
-      const expected = yield* redis.send(request, sentAt)
+      const expected = yield* redis.send(request, { ...unwatchedCopy, sentAt })
       const { reply, state } = yield* serve(storage, rulesOf, request, sentAt, now)
       const story = `seed ${seed}, step ${step}: ${JSON.stringify(request)}`
       assert.deepStrictEqual(comparable(reply), comparable(expected), story)
@@ -195,6 +198,13 @@ describeWithRedis("the script and the engine", () => {
     it.live(
       `answer alike for a ${kind}`,
       () => Effect.forEach(range(kind === "Batch" ? 2 * runs : runs), (run) => compare(kind, firstSeed + run)) as any
+    )
+  }
+
+  for (const kind of ["Batch", "CountdownLatch", "ShutdownBarrier"]) {
+    it.live(
+      `answer alike for a ${kind} that often loses writes`,
+      () => Effect.forEach(range(Math.ceil(runs / 5)), (run) => compare(kind, firstSeed + run, steps[kind], 25)) as any
     )
   }
 

@@ -150,7 +150,7 @@ describeWithRedis("a batch on Redis", () => {
         yield* next(Effect.forEach(["batch", "open 1", "open 2"], (name) => filled(["a"], { topic }, name)))
         let isDead = false
         const dying = yield* intercepted(settings, (send, call) => {
-          isDead ||= actionOf(call) !== undefined
+          isDead ||= actionOf(call) === "lower"
           return isDead ? dead : send
         })
         yield* storeFailure("OutcomeUnknown", (yield* dying(Batch.open("batch", { create: false }))).cancel())

@@ -6,7 +6,10 @@ export const indexOf = ({ prefix }) => `${prefix}:{topic:${topic}}:due`
 /** What a call of the index's script does. */
 export const actionOf = (command) => (command[3]?.endsWith(":due") ? command[4] : undefined)
 
-/** A store whose commands go through `around`. */
+/** The script that the layer runs at its start has one key. */
+const isStartCheck = (command) => command[2] === "1" && command[3].endsWith(":absent") && command[4].endsWith(":hints")
+
+/** A store whose commands go through `around`, once it has started. */
 export const intercepting = (server) => (settings, around) =>
   using(
     wrappedStore(
@@ -14,6 +17,6 @@ export const intercepting = (server) => (settings, around) =>
       settings,
       (send) =>
         (...call) =>
-          Effect.suspend(() => around(send(...call), call))
+          isStartCheck(call) ? send(...call) : Effect.suspend(() => around(send(...call), call))
     )
   )

@@ -99,10 +99,12 @@ describeWithRedis("when an ACL denies something", { concurrent: true }, () => {
 
   for (const denied of ["time", "pexpireat", "hset"]) {
     test(
-      `a user without ${denied.toUpperCase()} cannot create a primitive, and leaves no keys`,
+      `a user who loses ${denied.toUpperCase()} after the start cannot create a primitive, and leaves no keys`,
       options,
       function* (tools) {
-        const refused = yield* using(storeAt((yield* makeUser(tools.command, `-${denied}`)).url, tools.settings))
+        const { denying, url } = yield* makeUser(tools.command)
+        const refused = yield* using(storeAt(url, tools.settings))
+        yield* denying(denied)
         yield* storeFailure("Unavailable", refused(Distributed.countdownLatch(tools.name, 1)))
         assert.deepStrictEqual(yield* tools.keys, [])
       }

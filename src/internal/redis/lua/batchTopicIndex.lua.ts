@@ -6,7 +6,7 @@ const creationGraceMillis = 600_000
 const unreadableMillis = 60_000
 
 /**
- * The script for a topic's index, which `batchTopicIndex.ts` explains. It stands alone. Its one key is the index, its
+ * The script for a topic's index, which `batchTopicIndex.ts` explains. It is no fragment of the main script. Its one key is the index, its
  * first argument names one of `actions`, and the other arguments are that action's.
  *
  * A score goes to the client as the text that Redis prints, or as '' if there is no entry. It comes back as `seen_score`,
@@ -56,12 +56,20 @@ function actions.lower(name, time, channel, hint)
   local old_score = tonumber(score_of(name)) or ${never}
   -- What is due goes in as of now, so that steps start in order, and a name's next batch does not get the same score.
   local wanted = math.max(tonumber(time), now)
-  -- The score always changes, so that a consumer that read it before this does not undo this.
+  -- The score always changes, so that a consumer that read the old score cannot raise or drop the entry.
   set_score(name, math.min(wanted, old_score - 1))
   if wanted == now and old_score > now then redis.pcall('PUBLISH', channel, hint) end
 end
 
--- Puts the look at a batch off until a time. The time that never comes drops the entry.
+-- Does what lower does, but only if the entry is missing or too late. Returns 1 if it wrote, and otherwise 0.
+function actions.mend(name, time, channel, hint)
+  local score = tonumber(score_of(name))
+  if score and score <= math.max(tonumber(time), now) then return 0 end
+  actions.lower(name, time, channel, hint)
+  return 1
+end
+
+-- Puts the look at a batch off until a time. A time of ${never}, which stands for never, drops the entry.
 function actions.raise(name, seen_score, time)
   if not is_untouched(name, seen_score) then return end
   if tonumber(time) >= ${never} then

@@ -26,7 +26,8 @@ local function write(command, key, ...)
   return call(command, key, ...)
 end
 
--- A whole number as text. Lua's own conversion and cjson's round to 14 digits.
+-- A whole number as text. No command is given a Lua number, since Redis would print it in a way of its own: versions
+-- 7.2.0 to 7.2.4 make 9e+13 of a time. Lua's own conversion, and cjson's, round to 14 digits.
 local function digits(number)
   return string.format('%d', number)
 end

@@ -20,7 +20,8 @@ const leastArguments = {
   ZREMRANGEBYRANK: 3
 }
 
-const commandsAsLua = Object.entries(leastArguments)
+/** Entries of a Lua table: `{ command, argument count }`. */
+export const commandsAsLua: string = Object.entries(leastArguments)
   .map(([command, count]) => `{ '${command}', ${count} }`)
   .join(", ")
 
@@ -34,7 +35,7 @@ export const request: string = /* lua */ `
 local STATE, CHECKPOINTS, OPEN, HELD, DEADLINES, FAILURES, ENDINGS = unpack(KEYS)
 local request = cjson.decode(ARGV[1])
 local sent_at = tonumber(ARGV[2])
-local checks_every_permission = ARGV[3] == '1'
+local checks_every_permission = ARGV[3] == 'true'
 
 -- Each operation is a list: its name, then its arguments.
 local operations = request.operations
@@ -52,10 +53,12 @@ if time.err then return refuse('Denied', 'TIME') end
 local seconds, microseconds = time[1], time[2]
 local now = seconds * 1000 + math.floor(microseconds / 1000)
 
--- A script that is refused a command stops halfway, so permissions are checked before the first write. Redis 6 has no
--- way to ask. A request with no retention is only a look, as an operator's is, and may come from a user who only reads.
+-- A script that is refused a command stops halfway, so ACL permissions are checked before the first write. may_run is
+-- false or nil where there is no check: Redis 6 has no acl_check_cmd, and a request with retentionMillis 0 may be an
+-- operator's, whose Redis user may only read.
 local may_run = request.retentionMillis > 0 and redis.acl_check_cmd
 if may_run and checks_every_permission then
+  -- The check wants a key, and enough other arguments, whose values do not matter.
   local sample_arguments = { STATE, '0', '0' }
   for _, entry in ipairs({ ${commandsAsLua} }) do
     local command, argument_count = unpack(entry)

@@ -1,0 +1,75 @@
+import { assert } from "@effect/vitest"
+import { Effect, Fiber, Stream } from "effect"
+import * as Distributed from "effect-barriers/Distributed"
+import { RedisError } from "effect/persistence/Redis"
+import { heldWork } from "../../support/helpers.ts"
+import { storeAt } from "../../support/redis.ts"
+import { describeWithRedis, soon, storeTests, useRedis } from "../../support/redisSuite.ts"
+import { consumer, filled, sealed, succeed } from "../batch/tools.ts"
+import { actionOf, indexOf, intercepting, topic } from "./interception.ts"
+
+describeWithRedis("when a topic's index has lost an entry", { concurrent: true }, () => {
+  const server = useRedis()
+  const test = storeTests(server)
+  const command = (...args) => Effect.promise(() => server.command(...args))
+  const entriesOf = (settings) => command("ZRANGE", indexOf(settings), 0, -1)
+
+  /** The producer's process has ended by then, so it mends nothing. */
+  const produceAndLose = (settings, producing) =>
+    Effect.andThen(
+      Effect.provide(Effect.scoped(producing), storeAt(server.url, settings)),
+      command("DEL", indexOf(settings))
+    )
+
+  const looks = { inspect: Distributed.inspect("batch"), list: Stream.runCollect(Distributed.list()) }
+  for (const [how, look] of Object.entries<any>(looks)) {
+    test(`${how} gets the step of an abandoned batch run`, {}, function* ({ settings }) {
+      yield* produceAndLose(settings, sealed(["lost"], { topic, idleLimit: 100 }))
+      const steps = yield* consumer(topic)
+      yield* Effect.andThen(Effect.sleep(100), look)
+      assert.deepInclude(yield* steps.next, { name: "batch", state: "failed" })
+    })
+
+    test(`${how} puts back the entry of an open batch`, {}, function* ({ settings }) {
+      yield* Effect.andThen(produceAndLose(settings, filled(["a"], { topic })), look)
+      assert.deepStrictEqual(yield* entriesOf(settings), ["batch"])
+    })
+  }
+
+  test("a worker puts back the entry of an open batch", {}, function* ({ settings }) {
+    yield* produceAndLose(settings, sealed(["a", "lost"], { topic }))
+    yield* succeed({ name: "batch" }, "a")
+    assert.deepStrictEqual(yield* entriesOf(settings), ["batch"])
+  })
+
+  test("inspect brings forward an entry that has gone back to a later time", {}, function* ({ settings }) {
+    yield* produceAndLose(settings, sealed([], { topic }))
+    yield* Effect.andThen(command("ZADD", indexOf(settings), Date.now() + 3_600_000, "batch"), looks.inspect)
+    assert.deepStrictEqual(yield* command("ZRANGEBYSCORE", indexOf(settings), "-inf", Date.now() + 1), ["batch"])
+  })
+
+  test("an operator leaves no entry for a step that succeeds during the look", {}, function* ({ settings }) {
+    yield* sealed([], { topic })
+    const stall = heldWork()
+    const slow = yield* intercepting(server)(settings, (send, call) =>
+      actionOf(call) === "mend" ? Effect.andThen(stall.run, send) : send
+    )
+    const looking = yield* Effect.forkChild(slow(looks.inspect))
+    yield* stall.started
+    const stepRuns = Effect.andThen(
+      consumer(topic),
+      soon(entriesOf(settings), ({ length }) => length === 0)
+    )
+    yield* Effect.all([Effect.scoped(stepRuns), stall.finish, Fiber.join(looking)])
+    assert.deepStrictEqual(yield* entriesOf(settings), [])
+  })
+
+  const troubles = { refuses: Effect.fail(new RedisError({ cause: new Error("OOM") })), "is silent": Effect.never }
+  for (const [trouble, answer] of Object.entries(troubles)) {
+    test(`inspect works while the index's node ${trouble}`, {}, function* ({ settings }) {
+      yield* filled(["a"], { topic })
+      const operator = yield* intercepting(server)(settings, (send, call) => (actionOf(call) ? answer : send))
+      assert.deepInclude(yield* operator(looks.inspect), { state: "waiting" })
+    })
+  }
+})
