@@ -70,12 +70,18 @@ const makeFleet = (given) => {
   }
 }
 
-/** Loses the reply to one script call in 25, and cuts every connection at one in 100. */
+/**
+ * Loses the reply to one script call in 25, and cuts every connection at one in 100. Calls that arrive together count as
+ * one, or else a pipeline of 25, such as BullMQ's `addBulk`, would never get through.
+ */
 const badNetwork = Effect.fnUntraced(function* (port) {
   const proxy = yield* scopedProxy(port)
   const network = { url: proxy.url, calls: 0, isBad: false }
+  let isCounted = false
   proxy.onCall = () => {
-    if (!network.isBad) return
+    if (!network.isBad || isCounted) return
+    isCounted = true
+    queueMicrotask(() => (isCounted = false))
     if (++network.calls % 100 === 0) setImmediate(proxy.cut)
     else if (network.calls % 25 === 0) proxy.repliesToLose = 1
   }
