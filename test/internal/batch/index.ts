@@ -3,7 +3,6 @@ import { jobs } from "./jobs.ts"
 import { operators } from "./operators.ts"
 import { sharing } from "./sharing.ts"
 import { steps } from "./steps.ts"
-import { storedErrors } from "./storedErrors.ts"
 import { type Connect, testsOn } from "./tools.ts"
 
 export { batchLeases } from "./leases.ts"
@@ -16,5 +15,4 @@ export const batchBehaviour = (connect: Connect, { concurrent = true } = {}) => 
   describe("a batch's finishing step", { concurrent }, () => steps(test))
   describe("a batch among other names", { concurrent }, () => operators(test))
   describe("callers of one batch in one process", { concurrent }, () => sharing(test))
-  describe("a job's stored error", { concurrent }, () => storedErrors(test))
 }

@@ -12,6 +12,8 @@ import { newPrefix, usePostgres, useSqlite } from "../../support/sqlSuite.ts"
 export interface TestServer {
   readonly address: (prefix: string) => string
   readonly layerAt: (address: string, options: any) => any
+  /** Absent on Redis. */
+  readonly dialect?: "pg" | "sqlite"
   /** Absent on SQLite. */
   readonly proxy?: () => Effect.Effect<any, never, any>
   /** Copies all state under the prefix. Yields the effect that puts the copy back, as a failover to it would. */
@@ -38,7 +40,7 @@ const redisServer = (): TestServer => {
   }
 }
 
-const sqlServer = ({ address, server }): TestServer => {
+const sqlServer = ({ address, isPg, server }): TestServer => {
   const forEachTable = (prefix, statementsFor) =>
     Effect.provide(
       SqlClient.use((sql) => {
@@ -51,6 +53,7 @@ const sqlServer = ({ address, server }): TestServer => {
   const restore = (id) => (table) => [`DELETE FROM ${table}`, `INSERT INTO ${table} SELECT * FROM ${id}_${table}`]
   return {
     address,
+    dialect: isPg ? "pg" : "sqlite",
     layerAt: sqlStoreAt,
     proxy: server && (() => scopedProxy(server.port, "postgres")),
     backUp: (prefix, id) => Effect.as(forEachTable(prefix, copy(id)), forEachTable(prefix, restore(id)))
