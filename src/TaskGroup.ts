@@ -1,23 +1,26 @@
 /**
- * Typed fork and join for work that is found as it goes, with a limit on how much runs at once. The group owns its
- * tasks, and keeps their results and errors.
+ * Runs work that is found as it goes, with a limit on how much runs at once. `stream` gives the results as they come.
+ * `make` gives a group to add tasks to, which keeps their results and errors until you join it.
  *
  * Pick `Effect.forEach` when you have the whole list, and `WaitGroup` for a count that is used again or shared with
  * other threads or machines.
  *
  * @module
  */
+import * as Channel from "effect/Channel"
 import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
-import type * as Scope from "effect/Scope"
+import * as Scope from "effect/Scope"
+import * as Stream from "effect/Stream"
 import type * as Checkpoint from "./Checkpoint.ts"
 import type { Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
-import { checkChoice, checkLimit, configure } from "./internal/input.ts"
+import { checkChoice, checkLimit, checkOptions, configure, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { addCheckpoint, cancel, counterRules, raise } from "./internal/rules/counterRules.ts"
 import { type Change, hasFailedFast, type Rules } from "./internal/rules/rules.ts"
 import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
 import { type AnyFiber, onFiber } from "./internal/core/currentFiber.ts"
+import { type StreamArguments, StreamRun } from "./internal/taskGroup/streamRun.ts"
 import { TaskBackend } from "./internal/taskGroup/taskBackend.ts"
 import { closeWithScope } from "./internal/taskGroup/taskClosing.ts"
 import { taskWaits } from "./internal/taskGroup/taskWaits.ts"
@@ -28,18 +31,22 @@ import type * as Primitive from "./Primitive.ts"
  *
  * The group is `"waiting"`, also at zero, until it finishes or is stopped. It finishes at the first moment when
  * someone waits and no task is left. A wait first lets its caller's forks take their first step. Finishing is final, so
- * add from outside before you wait. `cancel` and a `"failFast"` failure stop it: running tasks are interrupted, and no other starts.
+ * add from outside before you wait. `cancel` and a `"failFast"` failure stop it: running tasks are interrupted, and no
+ * other starts.
  *
  * Interrupting a wait leaves the tasks running. A wait from a task, or a fiber that comes from one, is a defect.
  */
 export interface TaskGroup<in out A, in out E = never> extends Primitive.Observable {
   /**
-   * Counts the task, and starts it as soon as a slot is free, in the order added. It has a fiber and a scope of its
-   * own, and the caller's other services. It belongs to the group, so it outlives its caller.
+   * Adds a task, which starts as soon as a slot is free, in the order added. It runs as `Effect.scoped(task)` on a
+   * fiber of its own, with the caller's services. It belongs to the group, so it outlives its caller.
    *
-   * With `capacity` tasks waiting for a slot, it suspends a caller from outside, and interrupting that adds nothing. It
-   * never suspends one of the group's own tasks, or a fiber under one. On a group that was stopped it fails as `join`
-   * would, and on one that has finished it is a defect.
+   * With `capacity` tasks waiting for a slot, `add` suspends a caller from outside, and interrupting that adds nothing.
+   * It never suspends one of the group's own tasks, or a fiber under one. On a group that was stopped it fails as
+   * `join` would. On one that has finished it is a defect, which is also logged.
+   *
+   * If the compiler says that the task's error is missing properties from `Cancelled`, the group's `E` lacks that
+   * error. Name it in `TaskGroup.make<A, E>()`.
    */
   readonly add: <R>(
     task: Effect.Effect<A, E | Cancelled, R>,
@@ -79,6 +86,18 @@ export interface Options extends Primitive.Options {
   readonly onFailure?: "collect" | "failFast" | undefined
 }
 
+/** Options of `stream`. */
+export interface StreamOptions {
+  /** How many tasks run at once, from 1. */
+  readonly concurrency: number | "unbounded"
+  /** No task starts while this many results are unread, from 1. It is 16 by default. */
+  readonly bufferSize?: number | "unbounded" | undefined
+  /**
+   * `"failFast"`, the default, stops the other tasks and `items` at the first failure. `"collect"` lets them run on.
+   */
+  readonly onFailure?: "failFast" | "collect" | undefined
+}
+
 /**
  * Finishes the group if no task is left. It applies only while someone waits, since the first tasks can end before the
  * last is added.
@@ -115,8 +134,10 @@ const makeBackend = <A, E>(options: Options | undefined, maker: AnyFiber): TaskB
 }
 
 /**
- * An empty group. Closing the scope cancels it and awaits its tasks. It then logs the failures that nobody saw, and
- * the unfinished tasks if nobody waited.
+ * Makes an empty group for tasks that yield an `A` or fail with an `E`. Write both types, since nothing infers them.
+ *
+ * Closing the scope cancels the group and awaits its tasks. It then logs the failures that nobody saw, and the
+ * unfinished tasks if nobody waited. Make the group after the resources that its tasks use, so that it closes first.
  */
 export const make = <A = unknown, E = never>(options?: Options): Effect.Effect<TaskGroup<A, E>, never, Scope.Scope> =>
   Effect.withFiber((fiber) => {
@@ -126,5 +147,63 @@ export const make = <A = unknown, E = never>(options?: Options): Effect.Effect<T
       ...taskWaits(backend),
       add: (task, taskOptions) => onFiber((caller) => backend.add(task, taskOptions, caller))
     })
-    return Effect.as(closeWithScope(backend), group)
+    return Effect.flatMap(Effect.scope, (scope) => Effect.as(closeWithScope(backend, scope), group))
   })
+
+const defaultBufferSize = 16
+
+const checkStreamLimits = (
+  options: StreamOptions | undefined
+): Pick<StreamArguments<never>, "bufferSize" | "concurrency"> => {
+  checkOptions(options)
+  if (options?.concurrency === undefined) {
+    throw new TypeError('TaskGroup.stream: concurrency is required. Pass a whole number from 1, or "unbounded".')
+  }
+  const { bufferSize = defaultBufferSize, concurrency } = options
+  return {
+    concurrency: checkLimit("TaskGroup.stream: concurrency", concurrency, 1),
+    bufferSize: checkLimit("TaskGroup.stream: bufferSize", bufferSize, 1)
+  }
+}
+
+/**
+ * Runs a task for each item, and for each item that a task adds, and emits the results as the tasks end.
+ *
+ * ```ts
+ * const sizes = TaskGroup.stream(
+ *   ["/"],
+ *   Effect.fnUntraced(function* (path, add) {
+ *     const folder = yield* readFolder(path)
+ *     for (const child of folder.children) yield* add(child)
+ *     return folder.size
+ *   }),
+ *   { concurrency: 8 }
+ * )
+ * ```
+ *
+ * The stream ends when `items` has ended and no task is left. Items start in the order added, and `items` is read only
+ * while a slot is free and no item waits. `add` never suspends. Each task has the stream's services and a scope of its
+ * own.
+ *
+ * After a failure the stream emits the results that it has, and then fails as `join` would. A consumer that stops early
+ * interrupts and awaits the running tasks, and no other starts. Each run of the stream is a new group.
+ */
+export const stream = <Item, A, E, R, ItemsError = never, ItemsServices = never>(
+  items: (Iterable<Item> & object) | Stream.Stream<Item, ItemsError, ItemsServices>,
+  task: (item: Item, add: (item: Item) => Effect.Effect<void>) => Effect.Effect<A, E, R>,
+  options: StreamOptions
+): Stream.Stream<A, E | ItemsError, Exclude<R, Scope.Scope> | ItemsServices> => {
+  const startRun = Effect.fnUntraced(function* (scope: Scope.Scope) {
+    if (typeof task !== "function") throw new TypeError(`TaskGroup.stream: task must be a function, got ${show(task)}`)
+    const limits = checkStreamLimits(options)
+    const onFailure = checkChoice("onFailure", options.onFailure, "failFast", "collect")
+    const fiber = yield* Effect.fiber
+    // A scope closes its children last to first, so the source's outlives the group.
+    const sourceScope = yield* Scope.fork(scope)
+    const backend = makeBackend<A, E | ItemsError>({ onFailure }, fiber)
+    const run = new StreamRun(backend, { items, task, ...limits }, fiber, sourceScope)
+    yield* closeWithScope(backend, scope)
+    return run.pull
+  })
+  return Stream.fromChannel(Channel.fromTransform((_upstream, scope) => startRun(scope)))
+}

@@ -48,7 +48,7 @@ describe("make", () => {
 
   it.effect("has no unscoped form and no shared key, prints like the others, and equals only itself", () =>
     Effect.gen(function* () {
-      assert.deepStrictEqual(Object.keys(TaskGroup).sort(), ["make", "rules"])
+      assert.deepStrictEqual(Object.keys(TaskGroup).sort(), ["make", "rules", "stream"])
       const group = yield* makeGroup({ name: "crawl" })
       assert.strictEqual(JSON.stringify(group), '{"_id":"TaskGroup","name":"crawl","state":"waiting","count":0}')
       assert.isFalse(Equal.equals(group, yield* makeGroup({ name: "crawl" })))

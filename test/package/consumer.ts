@@ -108,6 +108,47 @@ exactly<Effect.Effect<void, WaitError<Refused> | Cancelled | WaitTimeout>>()(tas
 exactly<Stream.Stream<Primitive.Snapshot>>()(Monitor.changes(tasks))
 export const waitable: Primitive.Waitable<void> = tasks
 
+// A stream needs no type written and no scope.
+declare const fetchPage: (path: string) => Effect.Effect<Page & { links: Array<string> }, NotFound, Http | Scope.Scope>
+const pages = TaskGroup.stream(
+  ["/"],
+  Effect.fnUntraced(function* (path, add) {
+    exactly<string>()(path)
+    exactly<(item: string) => Effect.Effect<void>>()(add)
+    const page: Page & { links: Array<string> } = yield* fetchPage(path)
+    for (const link of page.links) yield* add(link)
+    return page.url
+  }),
+  { concurrency: 8 }
+)
+exactly<Stream.Stream<string, NotFound, Http>>()(pages)
+declare const paths: Stream.Stream<string, RateLimited, Database | Scope.Scope>
+const overStream = TaskGroup.stream(paths, (path, add) => Effect.andThen(fetchPage(path), add(path)), {
+  concurrency: "unbounded",
+  bufferSize: 1,
+  onFailure: "collect"
+})
+exactly<Stream.Stream<void, Refused, Http | Database | Scope.Scope>>()(overStream)
+const overSet = TaskGroup.stream(new Set([1]), (item, add) => Effect.as(add(item + 1), item), { concurrency: 1 })
+exactly<Stream.Stream<number>>()(overSet)
+const traced = TaskGroup.stream(
+  [{ depth: 0 }],
+  Effect.fn("visit")(function* ({ depth }, add) {
+    yield* add({ depth: depth + 1 })
+    return depth
+  }),
+  { concurrency: 1 }
+)
+exactly<Stream.Stream<number>>()(traced)
+// @ts-expect-error a string is no list of items
+void TaskGroup.stream("/", fetchPage, { concurrency: 1 })
+// @ts-expect-error a stream must be given its concurrency
+void TaskGroup.stream(["/"], fetchPage, {})
+// @ts-expect-error add takes only items
+void TaskGroup.stream(["/"], (_, add) => add(1), { concurrency: 1 })
+// @ts-expect-error a stream cannot drop failures
+void TaskGroup.stream(["/"], fetchPage, { concurrency: 1, onFailure: "ignore" })
+
 // The error parameter follows catchReason and instanceof, and is unknown wherever it is left out.
 export const typedReason = Effect.catchReason(tasks.wait, "WaitError", "CheckpointFailed", ({ failures }) =>
   Effect.sync(() => exactly<Cause.Cause<Refused>>()(failures[0]!.cause))

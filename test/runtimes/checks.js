@@ -48,6 +48,8 @@ const onFibers = Effect.gen(function* () {
   yield* tasks.add(Effect.andThen(Effect.sleep(1), Effect.fail("no")), { label: "bad" })
   const { failures, successes } = yield* tasks.partition
   expect([successes.length, successes[0], failures.map(({ label }) => label)], [5001, 5000, ["bad"]])
+  const countDown = (left, add) => Effect.as(left > 1 ? add(left - 1) : Effect.sleep(1), left)
+  expect(yield* Stream.runCollect(TaskGroup.stream([3], countDown, { concurrency: 1 })), [3, 2, 1])
 })
 
 const inMemory = Effect.gen(function* () {

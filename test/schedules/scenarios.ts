@@ -14,6 +14,7 @@ import {
 } from "effect-barriers"
 import assert from "node:assert/strict"
 import { range } from "../support/helpers.ts"
+import { largeStreamScenarios, smallStreamScenarios } from "./streamScenarios.ts"
 import { largeTaskScenarios, smallTaskScenarios } from "./taskScenarios.ts"
 
 const now = Effect.runSync as (effect) => any
@@ -82,6 +83,7 @@ const interruptedWorker = (underCheckpoint) => (world) => {
 
 export const small = {
   ...smallTaskScenarios,
+  ...smallStreamScenarios,
 
   "a latch with an interrupted waiter": (world) => {
     const latch = CountdownLatch.makeUnsafe(1)
@@ -287,6 +289,7 @@ export const small = {
 
 export const large = {
   ...largeTaskScenarios,
+  ...largeStreamScenarios,
 
   "forty waiters on a group with nested forks": (world) => {
     const group = WaitGroup.makeUnsafe(1)

@@ -8,17 +8,17 @@ const now = Effect.runSync as (effect) => any
 const openGroup = (options?) => now(Scope.provide(makeGroup(options), Scope.makeUnsafe()))
 
 /** What a fiber yielded, or the reasons of its failure as one text. */
-const endOf = (fiber) => {
+export const endOf = (fiber) => {
   const exit = fiber.pollUnsafe()
   assert.ok(exit !== undefined, "a fiber never ended")
   return Exit.isSuccess(exit) ? exit.value : reasonsIn(exit.cause).join()
 }
 
-const endsAs = (fiber, ...allowed) =>
+export const endsAs = (fiber, ...allowed) =>
   assert.ok(allowed.map(String).includes(String(endOf(fiber))), `a fiber ended as ${String(endOf(fiber))}`)
 
 /** Tasks that hold a resource in their scope. `covered` dies if a wait returns while one is held. */
-const holders = (limit) => {
+export const holders = (limit) => {
   let held = 0
   const acquire = Effect.sync(() => assert.ok(++held <= limit, "too many tasks ran at once"))
   const hold = Effect.acquireRelease(acquire, () => Effect.sync(() => held--))

@@ -1,5 +1,5 @@
 import { assert } from "@effect/vitest"
-import { Cause, Effect, Exit } from "effect"
+import { Cause, Effect, Exit, Stream } from "effect"
 import { TaskGroup } from "effect-barriers"
 
 export const makeGroup = (options?: TaskGroup.Options) => TaskGroup.make<any, any>(options)
@@ -35,4 +35,19 @@ export const everyWait = {
   quorum: (group) => group.quorum(1),
   wait: (group) => group.wait,
   waitFor: (group) => group.waitFor("1 hour")
+}
+
+export const collectTasks = (items, task, concurrency): Effect.Effect<Array<any>, any> =>
+  Stream.runCollect(TaskGroup.stream<any, any, any, never>(items, task, { concurrency }))
+
+/** The ways to give a stream the items of an array. */
+export const everySource = {
+  "an array": (items) => items,
+  "a generator": (items) => ({
+    *[Symbol.iterator]() {
+      yield* items
+    }
+  }),
+  "a Stream of one chunk": (items) => Stream.fromIterable(items),
+  "a Stream of one item at a time": (items) => Stream.rechunk(Stream.fromIterable(items), 1)
 }

@@ -29,7 +29,7 @@ export const nest = (checkpoint: OpenCheckpoint, backend: AnyBackend, fiber: Any
   // Cleared first, so that `firstOpen` skips the earlier nesting and the checkpoint is not under itself.
   checkpoint.nesting = undefined
   const outer = firstOpen(fiber.getRef(Innermost))
-  checkpoint.nesting = { checkpoint, backend, outer, fiber: undefined, arrivedIn: undefined }
+  checkpoint.nesting = { checkpoint, backend, outer, fiber: undefined, arrivedIn: undefined, isBackground: false }
 }
 
 /** A store runs work on a second fiber. This maps that fiber to the caller's, which `callerOf` yields in its place. */
@@ -51,6 +51,14 @@ export const findUnder = (
 ): Nesting | undefined => {
   for (let nesting = firstOpen(from); nesting !== undefined; nesting = firstOpen(nesting.outer)) {
     if (nesting.backend.identity === backend.identity && (test === undefined || test(nesting))) return nesting
+  }
+  return undefined
+}
+
+/** The fiber of the innermost open work of a `background` that this fiber is or descends from. */
+export const enclosingBackground = (fiber: AnyFiber): AnyFiber | undefined => {
+  for (let nesting = firstOpen(fiber.getRef(Innermost)); nesting !== undefined; nesting = firstOpen(nesting.outer)) {
+    if (nesting.isBackground) return nesting.fiber
   }
   return undefined
 }

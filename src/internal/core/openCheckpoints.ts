@@ -15,6 +15,8 @@ export interface Nesting {
   fiber: AnyFiber | undefined
   /** At a barrier: the generation in which this member has arrived. */
   arrivedIn: number | undefined
+  /** Whether the work is that of a `background`, which its caller does not wait for. */
+  isBackground: boolean
 }
 
 export interface OpenCheckpoint extends Counted, Linked<OpenCheckpoint> {

@@ -54,8 +54,11 @@ export const ways = <Refusal, E>(
   refuse: Refuse<Refusal>,
   isDetached: boolean = false
 ): Ways<Refusal, E> => {
-  const make = (fiber: AnyFiber, options: Options): CheckpointImpl<E> =>
-    new CheckpointImpl(handle, checkText("label", checkOptions(options)?.label), fiber)
+  const make = (fiber: AnyFiber, options: Options): CheckpointImpl<E> => {
+    const checkpoint = new CheckpointImpl(handle, checkText("label", checkOptions(options)?.label), fiber)
+    if (isDetached && checkpoint.nesting !== undefined) checkpoint.nesting.isBackground = true
+    return checkpoint
+  }
 
   /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which finds it an owner. */
   const take = <A, R>(

@@ -1,8 +1,8 @@
 /**
  * Enforces a group's `capacity`: callers of `add` suspend here while the group is full, in the order they came.
  *
- * A place that comes free is promised to the first caller in line, who wakes up and adds the task itself. So nobody can
- * take the place meanwhile, and a caller that is interrupted has added nothing.
+ * A place that comes free is promised to the caller that came first, who wakes up and adds the task itself. So nobody
+ * can take the place meanwhile, and a caller that is interrupted has added nothing.
  */
 import * as Effect from "effect/Effect"
 import { onFiber } from "../core/currentFiber.ts"
@@ -16,23 +16,23 @@ interface Caller extends Linked<Caller> {
 }
 
 export class Capacity {
-  readonly #line = new List<Caller>()
+  readonly #callers = new List<Caller>()
   readonly #onChange: () => void
   #places: number
   #promisedPlaces = 0
 
   /**
-   * `places` is how many tasks the group holds, running and waiting together. `onChange` is called when a caller joins
-   * or leaves the line, and must call `promiseFreePlaces`.
+   * `places` is how many tasks the group holds, running and waiting together. `onChange` is called when a caller is
+   * added to `#callers` or leaves, and must call `promiseFreePlaces`.
    */
   constructor(places: number, onChange: () => void) {
     this.#places = places
     this.#onChange = onChange
   }
 
-  /** Whether a caller is in line, or was promised a place and has not woken up yet. */
+  /** Whether a caller is in `#callers`, or was promised a place and has not woken up yet. */
   get hasCallers(): boolean {
-    return this.#promisedPlaces > 0 || this.#line.first !== undefined
+    return this.#promisedPlaces > 0 || this.#callers.first !== undefined
   }
 
   isFull(taskCount: number): boolean {
@@ -42,17 +42,18 @@ export class Capacity {
   /** Suspends until the caller is promised a place, and then runs `addTask`. */
   whenFree<E>(addTask: () => Effect.Effect<void, E>): Effect.Effect<void, E> {
     const caller: Caller = { previous: undefined, next: undefined, gate: new Gate(), hasPromisedPlace: false }
-    const waitInLine = onFiber((fiber) => {
+    const waitForPlace = onFiber((fiber) => {
       const waiter = caller.gate.add(fiber)
-      this.#line.append(caller)
+      this.#callers.append(caller)
       this.#onChange()
       return Effect.flatMap(waiter.outcome, () => {
         this.#forget(caller)
         return addTask()
       })
     })
-    // The exit handler is in place before the caller joins the line, since an interruption can come at any step.
-    return Effect.onExitPrimitive(waitInLine, () => {
+    // The exit handler is in place before the caller is added to `#callers`, since an interruption can come at any
+    // step.
+    return Effect.onExitPrimitive(waitForPlace, () => {
       this.#forget(caller)
       this.#onChange()
       return undefined
@@ -61,9 +62,9 @@ export class Capacity {
 
   /** Wakes as many callers as there are free places. */
   promiseFreePlaces(taskCount: number): void {
-    while (this.#line.first !== undefined && !this.isFull(taskCount)) {
-      const caller = this.#line.first
-      this.#line.remove(caller)
+    while (this.#callers.first !== undefined && !this.isFull(taskCount)) {
+      const caller = this.#callers.first
+      this.#callers.remove(caller)
       this.#promisedPlaces++
       caller.hasPromisedPlace = true
       caller.gate.open(Effect.void)
@@ -75,9 +76,9 @@ export class Capacity {
     this.#places = Infinity
   }
 
-  /** Takes the caller out of the line, and takes back its promised place. A second call does nothing. */
+  /** Takes the caller out of `#callers`, and takes back its promised place. A second call does nothing. */
   #forget(caller: Caller): void {
-    this.#line.remove(caller)
+    this.#callers.remove(caller)
     if (caller.hasPromisedPlace) this.#promisedPlaces--
     caller.hasPromisedPlace = false
   }

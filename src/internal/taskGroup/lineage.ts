@@ -1,16 +1,18 @@
 /**
  * Tells whether a fiber is inside a group: whether it is one of the group's tasks, or descends from one.
  *
- * A task's context has a `Link` to its group, and forks inherit the context. A link names the group and not the task.
- * So all the tasks of one caller share a context, and a fiber stays inside after the task that forked it has ended.
+ * A task's context has a `Link` to the task, and forks inherit the context. So a fiber stays inside after the task that
+ * forked it has ended.
  */
 import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
+import type { Task } from "./task.ts"
 
-/** One group that a fiber is inside. */
+/** One group that a fiber is inside, and the task through which it is. */
 interface Link {
   readonly lineage: Lineage
-  /** The link that the caller of `add` had under the same key. */
+  readonly task: Task
+  /** The links to other groups that the caller of `add` had under the same key. */
   readonly outer: Link | undefined
   /** The highest serial number in this link and those outside it. A search for a newer group can stop here. */
   readonly highestSerial: number
@@ -34,10 +36,11 @@ const chooseKey = (maker: Context.Context<never>): LinkKey =>
 
 /** What a caller of `add` hands down to its tasks. */
 export interface Inheritance {
-  /** The caller's services, with a link to the group. */
   readonly context: Context.Context<never>
   readonly clock: Clock.Clock
   readonly isFromOutside: boolean
+  /** The `outer` of each task's link. */
+  readonly otherGroups: Link | undefined
 }
 
 let nextSerial = 0
@@ -48,7 +51,7 @@ export class Lineage {
   readonly #key: LinkKey
   #isClosed = false
   /** A caller usually adds many tasks in a row, so the latest result of `inheritanceFrom` is kept. */
-  #latest: { readonly caller: Context.Context<never>; readonly inheritance: Inheritance } | undefined
+  #latest: Inheritance | undefined
 
   constructor(maker: Context.Context<never>) {
     this.#key = chooseKey(maker)
@@ -56,33 +59,62 @@ export class Lineage {
 
   /** Whether a fiber with this context is inside the group. */
   includes(context: Context.Context<never>): boolean {
-    let link = Context.get(context, this.#key)
-    while (link !== undefined && link.highestSerial >= this.#serial) {
-      if (link.lineage === this) return true
-      link = link.outer
-    }
-    return false
+    return this.taskOf(context) !== undefined
   }
 
-  inheritanceFrom(caller: Context.Context<never>): Inheritance {
-    if (this.#latest?.caller === caller) return this.#latest.inheritance
-    const isFromOutside = !this.includes(caller)
-    const context = isFromOutside ? this.#withLink(caller) : caller
-    const inheritance = { context, clock: Context.get(caller, Clock.Clock), isFromOutside }
-    this.#latest = { caller, inheritance }
-    return inheritance
+  /** The group's task that a fiber with this context is, or descends from. */
+  taskOf(context: Context.Context<never>): Task | undefined {
+    let link = Context.get(context, this.#key)
+    while (link !== undefined && link.highestSerial >= this.#serial) {
+      if (link.lineage === this) return link.task
+      link = link.outer
+    }
+    return undefined
+  }
+
+  inheritanceFrom(context: Context.Context<never>): Inheritance {
+    if (this.#latest?.context === context) return this.#latest
+    const isFromOutside = !this.includes(context)
+    const links = Context.get(context, this.#key)
+    const otherGroups = this.#skipClosed(isFromOutside ? links : this.#withoutOwnLink(links))
+    this.#latest = { context, clock: Context.get(context, Clock.Clock), isFromOutside, otherGroups }
+    return this.#latest
+  }
+
+  /** The context that the task runs in: its caller's, with a link to the task. */
+  contextFor(task: Task, { context, otherGroups }: Inheritance): Context.Context<never> {
+    const highestSerial = Math.max(this.#serial, otherGroups?.highestSerial ?? 0)
+    const link: Link = { lineage: this, task, outer: otherGroups, highestSerial }
+    return Context.addUnsafe<never, never, Link>(context, this.#key.key, link)
+  }
+
+  /** Lets go of the latest caller's context, which can hold much: its scope, its services and its spans. */
+  forgetLatestCaller(): void {
+    this.#latest = undefined
   }
 
   /** New links skip a closed group. Otherwise work that moves from group to group would keep them all in memory. */
   close(): void {
     this.#isClosed = true
-    this.#latest = undefined
   }
 
-  #withLink(caller: Context.Context<never>): Context.Context<never> {
-    let outer = Context.get(caller, this.#key)
-    while (outer !== undefined && outer.lineage.#isClosed) outer = outer.outer
-    const highestSerial = Math.max(this.#serial, outer?.highestSerial ?? 0)
-    return Context.add(caller, this.#key, { lineage: this, outer, highestSerial })
+  #skipClosed(links: Link | undefined): Link | undefined {
+    let link = links
+    while (link !== undefined && link.lineage.#isClosed) link = link.outer
+    return link
+  }
+
+  /**
+   * A new task's link replaces the one to the task that added it. Otherwise links would pile up along a chain of tasks.
+   */
+  #withoutOwnLink(links: Link | undefined): Link | undefined {
+    const inner: Array<Link> = []
+    let link = links
+    while (link !== undefined && link.lineage !== this) {
+      inner.push(link)
+      link = link.outer
+    }
+    // Other contexts share the links, so the links before the removed one are copied and not changed.
+    return inner.reduceRight((outer: Link | undefined, kept) => ({ ...kept, outer }), link?.outer)
   }
 }

@@ -4,6 +4,7 @@ import { type Cancelled, InsufficientCheckpoints, WaitError } from "../../Errors
 import type { Backend, Waiting } from "../core/backend.ts"
 import type { AnyFiber } from "../core/currentFiber.ts"
 import { Gate } from "../core/gate.ts"
+import { passOn } from "./passedOn.ts"
 import type { TaskResults } from "./taskResults.ts"
 
 export type QuorumFailure<E> = E | WaitError<E> | Cancelled
@@ -64,7 +65,7 @@ export class Quorums<A, E> {
     const results = this.#results
     if (results.successes.size >= size) return Effect.sync(() => results.successes.first(size))
     if (!results.isStopped && results.successes.size + tally.count >= size) return undefined
-    if (results.isFailure) return Effect.failCauseSync(() => results.reportAll())
+    if (results.isFailure) return Effect.suspend(() => passOn(results.reportAll()))
     const message = `a quorum of ${size} is out of reach with ${tally.issued} added. Add all the tasks before waiting.`
     const reason = Object.assign(new InsufficientCheckpoints({ expected: size, issued: tally.issued }), { message })
     return Effect.fail(new WaitError<E>({ primitive: config.title, reason }))

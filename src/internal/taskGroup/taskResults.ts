@@ -4,6 +4,7 @@ import type { Failure } from "../../Checkpoint.ts"
 import { Cancelled } from "../../Errors.ts"
 import { defect } from "../failureText.ts"
 import { quote } from "../text.ts"
+import { errorIn, originalOf, withoutRepeats, asRecorded } from "./passedOn.ts"
 import { Successes } from "./successes.ts"
 import type { Task } from "./task.ts"
 
@@ -21,11 +22,6 @@ interface Stop<E> {
   cause?: TaskCause<E>
   /** The errors that `add` has refused the group's own tasks with. */
   refusedWith?: ReadonlySet<unknown>
-}
-
-const errorIn = (reason: Cause.Reason<unknown>): unknown => {
-  if (Cause.isFailReason(reason)) return reason.error
-  return Cause.isDieReason(reason) ? reason.defect : undefined
 }
 
 const reasonsOf = <E>(failures: ReadonlyArray<Failure<E>>): Array<Cause.Reason<E>> =>
@@ -53,8 +49,8 @@ export class TaskResults<A, E> {
   /** The first so many of `#failures` have been reported. */
   #seenCount = 0
   #stop: Stop<E> | undefined
-  /** The latest result of `reportAll`. Every waiter asks for it, and it can be large. */
-  #latestReport: { readonly failureCount: number; readonly cause: TaskCause<E> } | undefined
+  /** The latest result of `#causeOfJoin`. Every waiter asks for it, and it can be large. */
+  #latestCause: { readonly failureCount: number; readonly cause: TaskCause<E> } | undefined
 
   get isStopped(): boolean {
     return this.#stop !== undefined
@@ -67,8 +63,10 @@ export class TaskResults<A, E> {
 
   /** Records a task that failed while the group had not stopped it. Returns the cause that `wait` lists. */
   recordFailed({ label, position }: Task, cause: TaskCause<E>): Cause.Cause<E> {
-    let errors: ReadonlyArray<TaskReason<E>> = cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
-    if (errors.length === 0) errors = defect(`The task ${quote(label)} was interrupted, and not by its group.`).reasons
+    let reasons: ReadonlyArray<TaskReason<E>> = cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
+    if (reasons.length === 0)
+      reasons = defect(`The task ${quote(label)} was interrupted, and not by its group.`).reasons
+    const errors = reasons.map(asRecorded)
     const listed = withCancelledAsDefect<E>(errors)
     this.#failures.push({ label, cause: Cause.fromReasons(errors) })
     this.#unsuccessful.push({ label, cause: listed, position })
@@ -81,9 +79,9 @@ export class TaskResults<A, E> {
    */
   recordStopped({ label, position }: Task, cause: TaskCause<E> = Cause.empty): Cause.Cause<E> | undefined {
     const refusedWith = this.#stop?.refusedWith
-    const errors = cause.reasons.filter(
-      (reason) => !Cause.isInterruptReason(reason) && !refusedWith?.has(errorIn(reason))
-    )
+    const isOwnError = (reason: TaskReason<E>): boolean =>
+      !Cause.isInterruptReason(reason) && !refusedWith?.has(errorIn(reason))
+    const errors = cause.reasons.filter(isOwnError).map(asRecorded)
     if (errors.length === 0) {
       this.#unsuccessful.push({ label, cause: interruption, position })
       return undefined
@@ -95,27 +93,30 @@ export class TaskResults<A, E> {
 
   recordStop(makeCancelled: (() => Cancelled) | undefined): void {
     this.#stop = { failureCount: this.#failures.length, makeCancelled }
-    this.#latestReport = undefined
+    this.#latestCause = undefined
   }
 
-  /** What `add` fails with once the group was stopped. */
-  refusal(isFromInside: boolean): TaskCause<E> {
+  /**
+   * What `add` fails with for a caller from inside. The cause reaches nobody else, so the failures do not count as
+   * seen.
+   */
+  refuseTask(): TaskCause<E> {
     const stop = this.#stop
-    if (stop === undefined || !isFromInside) return this.reportAll()
-    // What one of the group's own tasks is told reaches nobody else, so the failures do not count as seen.
+    if (stop === undefined) return this.#causeOfJoin()
     const cause = this.#causeOfStop(stop)
     stop.refusedWith ??= new Set(cause.reasons.map(errorIn))
     return cause
   }
 
+  /** What `add` fails with for a caller from outside other than the maker. The failures do not count as seen. */
+  refuseProducer(): TaskCause<E> {
+    return this.#causeOfJoin()
+  }
+
   /** What `join` fails with. The failures then count as seen. */
   reportAll(): TaskCause<E> {
-    const failureCount = this.#failures.length
-    if (this.#latestReport?.failureCount !== failureCount) {
-      this.#latestReport = { failureCount, cause: Cause.fromReasons(this.#allReasons()) }
-    }
-    this.markSeen(failureCount)
-    return this.#latestReport.cause
+    this.markSeen(this.#failures.length)
+    return this.#causeOfJoin()
   }
 
   /** Every task that did not succeed, in the order added. The failures then count as seen. */
@@ -135,11 +136,23 @@ export class TaskResults<A, E> {
     if (!this.isClosing) this.#seenCount = Math.max(this.#seenCount, failureCount)
   }
 
-  /** Returns the failures that nobody has seen, each only once. */
-  takeUnseen(): Array<Failure> {
-    const unseen = this.#failures.slice(this.#seenCount)
+  /**
+   * Returns the failures that nobody has seen, each only once. `closedWith` is the cause that the group's scope closed
+   * with. The scope's owner gets that cause, so the failures in it count as seen.
+   */
+  takeUnseen(closedWith: Cause.Cause<unknown>): Array<Failure> {
+    const unreported = this.#failures.slice(this.#seenCount)
     this.#seenCount = this.#failures.length
-    return unseen
+    const originals = new Set(closedWith.reasons.map(originalOf))
+    return unreported.filter(({ cause }) => !cause.reasons.every((reason) => originals.has(originalOf(reason))))
+  }
+
+  #causeOfJoin(): TaskCause<E> {
+    const failureCount = this.#failures.length
+    if (this.#latestCause?.failureCount !== failureCount) {
+      this.#latestCause = { failureCount, cause: Cause.fromReasons(withoutRepeats(this.#allReasons())) }
+    }
+    return this.#latestCause.cause
   }
 
   /** Everything that has gone wrong, in order. `Cause.combine` is no use here, since it drops equal errors. */
@@ -152,8 +165,8 @@ export class TaskResults<A, E> {
   /** The failures up to the stop, and then the `Cancelled` if there is one. */
   #causeOfStop(stop: Stop<E>): TaskCause<E> {
     if (stop.cause === undefined) {
-      const reasons = reasonsOf(this.#failures.slice(0, stop.failureCount))
-      if (stop.makeCancelled !== undefined) reasons.push(Cause.makeFailReason(stop.makeCancelled()))
+      const reasons = withoutRepeats(reasonsOf(this.#failures.slice(0, stop.failureCount)))
+      if (stop.makeCancelled !== undefined) reasons.push(asRecorded(Cause.makeFailReason(stop.makeCancelled())))
       stop.cause = Cause.fromReasons(reasons)
     }
     return stop.cause

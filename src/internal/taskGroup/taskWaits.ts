@@ -11,6 +11,7 @@ import { failWith } from "../core/outcome.ts"
 import { checkCount } from "../input.ts"
 import { afterFirstSteps, waitable } from "../members/waiting.ts"
 import { cancelled } from "../rules/tally.ts"
+import { passOn } from "./passedOn.ts"
 import type { QuorumFailure } from "./quorums.ts"
 import type { TaskBackend } from "./taskBackend.ts"
 
@@ -51,7 +52,7 @@ export const taskWaits = <A, E>(backend: TaskBackend<A, E>): TaskWaits<A, E> => 
 
   return {
     join: Effect.flatMap(untilOver, () =>
-      results.isFailure ? Effect.failCause(results.reportAll()) : Effect.succeed(results.valuesInOrderAdded())
+      results.isFailure ? passOn(results.reportAll()) : Effect.succeed(results.valuesInOrderAdded())
     ),
     partition: Effect.flatMap(untilOver, () => {
       if (backend.tally.halt === cancelled) {
