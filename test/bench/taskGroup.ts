@@ -1,6 +1,8 @@
 import { Effect, FiberSet, Semaphore } from "effect"
 import { TaskGroup } from "effect-barriers"
 import PQueue from "p-queue"
+import { pathToFileURL } from "node:url"
+import { buildRelease } from "../support/release.ts"
 import { compare } from "./harness.ts"
 
 const size = 100_000
@@ -20,9 +22,9 @@ const times = (count, make) =>
     return Effect.whileLoop({ while: () => done++ < count, body: make, step() {} })
   })
 
-const inGroup = (task, count, options) =>
+const inGroup = (task, count, options, { make } = TaskGroup) =>
   timed(
-    Effect.flatMap(TaskGroup.make(options), (group) =>
+    Effect.flatMap(make(options), (group) =>
       Effect.andThen(
         times(count, () => group.add(task)),
         group.join
@@ -93,13 +95,19 @@ const heap = Effect.gen(function* () {
   yield* stuck.cancel()
 })
 
+/** A group with a task in each state. */
+const holdShapes = Effect.fnUntraced(function* ({ make }: typeof TaskGroup) {
+  const group = yield* make({ concurrency: 1 })
+  for (const task of [Effect.void, Effect.never, Effect.never]) yield* group.add(task)
+  return group
+})
+
 /**
  * A full collection that finds no object of some shape drops the shape, and all the code that was optimized for it. A
  * running service always has some, so this keeps a few of each contender's alive.
  */
 const keepShapes = Effect.gen(function* () {
-  const group = yield* TaskGroup.make({ concurrency: 1 })
-  for (const task of [Effect.void, Effect.never, Effect.never]) yield* group.add(task)
+  const group = yield* holdShapes(TaskGroup)
   const semaphore = Semaphore.makeUnsafe(1)
   const set = yield* FiberSet.make()
   yield* times(2, () => FiberSet.run(set, semaphore.withPermit(Effect.never)))
@@ -114,6 +122,23 @@ const keepShapes = Effect.gen(function* () {
 export const kept = Effect.runFork(Effect.scoped(keepShapes))
 
 const retains = true
+
+const besideRelease = async () => {
+  const { dist, remove } = buildRelease("1.1.0")
+  const released = await import(pathToFileURL(`${dist}/TaskGroup.js`).href)
+  remove()
+  const task = kinds.promise[1]
+  const holder = Effect.runFork(Effect.scoped(Effect.flatMap(holdShapes(released), (group) => group.join)))
+  await compare(
+    `100,000 tasks that await a promise, ${concurrency} at a time`,
+    {
+      "effect-barriers": limited(task)["effect-barriers"],
+      "1.1.0": (share) => inGroup(task, size * share, { concurrency }, released)
+    },
+    { retains }
+  )
+  holder.interruptUnsafe()
+}
 
 export const benchmarks = {
   ...Object.fromEntries(
@@ -130,5 +155,6 @@ export const benchmarks = {
       })
     })
   ),
+  "tasks/release": besideRelease,
   "tasks/heap": timed(heap)
 }
