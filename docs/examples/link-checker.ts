@@ -1,12 +1,12 @@
 // Finds a site's broken links, eight requests at a time. Run: npm run example:links [url]
 //
-// Each page is a task, which adds a task for each new link that it finds. Links to other sites are left alone. With no
-// URL, it checks a small site of its own.
+// Each link is an item of a stream, whose task adds the new links it finds. Links to other sites are left alone. With
+// no URL, it checks a small site of its own.
 import * as NodeRuntime from "@effect/platform-node/NodeRuntime"
-import { Cause, Console, Data, Effect, Fiber, Result } from "effect"
-import { type Cancelled, TaskGroup } from "effect-barriers"
+import { Console, Data, Effect, Result, Stream } from "effect"
+import { TaskGroup } from "effect-barriers"
 import { FetchHttpClient, HttpClient } from "effect/http"
-import { showProgress } from "./progress.ts"
+import { withProgress } from "./progress.ts"
 import { sampleSite } from "./sample-site.ts"
 
 class BadStatus extends Data.TaggedError("BadStatus")<{ readonly status: number }> {}
@@ -36,36 +36,37 @@ const fetchLinks = (url: string): Effect.Effect<Array<URL>, LinkError, HttpClien
     })
   )
 
-const describe = (cause: Cause.Cause<LinkError>): string =>
-  Result.match(Cause.findError(cause), {
-    onSuccess: (error) => (error._tag === "BadStatus" ? `status ${error.status}` : `no answer (${error.why})`),
-    onFailure: Cause.pretty
-  })
+const describe = (error: LinkError): string =>
+  error._tag === "BadStatus" ? `status ${error.status}` : `no answer (${error.why})`
 
 const checkLinks = Effect.fnUntraced(function* (start: URL) {
-  const group = yield* TaskGroup.make<void, LinkError>({ name: "links", concurrency: 8 })
-  const foundOn = new Map<string, string>()
+  const foundOn = new Map([[start.href, "the command line"]])
 
-  const visit = (url: URL, page: string): Effect.Effect<void, LinkError | Cancelled, HttpClient.HttpClient> =>
-    Effect.suspend(() => {
-      if (url.origin !== start.origin || foundOn.has(url.href)) return Effect.void
-      foundOn.set(url.href, page)
-      const follow = Effect.forEach((link: URL) => visit(link, url.href), { discard: true })
-      return group.add(Effect.flatMap(fetchLinks(url.href), follow), { label: url.href })
-    })
+  const checked = TaskGroup.stream(
+    [start.href],
+    Effect.fnUntraced(function* (url, add) {
+      // A broken link is a result like any other, so it does not stop the stream.
+      const links = yield* Effect.result(fetchLinks(url))
+      if (Result.isFailure(links)) return { url, error: links.failure }
+      for (const { href, origin } of links.success) {
+        if (origin !== start.origin || foundOn.has(href)) continue
+        foundOn.set(href, url)
+        yield* add(href)
+      }
+      return { url }
+    }),
+    { concurrency: 8 }
+  )
+  const shown = withProgress(checked, ({ url }, index) => ({ done: index + 1, total: foundOn.size, label: url }))
+  const broken = yield* shown.pipe(
+    Stream.filter((link) => link.error !== undefined),
+    Stream.runCollect
+  )
 
-  yield* visit(start, "the command line")
-  const progress = yield* Effect.forkScoped(showProgress(group, () => foundOn.size))
-  // `join` would fail with the errors. `partition` returns them, each with its label.
-  const { failures, successes } = yield* group.partition
-  yield* Fiber.join(progress)
-
-  for (const { cause, label = "" } of failures) {
-    yield* Console.log(`${label}: ${describe(cause)}, linked from ${foundOn.get(label)}`)
-  }
-  yield* Console.log(`${successes.length} good, ${failures.length} broken`)
-  return failures.length
-}, Effect.scoped)
+  for (const { error, url } of broken) yield* Console.log(`${url}: ${describe(error)}, linked from ${foundOn.get(url)}`)
+  yield* Console.log(`${foundOn.size - broken.length} good, ${broken.length} broken`)
+  return broken.length
+})
 
 const main = Effect.gen(function* () {
   const [argument] = process.argv.slice(2)
