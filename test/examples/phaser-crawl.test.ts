@@ -8,7 +8,7 @@ const crawl = (modules) => {
   for (const [name, imports] of Object.entries<Array<string>>(modules)) {
     writeFileSync(join(folder, name), imports.map((path) => `export * from "./${path}"\n`).join(""))
   }
-  return startScript("docs/examples/crawl.ts", [join(folder, "a")]).exited
+  return startScript("docs/examples/phaser-crawl.ts", [join(folder, "a")]).exited
 }
 
 it("lists each module at its shortest distance", async () => {

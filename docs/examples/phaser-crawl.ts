@@ -1,4 +1,4 @@
-// Crawls a module's imports, one level for each phase. Run: npm run example:crawl [file]
+// Crawls a module's imports, one level for each phase. Run: npm run example:phaser [file]
 //
 // A worker joins for each module that is found and leaves when it has read it. No level starts before the one above it
 // has ended, so every module is found at its shortest distance, however long each read takes.
