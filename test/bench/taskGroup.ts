@@ -79,19 +79,23 @@ const heapUsed = () => (globalThis.gc!(), process.memoryUsage().heapUsed)
 const heap = Effect.gen(function* () {
   console.log(`heap of a group with concurrency ${concurrency}, in bytes for each task`)
   const print = (name, bytes) => console.log(`  ${name.padEnd(36)}${bytes.toFixed(0).padStart(9)}`)
-  const grow = (group, task, count) =>
+  const grow = (group, makeTask, count) =>
     Effect.suspend(() => {
       const before = heapUsed()
       return Effect.map(
-        times(count, () => group.add(task)),
+        times(count, () => group.add(makeTask())),
         () => (heapUsed() - before) / count
       )
     })
   const bounded = yield* TaskGroup.make({ concurrency, capacity: 1000 })
-  print("1,000,000 with capacity 1,000", yield* grow(bounded, kinds.yield[1], 1_000_000))
+  print("1,000,000 with capacity 1,000", yield* grow(bounded, () => kinds.yield[1], 1_000_000))
   yield* bounded.wait
   const stuck = yield* TaskGroup.make({ concurrency })
-  print("waiting for a slot", yield* grow(stuck, Effect.never, 200_000))
+  print("waiting for a slot", yield* grow(stuck, () => Effect.never, 200_000))
+  const visit = Effect.fnUntraced(function* (item) {
+    return yield* Effect.as(Effect.never, item)
+  })
+  print("the same, with a generator's effect", yield* grow(stuck, () => visit(1), 200_000))
   yield* stuck.cancel()
 })
 
