@@ -35,7 +35,7 @@ export class Attempt implements RunningAttempt {
   onLeaseLost(): void {}
 
   /** Tells the store now. The effect only awaits the job's state. */
-  start(): Effect.Effect<JobState, StoreError> {
+  start(): Effect.Effect<JobState | "mismatch", StoreError> {
     const { running, session } = this.#attempts
     return session.submit(["start", this.id, this.key, session.client.processName], (state) => {
       if (state === "open" && !this.#hasEnded) {

@@ -3,9 +3,10 @@ import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
 import type { Job } from "../store/batchTypes.ts"
 import type { Client } from "../store/client.ts"
-import { isMissing } from "../store/storeErrors.ts"
+import { isMissing, storeError } from "../store/storeErrors.ts"
 import type { Transactions } from "../store/transactionProtocol.ts"
 import { Attempt } from "./attempt.ts"
+import { batchTitle } from "./batchErrors.ts"
 import type { LocalAttempts, StopReason } from "./localAttempts.ts"
 import { attemptsOn, forgetAttempts } from "./sharedJobs.ts"
 
@@ -20,8 +21,10 @@ const start = (client: Client, job: Job, restore: Restore): Effect.Effect<Begun,
   return Effect.matchEffect(
     Effect.onInterrupt(restore(attempt.start()), () => attempt.leave()),
     {
-      onSuccess: (state) =>
-        Effect.succeed<Begun>(state === "open" ? { _tag: "Started", attempt } : { _tag: "NotOpen", state }),
+      onSuccess: (state): Effect.Effect<Begun, StoreError> => {
+        if (state === "mismatch") return storeError("Mismatch", batchTitle(job.batch), "it has another definition")
+        return Effect.succeed(state === "open" ? { _tag: "Started", attempt } : { _tag: "NotOpen", state })
+      },
       onFailure: (error) => {
         // The name may have a new batch since this process last worked on it.
         const mayHaveSuccessor = isMissing(error) && attempts.session.knowsInstance

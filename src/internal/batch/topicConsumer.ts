@@ -36,7 +36,7 @@ class TopicConsumer<R> implements Active {
   #isCutOff = false
 
   constructor(client: Client, handler: StepHandler<R>, scope: Scope.Scope) {
-    this.instance = topicHint(handler.topic)
+    this.instance = topicHint({ name: handler.topic, isDefined: false })
     this.#client = client
     this.#handler = handler
     this.#scope = scope
@@ -75,7 +75,7 @@ class TopicConsumer<R> implements Active {
   #askWhatIsDue(): Effect.Effect<Due> {
     const { topic } = this.#handler
     const asking = askOnce(this.#client, `say what is due on topic ${quote(topic)}`, (copy) =>
-      this.#client.server.due(topic, copy)
+      this.#client.server.due({ name: topic, isDefined: false }, copy)
     )
     return Effect.matchEffect(asking, {
       onSuccess: (due) => {

@@ -2,17 +2,21 @@
  * One request's work on a batch: its jobs, its attempts, and when it ends. An attempt is a checkpoint whose label is its
  * job's key.
  */
-import type { Failure } from "../../Checkpoint.ts"
-import { addFailures, halt, settleJob } from "../rules/batchRules.ts"
+import { addFailures, countSettledJob, halt, settleJob } from "../rules/batchRules.ts"
 import { broken, listLimit, notHalted, sealed } from "../rules/tally.ts"
-import { type BatchMeta, type JobState, lostJobMessage, never, unsealedMessage } from "../store/batchProtocol.ts"
-import { Execution, failureOf, type Inputs, isWorthPuttingOff, noAmount } from "./execution.ts"
-import type { BatchState, OpenJob, Row, Steps, StoredCheckpoint } from "./storage.ts"
+import {
+  type BatchMeta,
+  type JobFailure,
+  type JobState,
+  lostJobMessage,
+  never,
+  unsealedMessage
+} from "../store/batchProtocol.ts"
+import { updateBatchTimes } from "./batchTimes.ts"
+import { Execution, failureOf, type Inputs, noAmount } from "./execution.ts"
+import type { BatchState, OpenJob, Row, SettledJob, Steps, StoredCheckpoint } from "./storage.ts"
 
-/** How soon a consumer looks again at a batch whose fence a caller's transaction holds. */
-const heldUpMillis = 250
-
-export const newBatchState = (now: number): BatchState => ({
+export const newBatchState = ({ retryOf }: BatchMeta, now: number): BatchState => ({
   succeeded: 0,
   failed: 0,
   running: 0,
@@ -25,11 +29,26 @@ export const newBatchState = (now: number): BatchState => ({
   isSealed: false,
   isAbandoned: false,
   createdAt: now,
-  activeAt: now
+  activeAt: now,
+  ...(retryOf !== undefined && { copy: "running" })
 })
 
 export type FoundJob =
   { readonly state: "open"; readonly job: Row<OpenJob> } | { readonly state: Exclude<JobState, "open"> }
+
+/** How a job ends. Only a job of a batch whose definition has `hasValues` succeeds with a value. */
+export type JobEnd =
+  | { readonly state: "succeeded"; readonly value: string | undefined }
+  | { readonly state: "failed"; readonly failure: JobFailure }
+
+export const stateOfSettled = (job: SettledJob): JobEnd["state"] => {
+  if (job === "succeeded" || job === "failed") return job
+  return "failure" in job ? "failed" : "succeeded"
+}
+
+/** The failure of a job that was open when its batch reached the `idleLimit`. */
+export const failureOfAbandoned = ({ key, value }: Row<OpenJob>): JobFailure =>
+  value.error ?? failureOf(key, lostJobMessage)
 
 /** Every attempt has a label, although other checkpoints need not. */
 export const jobKeyOf = (attempt: StoredCheckpoint): string => attempt.label ?? ""
@@ -38,7 +57,9 @@ export class BatchExecution extends Execution {
   readonly batch: BatchState
   readonly settings: BatchMeta
   /** Whether this request has tried to close the fence, and a caller's transaction held it. */
-  #isHeldUp = false
+  isHeldUp = false
+  /** Whether this request came from a consumer of the topic whose definition does not match the batch. */
+  hasMetWrongConsumer = false
 
   constructor(inputs: Inputs, batch: BatchState, settings: BatchMeta) {
     super(inputs)
@@ -50,12 +71,35 @@ export class BatchExecution extends Execution {
     return this.state.tally.halt === notHalted
   }
 
+  /** Whether this is a retry whose jobs are still being copied. Only a loss of writes can end such a batch. */
+  get isCopying(): boolean {
+    return this.batch.copy !== undefined && this.isOpen
+  }
+
+  /** The state of the jobs that have an `openJob` row. A batch that stops leaves those rows as they were. */
+  get stateOfUnsettled(): "open" | "failed" | "cancelled" {
+    if (this.isOpen) return "open"
+    return this.batch.isAbandoned ? "failed" : "cancelled"
+  }
+
+  /** For a batch that has ended: the time until which its finishing step waits for attempts that are alive. */
+  get awaitsAttemptsUntil(): number {
+    // `activeAt` becomes the time of the end only after the request that ends the batch.
+    const endedAt = this.wasFinal ? this.batch.activeAt : this.now
+    return endedAt + this.settings.idleMillis
+  }
+
+  /** For a batch that has ended: whether an attempt may still be writing, which the finishing step must not overtake. */
+  get awaitsAttempts(): boolean {
+    return this.state.tally.open > 0 && this.now < this.awaitsAttemptsUntil
+  }
+
   /** `true` if no caller's transaction can add or settle a job any more. `false` if a transaction still holds the fence. */
   *closeFence(): Steps<boolean> {
     const { batch, storage } = this
     if (storage.journal === undefined || batch.isShut) return true
     const isClosed = yield* storage.journal.closeFence
-    this.#isHeldUp = !isClosed
+    this.isHeldUp = !isClosed
     if (isClosed) batch.isShut = true
     return isClosed
   }
@@ -66,11 +110,10 @@ export class BatchExecution extends Execution {
     const job = yield* this.storage.get("openJob", key)
     if (job === undefined) {
       const settled = yield* this.storage.get("settledJob", key)
-      return { state: settled?.value ?? "missing" }
+      return { state: settled === undefined ? "missing" : stateOfSettled(settled.value) }
     }
-    if (this.isOpen) return { state: "open", job }
-    // A batch that stops leaves the rows of its open jobs as they were.
-    return { state: this.batch.isAbandoned ? "failed" : "cancelled" }
+    const state = this.stateOfUnsettled
+    return state === "open" ? { state, job } : { state }
   }
 
   /** Adds an open job to `batch.running` and `batch.doomed` where it belongs, or with -1 takes it out of them. */
@@ -90,22 +133,30 @@ export class BatchExecution extends Execution {
   /** A job whose last attempt has failed waits for its other attempts, since one may yet succeed, and then fails. */
   *saveJob(job: Row<OpenJob>): Steps {
     const { error, isDoomed, live } = job.value
-    if (isDoomed === true && live === 0) yield* this.settleJob(job, error)
+    const hasFailed = isDoomed === true && live === 0 && error !== undefined
+    if (hasFailed) yield* this.settleJob(job, { state: "failed", failure: error })
     else yield* this.storage.put("openJob", job)
   }
 
-  /** With no failure, the job has succeeded. */
-  *settleJob({ key, value }: Row<OpenJob>, failure: Failure | undefined): Steps {
+  /** A plain batch stores only the state, which is all that version 1.1.0 can read. */
+  toSettledJob(end: JobEnd): SettledJob {
+    if (this.settings.definition === undefined) return end.state
+    if (end.state === "failed") return { failure: end.failure }
+    return end.value === undefined ? end.state : { value: end.value }
+  }
+
+  *settleJob({ key, value }: Row<OpenJob>, end: JobEnd): Steps {
     const { batch, state, storage } = this
-    const outcome = failure === undefined ? "succeeded" : "failed"
     yield* storage.remove("openJob", key)
     if (value.error !== undefined) yield* storage.remove("failing", key)
-    yield* storage.put("settledJob", { key, value: outcome })
-    batch[outcome]++
+    yield* storage.put("settledJob", { key, value: this.toSettledJob(end) })
+    batch[end.state]++
     this.#count(value, -1)
     // The attempts that still run are superseded, as a holder is by a later claim. Their processes watch this count.
     if (value.live > 0) state.tally.takeovers++
-    yield* this.apply(settleJob, outcome === "failed" ? 1 : 0, { failure })
+    const failure = end.state === "failed" ? end.failure : undefined
+    const failedJobs = failure === undefined ? 0 : 1
+    yield* this.apply(this.isCopying ? countSettledJob : settleJob, failedJobs, { failure })
   }
 
   *endAttempt(id: string): Steps {
@@ -120,7 +171,7 @@ export class BatchExecution extends Execution {
     const { batch, now, state } = this
     yield* this.endAttempt(attempt.key)
     // During `reap`, `checkAt` is the time at which the lease expired.
-    batch.activeAt = Math.max(batch.activeAt, Math.min(now, state.checkAt))
+    if (this.isOpen) batch.activeAt = Math.max(batch.activeAt, Math.min(now, state.checkAt))
     const found = yield* this.lookUp(jobKeyOf(attempt.value))
     if (found.state !== "open") return
     yield* this.saveJob(this.changeJob(found.job, { live: found.job.value.live - 1 }))
@@ -128,6 +179,7 @@ export class BatchExecution extends Execution {
 
   /** Ends a batch that is complete, or that has been idle for too long. */
   override *review(): Steps {
+    if (this.isCopying) return
     const { batch, now, settings } = this
     const { count, open } = this.state.tally
     const isComplete = batch.isSealed && count === 0
@@ -147,9 +199,7 @@ export class BatchExecution extends Execution {
     const openJobs = state.tally.count
     const roomInList = Math.max(0, listLimit - state.tally.failed)
     const listed = yield* storage.listInOrder("openJob", { limit: roomInList })
-    for (const { key, value } of listed) {
-      yield* this.apply(addFailures, 1, { failure: value.error ?? failureOf(key, lostJobMessage) })
-    }
+    for (const job of listed) yield* this.apply(addFailures, 1, { failure: failureOfAbandoned(job) })
     if (openJobs === 0) yield* this.apply(addFailures, 1, { failure: failureOf(undefined, unsealedMessage) })
     // The jobs that no error has room to list are only counted.
     yield* this.apply(addFailures, openJobs - listed.length)
@@ -165,40 +215,6 @@ export class BatchExecution extends Execution {
   }
 
   override updateTimes(): void {
-    const needsStep = this.settings.topic !== undefined && !this.batch.isStepDone
-    this.batch.lookAt = needsStep ? this.#nextLookAt() : never
-    this.#updateExpiry(needsStep)
-  }
-
-  /** The earliest time at which the batch can reach its `idleLimit`. It is not idle while an attempt runs. */
-  #idleAt(): number {
-    const activeAt = this.state.tally.open > 0 ? this.now : this.batch.activeAt
-    return activeAt + this.settings.idleMillis
-  }
-
-  /**
-   * When a consumer of the topic should look at the batch next. Nothing announces that a lease has expired. So if an
-   * expiry would fail a doomed job or free the finishing step, the look is at the time when the lease may have expired.
-   */
-  #nextLookAt(): number {
-    const { batch, now, request, state } = this
-    if (this.#isHeldUp) return now + heldUpMillis
-    const leaseMayEndAt = request.leaseMillis > 0 ? now + request.leaseMillis : never
-    if (this.isOpen) return Math.min(this.#idleAt(), batch.doomed > 0 ? leaseMayEndAt : never)
-    return state.owner === undefined ? batch.stepAt : leaseMayEndAt
-  }
-
-  /** A batch is kept until it has ended and its finishing step has succeeded, and then for its retention. */
-  #updateExpiry(needsStep: boolean): void {
-    const { now, request, state } = this
-    const { retentionMillis } = this.settings
-    if (needsStep || this.isOpen) {
-      const expiry = needsStep ? never : this.#idleAt() + request.leaseMillis + retentionMillis
-      if (isWorthPuttingOff(state.expiresAt, expiry, retentionMillis)) state.expiresAt = expiry
-      state.isExtended = true
-    } else if (state.isExtended) {
-      state.expiresAt = now + retentionMillis
-      state.isExtended = false
-    }
+    updateBatchTimes(this)
   }
 }

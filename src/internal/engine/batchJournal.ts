@@ -19,12 +19,17 @@ function* addAfterStop(execution: BatchExecution, keys: ReadonlyArray<string>): 
   }
 }
 
-/** The job's transaction has written its `settledJob` row. */
-function* succeedAfterStop(execution: BatchExecution, attemptId: string, key: string): Steps {
+function* succeedAfterStop(
+  execution: BatchExecution,
+  attemptId: string,
+  key: string,
+  value: string | undefined
+): Steps {
   // In a batch that has stopped, `finish` only ends the attempt.
   yield* batchOperations.finish(execution, attemptId, key, "succeeded")
   yield* execution.storage.remove("openJob", key)
   yield* execution.storage.remove("failing", key)
+  yield* execution.storage.put("settledJob", { key, value: execution.toSettledJob({ state: "succeeded", value }) })
   execution.batch.succeeded++
 }
 
@@ -37,9 +42,11 @@ const applyEntry = (execution: BatchExecution, entry: JournalEntry): Steps<unkno
     case "seal":
       return batchOperations.seal(execution)
     case "finish": {
-      const [, attemptId, key] = entry
-      if (!execution.isOpen) return succeedAfterStop(execution, attemptId, key)
-      return batchOperations.finish(execution, attemptId, key, "succeeded")
+      const [, attemptId, key, _end, _failure, storedValue] = entry
+      // An entry is stored as a JSON array, in which an absent value has become `null`.
+      const value = storedValue ?? undefined
+      if (!execution.isOpen) return succeedAfterStop(execution, attemptId, key, value)
+      return batchOperations.finish(execution, attemptId, key, "succeeded", undefined, value)
     }
     case "finishStep":
       // The step has committed, so whichever lease holds it has nothing left to do.

@@ -1,17 +1,19 @@
 /** What the operations on a batch do. `BatchOperations` in `store/batchProtocol.ts` says what each takes and yields. */
 import * as Duration from "effect/Duration"
-import type { Failure } from "../../Checkpoint.ts"
 import { addJobs } from "../rules/batchRules.ts"
 import { listLimit, sealed } from "../rules/tally.ts"
 import {
   type BatchOperations,
   type Details,
+  type JobFailure,
   type JobState,
+  matchesDefinition,
   never,
   ordersPerMilli,
   stepBackoffMillis
 } from "../store/batchProtocol.ts"
 import { type BatchExecution, jobKeyOf } from "./batchExecution.ts"
+import { listJobs } from "./batchListing.ts"
 import type { Implementation } from "./operations.ts"
 
 const stepStateOf = ({ batch, isOpen, settings, state }: BatchExecution): Details["step"] => {
@@ -21,7 +23,24 @@ const stepStateOf = ({ batch, isOpen, settings, state }: BatchExecution): Detail
   return state.owner === undefined ? "due" : "running"
 }
 
-export const batchOperations: Implementation<keyof BatchOperations | "pending", BatchExecution> = {
+/** These are in `batchRetry.ts`. */
+export type RetryOperation = "retryStatus" | "recordRetry" | "copyJobs" | "endCopy"
+
+/** `join` and `pending` are operations of every name, which a batch does in a way of its own. */
+type Implemented = Exclude<keyof BatchOperations, RetryOperation> | "join" | "pending"
+
+export const batchOperations: Implementation<Implemented, BatchExecution> = {
+  *join({ state, storage }, wanted, data) {
+    const isCreator = wanted.instance === state.meta.instance
+    if (isCreator && data !== undefined) yield* storage.put("data", { key: "", value: data })
+    return state.meta
+  },
+
+  *data({ storage }) {
+    const data = yield* storage.get("data", "")
+    return data?.value ?? null
+  },
+
   *add(execution, keys) {
     const { batch, isOpen, now, storage } = execution
     if (!isOpen && execution.state.tally.halt !== sealed) return yield* execution.report()
@@ -53,8 +72,9 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     return null
   },
 
-  *start(execution, attemptId, key, process) {
-    const { config, now, state } = execution
+  *start(execution, attemptId, key, process, definition) {
+    const { config, now, settings, state } = execution
+    if (!matchesDefinition(settings, definition)) return "mismatch"
     const found = yield* execution.lookUp(key)
     if (found.state !== "open") return found.state
     yield* execution.apply(config.rules.issue, 1)
@@ -65,7 +85,7 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     return "open"
   },
 
-  *finish(execution, attemptId, key, end, failure) {
+  *finish(execution, attemptId, key, end, failure, value) {
     const { batch, now, storage } = execution
     // An attempt whose lease has expired has no row any more, and its result counts all the same.
     const wasLive = (yield* storage.get("checkpoint", attemptId)) !== undefined
@@ -76,7 +96,7 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     const job = wasLive ? execution.changeJob(found.job, { live: found.job.value.live - 1 }) : found.job
 
     if (end === "succeeded") {
-      yield* execution.settleJob(job, undefined)
+      yield* execution.settleJob(job, { state: "succeeded", value })
       return "open"
     }
     // The order falls as time goes on, so that the latest error comes first.
@@ -89,7 +109,7 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
 
   *failJob(execution, key, failure) {
     const found = yield* execution.lookUp(key)
-    if (found.state === "open") yield* execution.settleJob(found.job, failure)
+    if (found.state === "open") yield* execution.settleJob(found.job, { state: "failed", failure })
     return found.state
   },
 
@@ -101,6 +121,8 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
     }
     return states
   },
+
+  jobs: listJobs,
 
   /** The oldest open jobs. A job's order also tells when it was added. */
   *pending({ batch, isOpen, now, storage }) {
@@ -124,25 +146,30 @@ export const batchOperations: Implementation<keyof BatchOperations | "pending", 
   },
 
   *details(execution) {
-    const { now, storage } = execution
+    const { batch, now, storage } = execution
     const attempts = yield* storage.listInOrder("checkpoint", { limit: listLimit })
     const running = attempts.map(({ value }) => ({
       key: jobKeyOf(value),
       process: value.process,
       age: Math.max(0, now - value.since)
     }))
-    const errors: Array<Failure> = []
+    const errors: Array<JobFailure> = []
     for (const { key } of yield* storage.listInOrder("failing", { limit: listLimit })) {
       const job = yield* storage.get("openJob", key)
       if (job?.value.error !== undefined) errors.push(job.value.error)
     }
-    return { running, errors, step: stepStateOf(execution) }
+    return { running, errors, step: stepStateOf(execution), ...(batch.retry && { retriedAs: batch.retry.name }) }
   },
 
-  *startStep(execution, topic) {
+  *startStep(execution, topic, definition) {
     const { batch, now, settings, state } = execution
-    if (topic !== settings.topic) return "other topic"
-    if (batch.stepAt > now || stepStateOf(execution) !== "due") return false
+    const isOfSameKind = (definition === undefined) === (settings.definition === undefined)
+    if (topic !== settings.topic || !isOfSameKind) return "other topic"
+    if (batch.stepAt > now || stepStateOf(execution) !== "due" || execution.awaitsAttempts) return false
+    if (!matchesDefinition(settings, definition)) {
+      execution.hasMetWrongConsumer = true
+      return "mismatch"
+    }
     const isFenceClosed = yield* execution.closeFence()
     if (!isFenceClosed) return false
     state.owner = yield* execution.ownLease()

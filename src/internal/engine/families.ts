@@ -6,6 +6,7 @@ import type { Meta, Name, Operation } from "../store/protocol.ts"
 import { BatchExecution, newBatchState } from "./batchExecution.ts"
 import { applyJournal } from "./batchJournal.ts"
 import { batchOperations } from "./batchOperations.ts"
+import { retryOperations } from "./batchRetry.ts"
 import { Execution, type Inputs } from "./execution.ts"
 import { operations } from "./operations.ts"
 import type { State, Steps } from "./storage.ts"
@@ -27,7 +28,7 @@ const performing =
     (table as Table)[name](execution, ...args)
 
 /** A batch has the shared operations too. `batchOperations` overrides `pending`, which for a batch lists open jobs. */
-const allBatchOperations = { ...operations, ...batchOperations }
+const allBatchOperations = { ...operations, ...batchOperations, ...retryOperations }
 
 export const familyOf = (inputs: Inputs): Family => {
   const { batch, meta } = inputs.state
@@ -41,7 +42,7 @@ export const familyOf = (inputs: Inputs): Family => {
 
 /** The part of a new name's state that only its family has. */
 export const newFamilyState = (meta: Meta, now: number): Pick<State, "batch"> =>
-  meta.batch === undefined ? {} : { batch: newBatchState(now) }
+  meta.batch === undefined ? {} : { batch: newBatchState(meta.batch, now) }
 
 /** The word for the name's family in a request's `expects`. */
 export const familyNameOf = ({ batch }: Meta): "primitive" | "batch" => (batch === undefined ? "primitive" : "batch")

@@ -7,6 +7,7 @@
 import type * as Effect from "effect/Effect"
 import type { Failure } from "../../Checkpoint.ts"
 import type { Report } from "../rules/rules.ts"
+import type { JobFailure, Retry } from "../store/batchProtocol.ts"
 import type { Meta, Operation, Results, StoreTally, Undelivered } from "../store/protocol.ts"
 
 /** The one row that every name has. Times are milliseconds on the store's clock. */
@@ -55,7 +56,7 @@ export interface BatchState {
   /** Whether `idleLimit` ended the batch. */
   isAbandoned: boolean
   readonly createdAt: number
-  /** The time of the last add, seal or end of an attempt. `idleLimit` counts from here. */
+  /** The time of the last add, seal or end of an attempt, and later that of the batch's end. `idleLimit` counts from here. */
   activeAt: number
   /** The `order` of the job that was added last. */
   lastOrder: number
@@ -68,16 +69,23 @@ export interface BatchState {
   isStepDone: boolean
   /** Whether the fence is closed, so that callers' transactions cannot change the batch. Set only with a `Journal`. */
   isShut?: boolean
+  /** Set while a retry's jobs are being copied. `"cancelled"`: a `cancel` waits for the end of the copy. */
+  copy?: "running" | "cancelled" | undefined
+  /** The batch that retries this one. */
+  retry?: Retry
 }
 
 export interface OpenJob {
   /** How many attempts are alive. */
   readonly live: number
   /** The failure of the latest attempt that failed. */
-  readonly error?: Failure | undefined
+  readonly error?: JobFailure | undefined
   /** Whether the last attempt has failed. The job then fails when no attempt is alive, unless one succeeds first. */
   readonly isDoomed?: boolean
 }
+
+/** A defined batch keeps the failure of a job that failed, and the value of one that succeeded with a value. */
+export type SettledJob = "succeeded" | "failed" | { readonly value: string } | { readonly failure: JobFailure }
 
 /** An open checkpoint. Its row's `group` is the lease that holds it. With no group it waits to be claimed. */
 export interface StoredCheckpoint {
@@ -120,9 +128,12 @@ export interface Values {
   once: null
   /** By job key, in the order added. */
   openJob: OpenJob
-  settledJob: "succeeded" | "failed"
+  /** By job key. These rows are never removed one by one. */
+  settledJob: SettledJob
   /** The keys of the open jobs that have an error, the latest first. */
   failing: null
+  /** A defined batch's data. The one row of this kind has the key `""`. */
+  data: string
 }
 
 export interface Row<Value> {
@@ -136,6 +147,12 @@ export interface Row<Value> {
 
 export interface OrderedRow<Value> extends Row<Value> {
   readonly order: number
+}
+
+export interface RowPage<Value> {
+  readonly rows: ReadonlyArray<Row<Value>>
+  /** The `from` of the next page. The last page has none. */
+  readonly next: string | undefined
 }
 
 /** What a caller's own transaction has done to a batch. A `finish` or a `finishStep` is always a success. */
@@ -162,6 +179,8 @@ export interface Storage<Kinds = Values> {
     kind: Kind,
     query: { readonly limit: number; readonly group: string }
   ): Effect.Effect<ReadonlyArray<Row<Kinds[Kind]>>, Undelivered>
+  /** A page of all rows of a kind, within `pageLimit`, in an order that the store chooses. The first page is from `""`. */
+  listPage<Kind extends keyof Kinds>(kind: Kind, from: string): Effect.Effect<RowPage<Kinds[Kind]>, Undelivered>
   put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void, Undelivered>
   remove(kind: keyof Kinds, key: string): Effect.Effect<void, Undelivered>
   /** Removes every row of a kind. */

@@ -5,7 +5,7 @@ import { serve } from "../engine/serve.ts"
 import type { State } from "../engine/storage.ts"
 import type { Rules } from "../rules/rules.ts"
 import { notHalted } from "../rules/tally.ts"
-import { never, topicHint } from "../store/batchProtocol.ts"
+import { never, topicHint, topicOf } from "../store/batchProtocol.ts"
 import { defaultRetentionMillis } from "../store/client.ts"
 import { lookRequest, type OnHint, type Reply, type Request, type Server } from "../store/protocol.ts"
 import { Alarm } from "./alarm.ts"
@@ -30,11 +30,11 @@ const isExpiredBatch = ({ batch, expiresAt, tally }: State, now: number): boolea
   return batch !== undefined && expiresAt <= now && !hasRunningAttempt
 }
 
-/** When an open batch with no running attempt reaches its `idleLimit`. */
-const idleLimitOf = ({ batch, meta, tally }: State): number | undefined => {
+/** When an open batch with no running attempt reaches its `idleLimit`. A retry that is being copied expires instead. */
+const idleLimitOf = ({ batch, expiresAt, meta, tally }: State): number | undefined => {
   if (batch === undefined || meta.batch === undefined) return undefined
   if (tally.halt !== notHalted || tally.open > 0) return undefined
-  return batch.activeAt + meta.batch.idleMillis
+  return batch.copy === undefined ? batch.activeAt + meta.batch.idleMillis : expiresAt
 }
 
 export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => Rules): Server => {
@@ -49,7 +49,7 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
   const forget = (name: string): void => {
     const stored = names.get(name)
     if (stored === undefined) return
-    const topic = stored.state.meta.batch?.topic
+    const topic = topicOf(stored.state.meta.batch)
     if (topic !== undefined) topics.setLook(topic, name, never)
     stored.alarm.stop()
     names.delete(name)
@@ -78,17 +78,22 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
     const { name } = request
     const now = clock.currentTimeMillisUnsafe()
     const earlier = names.get(name)
-    if (earlier !== undefined && isExpiredBatch(earlier.state, now)) forget(name)
+    if (earlier !== undefined && isExpiredBatch(earlier.state, now)) {
+      forget(name)
+      // A retry whose copy was never completed expires while it is open, so it may have waiters.
+      onHint?.(earlier.state.meta.instance)
+    }
     forgetUnused(now)
 
     const known = names.get(name)
     const storage = known?.storage ?? new MemoryStorage()
     const oldLookAt = known?.state.batch?.lookAt ?? never
+    const wasSealed = known?.state.batch?.isSealed
     const served = Effect.runSync(serve(storage, rulesOf, request, now, now))
     if (served._tag === "Refused") return served.reply
 
     const { state } = served
-    const topic = state.meta.batch?.topic
+    const topic = topicOf(state.meta.batch)
     const lookAt = state.batch?.lookAt ?? never
     if (topic !== undefined) topics.setLook(topic, name, lookAt)
     if (storage.hasAny("state")) {
@@ -100,7 +105,8 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
     }
 
     // No session polls, so each hears of every change. A hint can lead to the next request at once, so hints come last.
-    if (served.isUrgent || served.isChanged) onHint?.(state.meta.instance, request.session)
+    const hasJustBeenSealed = wasSealed === false && state.batch?.isSealed === true
+    if (served.isUrgent || served.isChanged || hasJustBeenSealed) onHint?.(state.meta.instance, request.session)
     if (topic !== undefined && lookAt < oldLookAt) onHint?.(topicHint(topic))
     return served.reply
   }

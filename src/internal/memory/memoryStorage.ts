@@ -1,6 +1,7 @@
 /** One name's rows, in maps. */
 import * as Effect from "effect/Effect"
-import type { OrderedRow, Row, Storage, Values } from "../engine/storage.ts"
+import type { OrderedRow, Row, RowPage, Storage, Values } from "../engine/storage.ts"
+import { pageLimit } from "../store/batchProtocol.ts"
 
 const byKey = (a: Row<unknown>, b: Row<unknown>): number => (a.key < b.key ? -1 : 1)
 const byOrder = (a: Row<unknown>, b: Row<unknown>): number => (a.order ?? 0) - (b.order ?? 0) || byKey(a, b)
@@ -13,6 +14,8 @@ export class Table<Value> {
   /** The row that was added at the end of the map. It may have been removed since. */
   #last: Row<Value> | undefined
   #isSorted = true
+  /** The rows as `page` last found them. A map cannot be read from a given place. */
+  #paged: ReadonlyArray<Row<Value>> = []
 
   put(row: Row<Value>): void {
     const replaced = this.rows.get(row.key)
@@ -38,6 +41,14 @@ export class Table<Value> {
   inGroup(limit: number, group: string): Array<Row<Value>> {
     const members = Array.from(this.rows.values()).filter((row) => row.group === group)
     return members.sort(byKey).slice(0, limit)
+  }
+
+  /** For a kind whose rows have no order and are never replaced or removed, so that each keeps its place in the map. */
+  page(start: number): RowPage<Value> {
+    const end = start + pageLimit.jobs
+    const lacksRows = this.#paged.length < Math.min(end, this.rows.size)
+    if (lacksRows) this.#paged = Array.from(this.rows.values())
+    return { rows: this.#paged.slice(start, end), next: end < this.rows.size ? `${end}` : undefined }
   }
 
   #sort(): void {
@@ -76,6 +87,12 @@ export class MemoryStorage<Kinds = Values> implements Storage<Kinds> {
     { group, limit }: { readonly limit: number; readonly group: string }
   ): Effect.Effect<Array<Row<Kinds[Kind]>>> {
     return Effect.succeed(this.#tableOf(kind)?.inGroup(limit, group) ?? [])
+  }
+
+  /** A page has no limit in bytes, since its rows are not copied. */
+  listPage<Kind extends keyof Kinds>(kind: Kind, from: string): Effect.Effect<RowPage<Kinds[Kind]>> {
+    const start = from === "" ? 0 : Number(from)
+    return Effect.succeed(this.#tableOf(kind)?.page(start) ?? { rows: [], next: undefined })
   }
 
   put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void> {

@@ -1,5 +1,5 @@
 /**
- * For each topic, a sorted set of its batches. An entry's score is when a consumer should look at that batch next.
+ * For each `Topic`, a sorted set of its batches. An entry's score is when a consumer should look at that batch next.
  *
  * In a cluster the index cannot share a slot with every batch, so it changes in calls of its own, and is only a pointer:
  * - An entry is written before its batch. It is dropped only once the finishing step has succeeded, or when it is due and
@@ -12,7 +12,7 @@
  *   an operator every time, and any other process every `mendEveryMillis`.
  */
 import * as Effect from "effect/Effect"
-import { never, topicHint } from "../store/batchProtocol.ts"
+import { never, type Topic, topicHint, topicOf } from "../store/batchProtocol.ts"
 import { promptly } from "../store/client.ts"
 import type { Copy, Reply, Request, Server, Undelivered } from "../store/protocol.ts"
 import type { Connection } from "./connection.ts"
@@ -25,7 +25,7 @@ const mendEveryMillis = 10_000
 
 /** What the main script says of a batch that has a topic. */
 export interface Look {
-  readonly topic: string
+  readonly topic: Topic
   /** When a consumer should look at the batch next. It is `never` once the finishing step has succeeded. */
   readonly at: number
   /** Whether `at` may be earlier than the index has it. */
@@ -85,12 +85,8 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
   const script = yield* makeScript(connection, topicIndexScript)
   const recentlyChecked = new RecentlyChecked()
 
-  const act = (
-    copy: Copy,
-    topic: string,
-    action: Action,
-    ...args: Array<string>
-  ): Effect.Effect<unknown, Undelivered> => script(copy, [`${prefix}:{${topicHint(topic)}}:due`], [action, ...args])
+  const act = (copy: Copy, topic: Topic, action: Action, ...args: Array<string>): Effect.Effect<unknown, Undelivered> =>
+    script(copy, [`${prefix}:{${topicHint(topic)}}:due`], [action, ...args])
 
   const bringForward = (
     action: "lower" | "mend",
@@ -99,7 +95,7 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
   ): Effect.Effect<unknown, Undelivered> => act(copy, topic, action, name, `${at}`, channel, topicHint(topic))
 
   /** A `join` that may create a batch with a topic. */
-  const aroundJoin = Effect.fnUntraced(function* (call: Call, topic: string) {
+  const aroundJoin = Effect.fnUntraced(function* (call: Call, topic: Topic) {
     const { copy, name } = call
     const seenScore = String(yield* act(copy, topic, "expect", name))
     const { look, reply } = yield* call.sending
@@ -112,10 +108,10 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
   })
 
   /** A consumer's look at a batch that the index of `topic` pointed to. */
-  const aroundStartStep = Effect.fnUntraced(function* ({ copy, name, sending }: Call, topic: string) {
+  const aroundStartStep = Effect.fnUntraced(function* ({ copy, name, sending }: Call, topic: Topic) {
     const seenScore = String(yield* act(copy, topic, "score", name))
     const { look, reply } = yield* sending
-    if (look?.topic === topic) {
+    if (look !== undefined && topicHint(look.topic) === topicHint(topic)) {
       yield* afterRequest(act(copy, topic, "raise", name, seenScore, `${look.at}`))
     } else {
       // A name that has passed to a batch of another topic, or of none, is as good as missing.
@@ -129,7 +125,7 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
    * By the time that the score is read, the entry may be that of the name's next batch. So the request is sent again,
    * which changes nothing, and the entry is dropped only if a batch whose step has succeeded is still the one that answers.
    */
-  const dropIfStepIsDone = Effect.fnUntraced(function* ({ copy, name, sending }: Call, topic: string) {
+  const dropIfStepIsDone = Effect.fnUntraced(function* ({ copy, name, sending }: Call, topic: Topic) {
     const seenScore = String(yield* act(copy, topic, "score", name))
     if (seenScore === "") return
     const { look } = yield* sending
@@ -166,12 +162,13 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
     const call: Call = { name: request.name, copy, sending }
     const [first] = request.operations
     if (first?.[0] === "startStep") {
-      const [, topic] = first
-      return aroundStartStep(call, topic)
+      const [, name, definition] = first
+      return aroundStartStep(call, { name, isDefined: definition !== undefined })
     }
     if (first?.[0] === "join") {
       const [, { batch }] = first
-      if (batch?.topic !== undefined) return aroundJoin(call, batch.topic)
+      const topic = topicOf(batch)
+      if (topic !== undefined) return aroundJoin(call, topic)
     }
     return aroundOther(call, request)
   }
@@ -179,7 +176,7 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
   /** The count starts at random, so that processes check different entries. */
   let dueCalls = Math.floor(Math.random() * 2 ** 30)
 
-  const due = Effect.fnUntraced(function* (topic: string, copy: Copy) {
+  const due = Effect.fnUntraced(function* (topic: Topic, copy: Copy) {
     dueCalls++
     const spotCheckNumber = dueCalls % callsPerSpotCheck === 0 ? [`${dueCalls / callsPerSpotCheck}`] : []
     const names = (yield* act(copy, topic, "due", ...spotCheckNumber)) as ReadonlyArray<string>

@@ -3,6 +3,7 @@ import * as Duration from "effect/Duration"
 import * as Schema from "effect/Schema"
 import { decodeFailure } from "../remoteFailure.ts"
 import { makeTally } from "../rules/tally.ts"
+import type { JobFailure, JobPage, ListedJob } from "../store/batchProtocol.ts"
 import type { Meta, Name, Reply, Request, StoreReport, StoreTally } from "../store/protocol.ts"
 import { legacyRuleWords, sharedFields, storedFields } from "./wireFormat.ts"
 
@@ -28,8 +29,12 @@ const OptionalText = Schema.optional(Schema.String)
 const Failure = Schema.Struct({
   label: OptionalText,
   ending: Schema.Literals(["fail", "die", "interrupt"]),
-  message: Schema.String
+  message: Schema.String,
+  typed: OptionalText
 })
+
+const decodeJobFailure = ({ typed, ...failure }: typeof Failure.Type): JobFailure =>
+  typed === undefined ? decodeFailure(failure) : { ...decodeFailure(failure), typed }
 
 const parseReport = Schema.decodeUnknownSync(
   Schema.Struct({
@@ -48,17 +53,25 @@ const decodeReport = (result: unknown): StoreReport => {
     tally: toTally(tally, { kept: 0, left: leaver === null ? 0 : 1, untoldTakeovers: 0 }),
     reason: reason ?? undefined,
     leaver: leaver?.label,
-    failures: failures.map(([_number, failure]) => decodeFailure(failure)),
+    failures: failures.map(([_number, failure]) => decodeJobFailure(failure)),
     isLost
   }
 }
+
+const BatchMeta = Schema.Struct({
+  topic: OptionalText,
+  idleMillis: Count,
+  retentionMillis: Count,
+  definition: Schema.optionalKey(Schema.Struct({ hasData: Schema.Boolean, hasValues: Schema.Boolean })),
+  retryOf: Schema.optionalKey(Schema.Struct({ instance: Schema.String, number: Count }))
+})
 
 const parseMeta = Schema.decodeUnknownSync(
   Schema.Struct({
     instance: Schema.String,
     kind: Schema.Literals([...Object.keys(legacyRuleWords), "Batch"]),
     size: Count,
-    batch: Schema.optionalKey(Schema.Struct({ topic: OptionalText, idleMillis: Count, retentionMillis: Count })),
+    batch: Schema.optionalKey(BatchMeta),
     onFailure: Schema.Literals(["collect", "failFast", "ignore"]),
     onInterrupt: Schema.Literals(["withdraw", "break"]),
     onLeave: Schema.optionalKey(Schema.Literals(["continue", "break"])),
@@ -72,6 +85,21 @@ const decodeMeta = (result: unknown): Meta => ({ onLeave: "continue", whileDrain
 const parseGranted = Schema.decodeUnknownSync(Schema.Struct({ epoch: Count, label: OptionalText }))
 const parseErrors = Schema.decodeUnknownSync(Schema.Struct({ errors: Schema.Array(Failure) }))
 const parsePending = Schema.decodeUnknownSync(Schema.Array(Schema.Struct({ label: OptionalText, age: Count })))
+
+const parseFailure = Schema.decodeUnknownSync(Failure)
+
+/** A page as the script gives it. The script has written all of it but the failures, which it passes on as stored. */
+interface ScriptPage {
+  readonly jobs: ReadonlyArray<Omit<ListedJob, "failure"> & { readonly failure?: unknown }>
+  readonly next?: string
+}
+
+const decodePage = ({ jobs, next }: ScriptPage): JobPage => ({
+  jobs: jobs.map(({ failure, ...job }) =>
+    failure === undefined ? job : { ...job, failure: decodeJobFailure(parseFailure(failure)) }
+  ),
+  next
+})
 
 /** Only results that carry stored data are checked. The rest are words, numbers and booleans of the script's own. */
 const decodeResult = (operation: Name | undefined, result: unknown): unknown => {
@@ -87,7 +115,9 @@ const decodeResult = (operation: Name | undefined, result: unknown): unknown => 
     case "pending":
       return parsePending(result).map(({ age, label }) => ({ label, age: Duration.millis(age) }))
     case "details":
-      return { ...result, errors: parseErrors(result).errors.map(decodeFailure) }
+      return { ...result, errors: parseErrors(result).errors.map(decodeJobFailure) }
+    case "jobs":
+      return decodePage(result as ScriptPage)
     default:
       // Several operations yield a report when the primitive has ended.
       return "tally" in result ? decodeReport(result) : result

@@ -2,6 +2,7 @@
 import type { Failure } from "../../Checkpoint.ts"
 import { cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
 import { cut } from "../text.ts"
+import type { JobFailure } from "../store/batchProtocol.ts"
 import { idOf, type Meta, type Operation, type Request } from "../store/protocol.ts"
 
 /** The fields of a stored tally that the client has too. */
@@ -42,14 +43,15 @@ export const legacyRuleWords: Record<string, { readonly checkpoints: string; rea
   WaitGroup: { checkpoints: "added", counting: "forgiving" }
 }
 
-// The script stores a `meta` and a failure as the JSON text that it is given.
+// The script stores a `meta`, a failure and a retry as the JSON text that it is given.
 
 const metaJson = (meta: Meta): string => JSON.stringify({ ...meta, ...legacyRuleWords[meta.kind] })
 
 const failureJson = (failure: Failure): string => JSON.stringify(encodeFailure(failure))
 
 /** The label is the job's key, which is never cut. */
-const jobFailureJson = (failure: Failure): string => JSON.stringify({ ...encodeFailure(failure), label: failure.label })
+const jobFailureJson = (failure: JobFailure): string =>
+  JSON.stringify({ ...encodeFailure(failure), label: failure.label, typed: failure.typed })
 
 /**
  * The arguments of the script's function for an operation. Lua takes a JSON `null` for a value, so an absent argument is
@@ -58,8 +60,8 @@ const jobFailureJson = (failure: Failure): string => JSON.stringify({ ...encodeF
 const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
   switch (operation[0]) {
     case "join": {
-      const [name, meta] = operation
-      return [name, metaJson(meta), meta.size]
+      const [name, meta, data] = operation
+      return [name, metaJson(meta), meta.size, data]
     }
     case "change": {
       const [name, change, amount, reason, enclosing] = operation
@@ -79,12 +81,16 @@ const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
       return [name, ending, lease, failureJson(failure), member]
     }
     case "finish": {
-      const [name, id, key, end, failure] = operation
-      return [name, id, key, end, failure && jobFailureJson(failure)]
+      const [name, id, key, end, failure, value] = operation
+      return [name, id, key, end, failure === undefined ? false : jobFailureJson(failure), value]
     }
     case "failJob": {
       const [name, key, failure] = operation
       return [name, key, jobFailureJson(failure)]
+    }
+    case "recordRetry": {
+      const [name, retry] = operation
+      return [name, JSON.stringify(retry)]
     }
     default:
       return operation

@@ -27,9 +27,15 @@ export const addStoppedJobs: Change = (tally, _config, jobs) => {
 }
 
 /** The amount is 1 if the job failed. */
-export const settleJob: Change = (tally, config, failed) => {
+export const countSettledJob: Change = (tally, _config, failed) => {
   tally.count--
   tally.failed += failed
+  return "ok"
+}
+
+/** `countSettledJob`, and then the stop that `"failFast"` asks for. */
+export const settleJob: Change = (tally, config, failed) => {
+  countSettledJob(tally, config, failed)
   return failed === 1 && config.onFailure === "failFast" ? halt(tally, config, broken) : "ok"
 }
 

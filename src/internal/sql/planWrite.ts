@@ -1,7 +1,7 @@
 /** Compares what the engine has left with what is stored, and says what to write. Most polls need no write at all. */
 import type { State } from "../engine/storage.ts"
 import { notHalted } from "../rules/tally.ts"
-import { never, topicHint } from "../store/batchProtocol.ts"
+import { never, type Topic, topicHint, topicOf } from "../store/batchProtocol.ts"
 import type { Request } from "../store/protocol.ts"
 import type { NameRow } from "./readQueries.ts"
 import type { Hint } from "./sqlHints.ts"
@@ -17,7 +17,7 @@ export interface Write {
   readonly hints: ReadonlyArray<Hint>
   /** Set if the write takes a free name. `expiredInstance` still has that name in the table, and must give it up. */
   readonly creation:
-    | { readonly name: string; readonly topic: string | undefined; readonly expiredInstance: string | undefined }
+    | { readonly name: string; readonly topic: Topic | undefined; readonly expiredInstance: string | undefined }
     | undefined
   readonly isRemoval: boolean
   /** The fence's new state, if that changes. */
@@ -102,7 +102,7 @@ export const planWrite = (outcome: Outcome): Write | undefined => {
   if (isNameRowSame && !isRemoved && !hasRowChanges(rows)) return undefined
 
   const { instance } = state.meta
-  const topic = state.meta.batch?.topic
+  const topic = topicOf(state.meta.batch)
   const fence = fenceOf(state)
   const isFenceChanged = fence !== before?.fence
 

@@ -101,6 +101,15 @@ export const readInGroup: Query<{ group: string; limit: number }, StoredRow> = {
   parse: parseRow
 }
 
+/** The first rows whose ids lie between two others. `LIMIT (SELECT n)` keeps PostgreSQL from reading them all with a bitmap. */
+export const readBetween: Query<{ after: string; before: string; limit: number }, StoredRow> = {
+  pg: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows
+    WHERE id > :after AND id < :before ORDER BY id LIMIT (SELECT :limit::integer)`,
+  sqlite: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows
+    WHERE id > :after AND id < :before ORDER BY id LIMIT :limit`,
+  parse: parseRow
+}
+
 export const listNames: Query<{ after: string }, string> = {
   pg: (prefix) => `SELECT name FROM ${prefix}_names
     WHERE name > :after AND expires_at > ${pgNow} ORDER BY name LIMIT ${pageLimit}`,

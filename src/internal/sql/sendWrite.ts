@@ -4,7 +4,7 @@ import type { SqlError } from "effect/sql/SqlError"
 import { createFence, deleteFence, stopFence } from "./batchQueries.ts"
 import type { Write } from "./planWrite.ts"
 import type { Dialect, Run } from "./query.ts"
-import { encodeText, rangeOf } from "./rowFormat.ts"
+import { encodeText, encodeTopic, rangeOf } from "./rowFormat.ts"
 import { addHints, formatHint, trimHints } from "./sqlHints.ts"
 import { claimName, deleteRange, deleteRows, insertRows, replaceRows } from "./writeQueries.ts"
 import { retireName, updateName, writeAll } from "./writeQueries.ts"
@@ -56,7 +56,7 @@ export const sendWrite = Effect.fnUntraced(function* (
   const { instance } = nameUpdate
   if (creation !== undefined) {
     if (creation.expiredInstance !== undefined) yield* retire(run, creation.expiredInstance)
-    const topic = creation.topic === undefined ? null : encodeText(creation.topic)
+    const topic = creation.topic === undefined ? null : encodeTopic(creation.topic)
     const claimed = yield* run(claimName, { instance, name: encodeText(creation.name), topic })
     if (claimed.length === 0) return "lost"
   }

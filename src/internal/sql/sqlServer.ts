@@ -14,7 +14,7 @@ import { listDue } from "./batchQueries.ts"
 import { openDatabase } from "./database.ts"
 import { migrate } from "./migrate.ts"
 import { listNames, pageLimit } from "./readQueries.ts"
-import { decodeText, encodeText } from "./rowFormat.ts"
+import { decodeText, encodeText, encodeTopic } from "./rowFormat.ts"
 import { makeHints } from "./sqlHints.ts"
 import { sweepForever } from "./sweep.ts"
 
@@ -56,7 +56,7 @@ export const makeSqlServer = (
       })
 
     const due: Server["due"] = (topic) => {
-      const listing = use((run) => run(listDue, { topic: encodeText(topic) }))
+      const listing = use((run) => run(listDue, { topic: encodeTopic(topic) }))
       return Effect.map(listing, (stored) => ({ names: Array.from(new Set(stored), decodeText) }))
     }
 

@@ -3,12 +3,22 @@
  * run before anything is locked, and its work can be thrown away.
  */
 import * as Effect from "effect/Effect"
-import type { Journal, JournalEntry, OrderedRow, Row, State, Storage, Values } from "../engine/storage.ts"
+import type { Journal, JournalEntry, OrderedRow, Row, RowPage, State, Storage, Values } from "../engine/storage.ts"
+import { pageLimit } from "../store/batchProtocol.ts"
 import type { Undelivered } from "../store/protocol.ts"
 import { rowsOfOperation } from "./likelyRows.ts"
 import type { Run } from "./query.ts"
-import { readInGroup, readInOrder, readRows } from "./readQueries.ts"
-import { addOrSealKind, compareKeys, decodeValue, encodeValue, parseRowId, rowId, stemOfKind } from "./rowFormat.ts"
+import { readBetween, readInGroup, readInOrder, readRows } from "./readQueries.ts"
+import {
+  addOrSealKind,
+  compareKeys,
+  decodeValue,
+  encodeValue,
+  parseRowId,
+  rangeOf,
+  rowId,
+  stemOfKind
+} from "./rowFormat.ts"
 import type { RowToWrite, StoredRow } from "./rowFormat.ts"
 import type { RowWrites } from "./writeQueries.ts"
 
@@ -198,6 +208,18 @@ export class SqlStorage implements Storage {
       compare: byKey
     }
     return this.#list(kind, listing, limit) as Effect.Effect<Array<Row<Values[Kind]>>, Undelivered>
+  }
+
+  /** `from` is the key of the last row of the page before. */
+  listPage<Kind extends keyof Values>(kind: Kind, from: string): Effect.Effect<RowPage<Values[Kind]>, Undelivered> {
+    const after = rowId(this.#instance, kind, from)
+    const before = rangeOf(stemOfKind(this.#instance, kind)).to
+    return Effect.map(this.#run(readBetween, { after, before, limit: pageLimit.jobs }), (found) => {
+      // A row with a group is a receipt that is not counted yet, so its job is still listed as open.
+      const rows = found.filter(({ grp }) => grp === undefined).map(decodeRow) as Array<Row<Values[Kind]>>
+      const last = found.at(pageLimit.jobs - 1)
+      return { rows, next: last && parseRowId(last.id).key }
+    })
   }
 
   put<Kind extends keyof Values>(kind: Kind, row: Row<Values[Kind]>): Effect.Effect<void> {

@@ -7,7 +7,7 @@ import type * as Scope from "effect/Scope"
 import type { Failure, Pending } from "../../Checkpoint.ts"
 import type { ChangeName, Policy, Report, Verdict } from "../rules/rules.ts"
 import type { Tally } from "../rules/tally.ts"
-import type { BatchMeta, BatchOperations, Due } from "./batchProtocol.ts"
+import type { BatchMeta, BatchOperations, Due, Topic } from "./batchProtocol.ts"
 import type { Diversion, Transactions } from "./transactionProtocol.ts"
 
 /** How many holders one `takenOver` yields. */
@@ -42,8 +42,8 @@ export type Granted = { readonly epoch: number; readonly label?: string | undefi
 
 /** A checkpoint has an `id`, and a `holder` that differs for each claim, so that only the latest can settle it. */
 export interface Operations extends BatchOperations {
-  /** Creates the primitive if the name is free. */
-  join(wanted: Meta): Meta
+  /** Creates the primitive if the name is free. `data` is for a defined batch, and is stored only by that creation. */
+  join(wanted: Meta, data?: string): Meta
   meta(): Meta
   /** `meta` without any write, so that it works on a store that is full. */
   instance(): Meta
@@ -109,8 +109,11 @@ const reads = new Set<Name>([
   "holds",
   "idle",
   "jobStates",
+  "jobs",
+  "data",
   "progress",
-  "details"
+  "details",
+  "retryStatus"
 ])
 
 /** What the store has acknowledged to a session. A store that lacks any of it has lost changes, as in a failover. */
@@ -253,7 +256,7 @@ export interface Server {
   /** Passes hints on until it is cut off or its scope closes. */
   readonly listen: (onHint: OnHint) => Effect.Effect<void, unknown, Scope.Scope>
   /** Batches of the topic whose finishing step may be due. Its cost must not depend on how many others there are. */
-  readonly due: (topic: string, copy: Copy) => Effect.Effect<Due, Undelivered>
+  readonly due: (topic: Topic, copy: Copy) => Effect.Effect<Due, Undelivered>
   /** A page of all names. The first page is from `""`. A name may come twice, or be gone by now. */
   readonly names: (from: string, copy: Copy) => Effect.Effect<NamePage, Undelivered>
   readonly inProcess?: InProcess

@@ -9,19 +9,44 @@ import { never, ordersPerMilli, stepBackoffMillis } from "../../store/batchProto
  * Gives more of `reads` and `writes`.
  */
 export const batchOperations: string = /* lua */ `
+-- By place in keys, a true value for each job that is settled.
+local function find_settled(keys)
+  local settled = {}
+  if batch.succeeded + batch.failed == 0 or #keys == 0 then return settled end
+  if settings.definition then
+    -- Reading the jobs would copy each one's value into the script.
+    for place, key in ipairs(keys) do
+      settled[place] = call('HEXISTS', JOBS, key) == 1 and not call('ZSCORE', QUEUED, key)
+    end
+  else
+    for place, stored in ipairs(call('HMGET', JOBS, unpack(keys))) do settled[place] = state_of_settled(stored) end
+  end
+  return settled
+end
+
+-- The twin of matchesDefinition in store/batchProtocol.ts.
+local function matches_definition(wanted)
+  local definition = settings.definition
+  if not definition or not wanted then return definition == wanted end
+  return settings.topic == wanted.topic and definition.hasData == wanted.hasData
+    and definition.hasValues == wanted.hasValues
+end
+
+function reads.data()
+  local data = call('HGET', STATE, 'data')
+  return data and cjson.encode(data) or 'null'
+end
+
 function writes.add(keys)
   local is_open = is_batch_open()
   if not is_open and tally.halt ~= SEALED then return reads.report() end
 
-  -- JOBS is read only to find the keys that are settled.
-  local stored_jobs = {}
-  if batch.succeeded + batch.failed > 0 and #keys > 0 then stored_jobs = call('HMGET', JOBS, unpack(keys)) end
-
+  local settled = find_settled(keys)
   local settled_places = {}
   local zadd_arguments, size = {}, 0
   local order = math.max(batch.lastOrder, (now - batch.createdAt) * ${ordersPerMilli} - 1)
   for place, key in ipairs(keys) do
-    if SETTLED[stored_jobs[place]] then
+    if settled[place] then
       -- The client counts places from 0.
       settled_places[#settled_places + 1] = place - 1
     elseif not is_open then
@@ -53,7 +78,8 @@ function writes.seal()
   return 'null'
 end
 
-function writes.start(attempt_id, key, process)
+function writes.start(attempt_id, key, process, definition)
+  if not matches_definition(definition) then return '"mismatch"' end
   local state, job = look_up(key)
   if not job then return quoted(state) end
   tally.issued = tally.issued + 1
@@ -66,7 +92,7 @@ function writes.start(attempt_id, key, process)
   return '"open"'
 end
 
-function writes.finish(attempt_id, key, attempt_end, failure)
+function writes.finish(attempt_id, key, attempt_end, failure, value)
   -- An attempt whose lease has expired is not stored any more, and its result counts all the same.
   local attempt = load_checkpoint(attempt_id)
   if attempt then end_attempt(attempt_id, attempt) end
@@ -76,7 +102,7 @@ function writes.finish(attempt_id, key, attempt_end, failure)
   if attempt then set_live(job, job.live - 1) end
 
   if attempt_end == 'succeeded' then
-    settle_job(key, job, nil)
+    settle_job(key, job, nil, value)
     return '"open"'
   end
   if failure then
@@ -152,12 +178,19 @@ function reads.details()
     local job = cjson.decode(call('HGET', JOBS, key))
     return job.error
   end)
-  return '{"running":' .. running .. ',"errors":' .. errors .. ',"step":' .. quoted(step_state()) .. '}'
+  local retry = call('HGET', STATE, 'retry')
+  local retried_as = retry and ',"retriedAs":' .. cjson.encode(cjson.decode(retry).name) or ''
+  return '{"running":' .. running .. ',"errors":' .. errors .. ',"step":' .. quoted(step_state()) .. retried_as .. '}'
 end
 
-function writes.startStep(topic)
-  if topic ~= settings.topic then return '"other topic"' end
-  if batch.stepAt > now or step_state() ~= 'due' then return 'false' end
+function writes.startStep(topic, definition)
+  local is_of_same_kind = (definition == nil) == (settings.definition == nil)
+  if topic ~= settings.topic or not is_of_same_kind then return '"other topic"' end
+  if batch.stepAt > now or step_state() ~= 'due' or awaits_attempts() then return 'false' end
+  if not matches_definition(definition) then
+    execution.has_met_wrong_consumer = true
+    return '"mismatch"'
+  end
   call('HSET', STATE, 'owner', own_lease())
   return 'true'
 end

@@ -2,7 +2,7 @@
  * The twin of `rules/batchRules.ts`. `tally.count` is of the open jobs, `tally.initial` of all jobs, and a checkpoint is
  * one attempt. A batch is waiting, also at zero, until it is halted.
  *
- * It is one branch of `rules`, and adds `rules.halt`, `rules.settle_job` and `rules.add_failures`.
+ * It is one branch of `rules`, and adds `rules.halt`, `rules.count_settled_job`, `rules.settle_job` and `rules.add_failures`.
  */
 export const batchRules: string = /* lua */ `
 rules.is_final = true
@@ -28,9 +28,14 @@ function rules.changes.cancel()
 end
 
 -- failures is 1 if the job failed, and 0 if it succeeded.
-function rules.settle_job(failures)
+function rules.count_settled_job(failures)
   tally.count = tally.count - 1
   tally.failed = tally.failed + failures
+  return 'ok'
+end
+
+function rules.settle_job(failures)
+  rules.count_settled_job(failures)
   if failures == 1 and meta.onFailure == 'failFast' then return rules.halt(BROKEN) end
   return 'ok'
 end

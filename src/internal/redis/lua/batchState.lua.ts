@@ -1,9 +1,10 @@
 import { listLimit } from "../../rules/tally.ts"
-import { lostJobMessage, never, unsealedMessage } from "../../store/batchProtocol.ts"
+import { lostJobMessage, unsealedMessage } from "../../store/batchProtocol.ts"
 
 /**
  * The field `batch` of `STATE` is a JSON array of these numbers, in this order. The engine's `BatchState` explains them.
- * `sealed`, `abandoned` and `stepDone` are 0 or 1.
+ * `sealed`, `abandoned` and `stepDone` are 0 or 1. Version 1.1.0 would drop a number that was added, so `copy` is a field
+ * of its own.
  */
 const storedFields = [
   "succeeded",
@@ -27,34 +28,42 @@ const eachField = (toLua: (field: string, index: number) => string, separator = 
  * A batch's jobs and attempts, and when it ends. The twin of the engine's `BatchExecution`.
  *
  * - `QUEUED`, a sorted set, has the key of every open job, in the order added.
- * - `JOBS`, a hash, has `s` for a job that succeeded and `f` for one that failed. For an open job that has been attempted
- *   it has the JSON of the engine's `OpenJob`: `live`, `error` and `doomed`.
+ * - `JOBS`, a hash, has `s` for a job that succeeded and `f` for one that failed. In a defined batch the job's value or
+ *   its failure follows that letter. For an open job that has been attempted it has the JSON of the engine's `OpenJob`:
+ *   `live`, `error` and `doomed`.
  * - `FAILING`, a sorted set, has the keys of the open jobs that have an error, the latest first.
  *
  * An attempt is a checkpoint whose label is its job's key.
  *
  * Needs every fragment up to `leases`, and `batchRules`.
- * Gives those keys, `batch`, `settings`, `SETTLED`, `is_batch_open`, `has_step_owner`, `look_up`, `set_live`,
- * `settle_job`, `save_job`, `end_attempt`, and the functions of `batchFamily`.
+ * Gives those keys, `batch`, `settings`, `is_batch_open`, `is_copying`, `has_step_owner`, `awaits_attempts_until`,
+ * `awaits_attempts`, `state_of_settled`, `state_of_unsettled`, `look_up`, `set_live`, `settle_job`, `save_job`,
+ * `end_attempt`, `failure_of_abandoned`, `store_batch`, and all but `save` of `batchFamily`.
  */
 export const batchState: string = /* lua */ `
 local JOBS, QUEUED, FAILING = KEYS[9], KEYS[10], KEYS[11]
-local SETTLED = { s = 'succeeded', f = 'failed' }
 local settings = meta.batch
 
-local stored_batch = call('HGET', STATE, 'batch')
+local stored_batch, stored_copy = unpack(call('HMGET', STATE, 'batch', 'copy'))
 local batch
 if stored_batch then
   local values = cjson.decode(stored_batch)
-  batch = { ${eachField((field, index) => `${field} = values[${index + 1}]`)} }
+  batch = { ${eachField((field, index) => `${field} = values[${index + 1}]`)}, copy = stored_copy }
 else
   batch = { ${eachField((field) => `${field} = 0`)} }
   batch.createdAt = now
   batch.activeAt = now
+  -- Redis gives a missing field as false, so false also stands for no copy here.
+  batch.copy = settings.retryOf ~= nil and 'running'
 end
 
 local function is_batch_open()
   return tally.halt == NOT_HALTED
+end
+
+-- Whether this is a retry whose jobs are still being copied. Only a loss of writes can end such a batch.
+local function is_copying()
+  return batch.copy and is_batch_open()
 end
 
 -- The field 'owner' has the lease under which the finishing step runs.
@@ -62,13 +71,37 @@ local function has_step_owner()
   return call('HEXISTS', STATE, 'owner') == 1
 end
 
+-- For a batch that has ended: the time until which its finishing step waits for attempts that are alive.
+local function awaits_attempts_until()
+  -- batch.activeAt becomes the time of the end only after the request that ends the batch.
+  local ended_at = before.is_final and batch.activeAt or now
+  return ended_at + settings.idleMillis
+end
+
+local function awaits_attempts()
+  return tally.open > 0 and now < awaits_attempts_until()
+end
+
+local STATE_BY_LETTER = { s = 'succeeded', f = 'failed' }
+
+-- Takes what JOBS has for a job, which is false if JOBS has nothing. Returns a false value unless the job is settled.
+local function state_of_settled(stored)
+  return stored and STATE_BY_LETTER[string.sub(stored, 1, 1)]
+end
+
+-- The state of the jobs in QUEUED. A batch that stops leaves them stored as they were.
+local function state_of_unsettled()
+  if is_batch_open() then return 'open' end
+  return batch.abandoned == 1 and 'failed' or 'cancelled'
+end
+
 -- Returns the job's state, and also the job if it is open.
 local function look_up(key)
   local stored = call('HGET', JOBS, key)
-  if SETTLED[stored] then return SETTLED[stored] end
+  local settled_state = state_of_settled(stored)
+  if settled_state then return settled_state end
   if not stored and not call('ZSCORE', QUEUED, key) then return 'missing' end
-  -- A batch that stops leaves its open jobs stored as they were.
-  if not is_batch_open() then return batch.abandoned == 1 and 'failed' or 'cancelled' end
+  if not is_batch_open() then return state_of_unsettled() end
   return 'open', stored and cjson.decode(stored) or { live = 0 }
 end
 
@@ -79,11 +112,14 @@ local function set_live(job, live)
   job.live = live
 end
 
--- The failure is JSON, or nil for a success.
-local function settle_job(key, job, failure)
+-- The failure is JSON, or nil for a success. Only a success can have a value.
+local function settle_job(key, job, failure, value)
   call('ZREM', QUEUED, key)
   if job.error then call('ZREM', FAILING, key) end
-  write('HSET', JOBS, key, failure and 'f' or 's')
+  local letter = failure and 'f' or 's'
+  -- A plain batch stores only the letter, which is all that version 1.1.0 can read.
+  local kept = settings.definition and (failure or value) or ''
+  write('HSET', JOBS, key, letter .. kept)
   if failure then
     batch.failed = batch.failed + 1
   else
@@ -96,7 +132,8 @@ local function settle_job(key, job, failure)
     extra.recorded_takeovers = extra.recorded_takeovers + 1
   end
   set_live(job, 0)
-  apply(rules.settle_job, failure and 1 or 0, failure)
+  local change = is_copying() and rules.count_settled_job or rules.settle_job
+  apply(change, failure and 1 or 0, failure)
 end
 
 -- A job whose last attempt has failed waits for its other attempts, since one may yet succeed, and then fails.
@@ -120,12 +157,19 @@ end
 local function lapse_attempt(id, attempt)
   end_attempt(id, attempt)
   -- During reap, tally.checkAt is the time at which the lease expired.
-  batch.activeAt = math.max(batch.activeAt, math.min(now, tally.checkAt))
+  if is_batch_open() then batch.activeAt = math.max(batch.activeAt, math.min(now, tally.checkAt)) end
   local key = attempt.label
   local _, job = look_up(key)
   if not job then return end
   set_live(job, job.live - 1)
   save_job(key, job)
+end
+
+-- The failure, as JSON, of a job that was open when its batch reached the idleLimit.
+local function failure_of_abandoned(key)
+  local stored = call('HGET', JOBS, key)
+  local latest_error = stored and cjson.decode(stored).error
+  return latest_error or failure_json(key, '${lostJobMessage}')
 end
 
 -- Fails a batch that has reached its idleLimit, and with it every open job.
@@ -134,10 +178,7 @@ local function abandon_batch()
   local room_in_list = ${listLimit} - tally.failed
   local listed = {}
   if room_in_list > 0 then listed = call('ZRANGE', QUEUED, '0', digits(room_in_list - 1)) end
-  for _, key in ipairs(listed) do
-    local _, job = look_up(key)
-    apply(rules.add_failures, 1, job.error or failure_json(key, '${lostJobMessage}'))
-  end
+  for _, key in ipairs(listed) do apply(rules.add_failures, 1, failure_of_abandoned(key)) end
   if open_jobs == 0 then apply(rules.add_failures, 1, failure_json(nil, '${unsealedMessage}')) end
   -- The jobs that no error has room to list are only counted.
   apply(rules.add_failures, open_jobs - #listed)
@@ -148,7 +189,7 @@ end
 
 -- Ends a batch that is complete, or that has been idle for too long.
 local function review_batch()
-  if not is_batch_open() then return end
+  if not is_batch_open() or is_copying() then return end
   if batch.sealed == 1 and tally.count == 0 then
     apply(rules.halt, SEALED)
   elseif tally.open == 0 and now >= batch.activeAt + settings.idleMillis then
@@ -161,60 +202,10 @@ local function is_idle_look(results)
   return first_operation == 'startStep' and results[1] ~= 'true'
 end
 
--- The earliest time at which the batch can reach its idleLimit. It is not idle while an attempt runs.
-local function idle_at()
-  local active_at = tally.open > 0 and now or batch.activeAt
-  return active_at + settings.idleMillis
-end
-
--- A batch is kept until it has ended and its finishing step has succeeded, and then for its retention.
-local function update_batch_expiry(needs_step)
-  local retention = settings.retentionMillis
-  if needs_step or is_batch_open() then
-    local expiry = needs_step and ${never} or idle_at() + request.leaseMillis + retention
-    -- Putting the expiry off takes a command for each key, so it is done only for a gain of a second,
-    -- or of a tenth of the retention.
-    if expiry - tally.expiresAt > math.min(1000, retention / 10) then set_expiry(expiry) end
-    extra.is_extended = true
-  elseif extra.is_extended then
-    set_expiry(now + retention)
-    extra.is_extended = false
-  end
-end
-
--- When a consumer of the topic should next look at a batch whose finishing step has not succeeded.
--- Nothing announces that a lease has expired. So if an expiry would fail a doomed job or free the finishing step, the
--- look is at the time when the lease may have expired.
-local function next_look_at()
-  local lease_may_end_at = now + request.leaseMillis
-  if is_batch_open() then
-    if batch.doomed > 0 then return math.min(idle_at(), lease_may_end_at) end
-    return idle_at()
-  end
-  if has_step_owner() then return lease_may_end_at end
-  return batch.stepAt
-end
-
--- For a batch with a topic, save_batch returns the reply's field 'look', which is the Look of batchTopicIndex.ts.
-local function save_batch(is_write)
-  local needs_step = settings.topic ~= nil and batch.stepDone == 0
-  update_batch_expiry(needs_step)
+local function store_batch()
   local encoded = string.format('[${eachField(() => "%d", ",")}]', ${eachField((field) => `batch.${field}`)})
   if encoded ~= stored_batch then call('HSET', STATE, 'batch', encoded) end
-  if settings.topic == nil then return nil end
-
-  local look_at = needs_step and next_look_at() or ${never}
-  -- The index must be told if the look is due now, or if this write may have doomed a job.
-  local may_be_sooner = look_at <= now or (is_write and is_batch_open() and batch.doomed > 0)
-  return string.format('"look":{"topic":%s,"at":%d,"mayBeSooner":%s}',
-    cjson.encode(settings.topic), look_at, tostring(may_be_sooner))
+  if batch.copy == stored_copy then return end
+  if batch.copy then call('HSET', STATE, 'copy', batch.copy) else call('HDEL', STATE, 'copy') end
 end
 `
-
-/** A batch's hooks. `serveRequest` says what each is for. */
-export const batchFamily: string = /* lua */ `{
-  on_lapse = lapse_attempt,
-  review = review_batch,
-  is_idle_look = is_idle_look,
-  save = save_batch
-}`

@@ -5,11 +5,14 @@
  * Users' text is only ever data in the request.
  *
  * The fragments below are joined into one Lua chunk, so each sees the locals of those before it. Each fragment's comment
- * says which fragments it needs, and which locals it gives. No fragment redefines another's function. When adding locals,
- * mind Lua's limits: 200 locals in a chunk, and 60 upvalues in a function.
+ * says which fragments it needs, and which locals it gives. Only `batchRetry` replaces another's function. When
+ * adding locals, mind Lua's limits: 200 locals in a chunk, and 60 upvalues in a function.
  */
+import { batchListing } from "./batchListing.lua.ts"
 import { batchOperations } from "./batchOperations.lua.ts"
-import { batchFamily, batchState } from "./batchState.lua.ts"
+import { batchRetry } from "./batchRetry.lua.ts"
+import { batchState } from "./batchState.lua.ts"
+import { batchFamily, batchTimes } from "./batchTimes.lua.ts"
 import { bulk } from "./bulk.lua.ts"
 import { checkpoints } from "./checkpoints.lua.ts"
 import { commands } from "./commands.lua.ts"
@@ -44,7 +47,10 @@ ${sharedOperations}
 local family
 if is_batch then
   ${batchState}
+  ${batchTimes}
   ${batchOperations}
+  ${batchListing}
+  ${batchRetry}
   family = ${batchFamily}
 else
   ${bulk}

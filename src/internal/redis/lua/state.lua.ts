@@ -4,6 +4,8 @@ import { storedFields } from "../wireFormat.ts"
 const primitiveFormat = "1"
 /** A batch has a format of its own, which also keeps version 1.0.0 away from it. */
 const batchFormat = "batch 1"
+/** Version 1.1.0 would take a job with a value for an open one, so it must refuse a defined batch. */
+const definedBatchFormat = "defined batch 1"
 
 const eachField = (toLua: (field: string, index: number) => string, separator = ", "): string =>
   storedFields.map(toLua).join(separator)
@@ -34,17 +36,21 @@ local format, stored_meta, stored_tally, stored_extra, stored_session =
 if not format then
   if call('EXISTS', STATE) == 1 then return refuse('Corrupt', 'the state has no format version') end
   if first_operation ~= 'join' then return refuse('Missing') end
-  local _, wanted_meta, size = unpack(operations[1])
+  local _, wanted_meta, size, data = unpack(operations[1])
   local new_tally = { ${eachField((field) => `${field} = 0`)} }
   new_tally.count = size
   new_tally.initial = size
-  format = request.expects == 'batch' and '${batchFormat}' or '${primitiveFormat}'
+  format = '${primitiveFormat}'
+  if request.expects == 'batch' then
+    format = cjson.decode(wanted_meta).batch.definition and '${definedBatchFormat}' or '${batchFormat}'
+  end
   stored_meta = wanted_meta
   stored_tally = encode_tally(new_tally)
   -- An earlier holder of the name may have left some of its keys.
   call('UNLINK', unpack(KEYS))
   call('HSET', STATE, 'format', format, 'meta', stored_meta, 'tally', stored_tally)
-elseif format ~= '${primitiveFormat}' and format ~= '${batchFormat}' then
+  if data then call('HSET', STATE, 'data', data) end
+elseif format ~= '${primitiveFormat}' and format ~= '${batchFormat}' and format ~= '${definedBatchFormat}' then
   return refuse('UnsupportedFormat', format)
 end
 
@@ -100,6 +106,8 @@ local execution = {
   -- Whether every other process must hear of the request.
   is_urgent = false,
   is_removed = false,
+  -- Whether the request came from a consumer of a batch's topic whose definition does not match the batch.
+  has_met_wrong_consumer = false,
   -- The latest of the times that the request has set for claiming a checkpoint.
   latest_claim_by = 0
 }
