@@ -1,4 +1,5 @@
 /** Requests of the store protocol, for tests that speak to a server without the client. */
+import { Effect } from "effect"
 import { nothingSeen } from "../../../src/internal/store/protocol.ts"
 
 let sessions = 0
@@ -34,3 +35,21 @@ export const joining = (kind: string, size: number, fields = {}) => [
     ...fields
   }
 ]
+
+export const definition = { topic: "topic", hasData: true, hasValues: true }
+
+/** The `join` of a batch that matches `definition`. */
+export const joiningDefined = (settings = {}, fields = {}) => {
+  const { topic, ...flags } = definition
+  const batch = { topic, idleMillis: 5000, retentionMillis: 1_000_000, definition: flags, ...settings }
+  return [...joining("Batch", 0, { batch, ...fields }), '{"customer":[]}']
+}
+
+/** Every page of a batch's jobs. `ask` sends one operation, and yields its result. */
+export const pagesOf = Effect.fnUntraced(function* (ask: (operation) => Effect.Effect<any, any>, from = "") {
+  const pages = [yield* ask(["jobs", from])]
+  while (pages.at(-1).next !== undefined) pages.push(yield* ask(["jobs", pages.at(-1).next]))
+  return pages
+})
+
+export const jobsIn = (pages) => pages.flatMap(({ jobs }) => jobs).sort((a, b) => (a.key < b.key ? -1 : 1))

@@ -13,6 +13,7 @@ import { batchRules } from "../../../src/internal/rules/batchRules.ts"
 import { range, seeded } from "../../support/helpers.ts"
 import { uniqueName } from "../../support/redis.ts"
 import { describeWithRedis, useRedis } from "../../support/redisSuite.ts"
+import { jobsIn, pagesOf, requestOf } from "./requests.ts"
 
 const firstSeed = Number(process.env.TWINS_SEED ?? 1)
 const runs = Number(process.env.TWINS_RUNS ?? 25)
@@ -31,8 +32,16 @@ const steps = {
   Barrier: `${everywhere} arrive arrive arrive withdraw withdraw withdraw outcome outcome restart`,
   Batch:
     "read report pending meta idle abandon enter outcome progress details details jobStates addKeys addKeys addKeys " +
-    "start start start start start start finish finish finish finish startStep startStep finishStep finishStep end"
+    "start start start start start start finish finish finish finish startStep startStep finishStep finishStep end " +
+    "data retryStatus"
 }
+const ofDefinedBatch = `${steps.Batch} retryStatus recordRetry end`
+const ofRetry = `${ofDefinedBatch} copyJobs copyJobs copyJobs copyJobs end endCopy`
+
+/** What cjson would change, if it parsed them. */
+const texts = [[], {}, 0.1 + 0.2, 2 ** 53, "\0\ud800é/", { cause: "rain", age: null }].map((value) =>
+  JSON.stringify(value)
+)
 
 /** Redis keeps a cause as text, and has no use for a report's `kept`. */
 const comparable = (reply) =>
@@ -49,7 +58,8 @@ const comparable = (reply) =>
 /** Few of the usual runs stay in a drain for long. */
 const duringDrain = "issue issue issue add add beginDrain settle handOff claim pending"
 
-const randomSessions = (kind, below, names) => {
+const randomSessions = (meta, below, names) => {
+  const { kind } = meta
   const pick = (list) => list[below(list.length)]
   const sessions = range(3).map((index) => ({ id: `s${index}`, sequence: 0, lease: "", seen: nothingSeen, ids: 0 }))
   const [checkpoints, waits, leases] = [[["none", "none"]], [[1, "none"]], ["none"]] as Array<Array<any>>
@@ -57,6 +67,20 @@ const randomSessions = (kind, below, names) => {
   const failure = () => ({ label: pick([undefined, "a", 'é"\n']), cause: pick([Cause.fail("no"), Cause.interrupt()]) })
   const anyKey = () => pick(["a", "b", "c", "d", "s", 'é"\0'])
   const attempts = [["none", "a"]]
+  const isDefined = () => meta.batch.definition !== undefined
+  const anyValue = () => (meta.batch.definition?.hasValues ? pick(texts) : undefined)
+  const jobFailure = (label) => ({ ...failure(), label, typed: isDefined() ? pick([undefined, ...texts]) : undefined })
+  /** Mostly the batch's own. */
+  const anyDefinition = () => {
+    const own = isDefined() ? { topic: meta.batch.topic, ...meta.batch.definition } : undefined
+    const other = { topic: pick([undefined, "topic"]), hasData: below(2) === 0, hasValues: below(2) === 0 }
+    return below(5) > 0 ? own : pick([undefined, other, other])
+  }
+  const copiedJob = (key) =>
+    pick([
+      { key, isSucceeded: false },
+      { key, isSucceeded: true, value: anyValue() }
+    ])
   const batchOperation = (name, session, fresh) => {
     const [[id, attempted], key] = [recent(attempts), anyKey()]
     const end = pick(["succeeded", "failed", "failed", "retry", "interrupted"])
@@ -64,16 +88,25 @@ const randomSessions = (kind, below, names) => {
     return {
       idle: ["idle", 1000],
       addKeys: ["add", Array.from(new Set(range(below(5)).map(anyKey)))],
-      start: ["start", fresh, key, session.id],
-      finish: ["finish", id, attempted, end, /failed|retry/.test(end) ? { ...failure(), label: attempted } : undefined],
+      start: ["start", fresh, key, session.id, anyDefinition()],
+      finish: [
+        "finish",
+        id,
+        attempted,
+        end,
+        /failed|retry/.test(end) ? jobFailure(attempted) : undefined,
+        end === "succeeded" ? anyValue() : undefined
+      ],
+      copyJobs: ["copyJobs", Array.from(new Set(range(below(4)).map(anyKey)), copiedJob)],
+      recordRetry: ["recordRetry", { name: `é"/#${below(9)}`, instance: fresh }],
       jobStates: ["jobStates", range(below(4)).map(anyKey)],
-      startStep: ["startStep", pick(["topic", "topic", "topic", "other"])],
+      startStep: ["startStep", pick(["topic", "topic", "topic", "other"]), anyDefinition()],
       finishStep: [
         "finishStep",
         recent(leases),
         pick(["retry", "retry", "interrupted", below(3) ? "retry" : "succeeded"])
       ],
-      end: pick([["seal"], ["seal"], ["failJob", key, { ...failure(), label: key }], ["change", "cancel", 0, "why"]])
+      end: pick([["seal"], ["seal"], ["failJob", key, jobFailure(key)], ["change", "cancel", 0, "why"]])
     }[name]
   }
   const operation = (session) => {
@@ -112,7 +145,7 @@ const randomSessions = (kind, below, names) => {
     if (reply.lease !== "") leases.push(reply.lease)
     for (const result of reply.results) if (result?.ending) waits.push([result.ending, reply.lease || "none"])
   }
-  return { pick, sessions, operation, learn }
+  return { sessions, operation, learn }
 }
 
 describeWithRedis("the script and the engine", () => {
@@ -120,7 +153,7 @@ describeWithRedis("the script and the engine", () => {
 
   const compare = Effect.fnUntraced(function* (kind, seed, names = steps[kind], stepsPerLoss = 120) {
     const below = seeded(seed)
-    const { learn, operation, pick, sessions } = randomSessions(kind, below, names)
+    const pick = (list) => list[below(list.length)]
     // A day ahead, so that Redis expires no key by its own clock.
     let now = Date.now() + 86_400_000
     let lookAt = never
@@ -148,6 +181,17 @@ describeWithRedis("the script and the engine", () => {
     if (kind === "Batch") {
       meta.onFailure = pick(["collect", "collect", "failFast"])
       meta.batch = { topic: pick([undefined, "topic", "topic"]), idleMillis: pick([1200, 10 ** 6]), retentionMillis }
+    }
+    if (names === ofDefinedBatch || names === ofRetry) {
+      meta.batch.definition = { hasData: below(2) === 0, hasValues: below(4) > 0 }
+      if (meta.batch.definition.hasData) join.push(pick(texts))
+      if (names === ofRetry) meta.batch.retryOf = { instance: "zero", number: 2 }
+    }
+    const { learn, operation, sessions } = randomSessions(meta, below, names)
+    /** The two put their pages together differently, so only the whole lists are compared. */
+    const listJobs = (send) => {
+      const ask = (page) => Effect.map(send(requestOf(name, [page])), ({ results }: any) => results[0])
+      return Effect.map(pagesOf(ask), (pages) => comparable(jobsIn(pages)))
     }
     const sent: Array<any> = []
 
@@ -189,6 +233,13 @@ describeWithRedis("the script and the engine", () => {
         assert.strictEqual(state.expiresAt, JSON.parse(stored)[17], story)
         assert.strictEqual(state.batch?.lookAt ?? never, lookAt, story)
       }
+      if (kind === "Batch" && step % 19 === 0) {
+        const inEngine = yield* listJobs((page) =>
+          Effect.map(serve(storage, rulesOf, page, now, now), (served) => served.reply)
+        )
+        const inRedis = yield* listJobs((page) => redis.send(page, { ...unwatchedCopy, sentAt: now }))
+        assert.deepStrictEqual(inEngine, inRedis, story)
+      }
       if (!isRepeat) learn(session, reply)
       now += pick([0, 0, 0, 1, 20, 20, 300, 300, 1100, below(10) === 0 ? 11_000 : 0])
     }
@@ -198,6 +249,13 @@ describeWithRedis("the script and the engine", () => {
     it.live(
       `answer alike for a ${kind}`,
       () => Effect.forEach(range(kind === "Batch" ? 2 * runs : runs), (run) => compare(kind, firstSeed + run)) as any
+    )
+  }
+
+  for (const [what, names] of Object.entries({ "a defined batch": ofDefinedBatch, "a retry": ofRetry })) {
+    it.live(
+      `answer alike for ${what}`,
+      () => Effect.forEach(range(runs), (run) => compare("Batch", firstSeed + run, names)) as any
     )
   }
 

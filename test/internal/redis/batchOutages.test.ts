@@ -110,7 +110,11 @@ describeWithRedis("a batch on Redis", () => {
         const [acknowledged, next] = [new Set<string>(), yield* using(storeAt(server.url, settings))]
         yield* logsOf(Effect.exit(dying(produceAndWork(acknowledged))))
         yield* next(produceAndWork(acknowledged))
-        assert.deepStrictEqual(yield* command("ZRANGEBYSCORE", indexOf(settings), "-inf", Date.now() + 1), ["batch"])
+        const [name, lookAt] = (yield* command("ZRANGE", indexOf(settings), 0, -1, "WITHSCORES")).flat()
+        // The step waits for the lease of a dead worker's attempt.
+        const hasAttempt = (yield* command("EXISTS", `${settings.prefix}:{batch}:open`)) === 1
+        const dueBy = Date.now() + 1 + (hasAttempt ? settings.lease : 0)
+        assert.deepStrictEqual([name, Number(lookAt) <= dueBy], ["batch", true])
         assertSummary(yield* (yield* next(consumer(topic))).next)
         yield* indexEmpties(settings)
         return calls > fatal

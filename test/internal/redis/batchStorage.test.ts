@@ -3,6 +3,8 @@ import { Cause, Effect } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { readFileSync } from "node:fs"
+import { makeRedisServer } from "../../../src/internal/redis/redisServer.ts"
+import { unwatchedCopy } from "../../../src/internal/store/protocol.ts"
 import { failedLabels, failsWith, logsOf, range, storeFailure } from "../../support/helpers.ts"
 import { storeAt } from "../../support/redis.ts"
 import { describeWithRedis, liveTest, soon, storeTests, useRedis, using } from "../../support/redisSuite.ts"
@@ -22,6 +24,7 @@ import {
   stepIs,
   succeed
 } from "../batch/tools.ts"
+import { requestOf } from "../engine/requests.ts"
 import { actionOf, indexOf, intercepting, topic } from "./interception.ts"
 
 describeWithRedis("a batch on Redis", () => {
@@ -54,6 +57,12 @@ describeWithRedis("a batch on Redis", () => {
       yield* Effect.all([assertSkipped(batch, "succeeded", "succeeded"), assertSkipped(batch, "failed", "failed")])
       for (const key of yield* batch.add(["succeeded", "new", ...labelsOf(pending)])) yield* succeed(batch, key)
       assert.deepStrictEqual(yield* failedLabels(batch.wait), ["failed"])
+      // The attempt of "worker 1" has lost to a duplicate, and the step waits until that attempt ends.
+      const waiting: any = yield* Distributed.inspect(name)
+      assert.deepStrictEqual([waiting.finishingStep, waiting.running.length], ["due", 1])
+      const worker = yield* makeRedisServer({ send: command } as any, "b1")
+      const finish = ["finish", "2bf3a9fc8bd01b61f211773e.1", "running", "interrupted"]
+      yield* worker.send(requestOf(name, [finish], { expects: "batch" }), { ...unwatchedCopy, sentAt: Date.now() })
       const { failures, ...summary } = yield* next
       assert.deepStrictEqual(summary, { name, state: "failed", total: 7, succeeded: 6, failed: 1 })
       assert.include(Cause.pretty(failures[0].cause), "disk full")

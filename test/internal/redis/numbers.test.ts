@@ -13,7 +13,7 @@ import { historyLimit, unwatchedCopy } from "../../../src/internal/store/protoco
 import { range } from "../../support/helpers.ts"
 import { describeWithRedis, liveTest, useRedis } from "../../support/redisSuite.ts"
 import { root } from "../../support/root.ts"
-import { joining, requestOf } from "../engine/requests.ts"
+import { definition, joining, joiningDefined, pagesOf, requestOf } from "../engine/requests.ts"
 
 /** A call of a command, directly or through the main script's `call` and `write`. */
 const callSite = /(?<!function |[\w.])(redis\.p?call|call|write)\(/g
@@ -68,7 +68,7 @@ describeWithRedis("the numbers in Redis's scripts", () => {
   })
 
   /** Yields a function that sends one session's requests about a new name. */
-  const opened = Effect.fnUntraced(function* ({ clock, store }, kind, size, name = kind) {
+  const opened = Effect.fnUntraced(function* ({ clock, store }, kind, size, name = kind, join = joining(kind, size)) {
     const { session } = requestOf(name, [["read"]])
     const own = { session, sequence: 0, lease: "", expects: kind === "Batch" ? "batch" : "primitive" }
     const ask = Effect.fnUntraced(function* (...operations) {
@@ -78,7 +78,7 @@ describeWithRedis("the numbers in Redis's scripts", () => {
       own.lease = reply.lease
       return reply
     })
-    yield* ask(joining(kind, size))
+    yield* ask(join)
     return ask
   })
 
@@ -125,7 +125,7 @@ describeWithRedis("the numbers in Redis's scripts", () => {
 
     const removed = yield* opened(world, "Batch", 0, "removed")
     yield* removed(["remove"])
-    yield* Effect.replicateEffect(world.store.due("topic", unwatchedCopy), 4)
+    yield* Effect.replicateEffect(world.store.due({ name: "topic", isDefined: false }, unwatchedCopy), 4)
     world.clock.now += 6000
     const look = requestOf("removed", [["startStep", "topic"]], { expects: "batch" })
     yield* world.store.send(look, { ...unwatchedCopy, sentAt: world.clock.now })
@@ -133,9 +133,18 @@ describeWithRedis("the numbers in Redis's scripts", () => {
     yield* Effect.andThen(empty(["seal"]), world.store.names("", unwatchedCopy))
   })
 
+  const useRetry = Effect.fnUntraced(function* (world) {
+    const retry = yield* opened(world, "Batch", 0, "retry", joiningDefined({ retryOf: { instance: "old", number: 2 } }))
+    const jobs = range(2000).map((index) => ({ key: `${index}`, isSucceeded: index % 3 > 0, value: "[]" }))
+    yield* retry(["copyJobs", jobs], ["add", ["1"]], ["data"], cancel)
+    yield* pagesOf((page) => Effect.map(retry(page), ({ results }) => results[0]))
+    yield* retry(["endCopy"], ["retryStatus"], ["recordRetry", { name: "next", instance: "two" }])
+    yield* retry(["startStep", "topic", definition])
+  })
+
   liveTest("no call of a command, in any script, is given a number", function* () {
     const world = yield* setUp
-    yield* Effect.all([usePrimitives(world), useBatches(world)])
+    yield* Effect.all([usePrimitives(world), useBatches(world), useRetry(world)])
     assert.deepStrictEqual(yield* world.linesOf("not text"), [])
 
     const reached = new Set(yield* world.linesOf("reached"))
