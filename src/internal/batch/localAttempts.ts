@@ -70,6 +70,7 @@ export class LocalAttempts implements SessionUser {
   #checkJobsOf(attempts: ReadonlyArray<RunningAttempt>): Call {
     return makeCall(["jobStates", attempts.map(({ key }) => key)], (states) => {
       attempts.forEach((attempt, index) => {
+        // The store gives a state for each key. The default is only for the type.
         const state = states[index] ?? "missing"
         if (state !== "open") this.#toStop.push({ attempt, reason: { _tag: "NotOpen", state } })
       })
@@ -86,6 +87,7 @@ export class LocalAttempts implements SessionUser {
   /** The store does not know of an attempt whose lease has expired, so `takeovers` would not tell of its job's end. */
   #checkUnleased(): Array<Call> {
     const { lease } = this.session
+    // Only running attempts are under this lease, so equal sizes mean that all are.
     if (this.running.size === lease.size) return []
     const unleased = Array.from(this.running).filter((attempt) => !attempt.isQuiet && !lease.has(attempt))
     return unleased.length > 0 ? [this.#checkJobsOf(unleased)] : []

@@ -142,10 +142,11 @@ export class Delivery<Reply> implements Watched {
     const { diagnosis } = failure
     this.#latestFailure = failure
     if (diagnosis !== "refused" && diagnosis !== "refused for now") this.#recordUnconfirmed(copy)
-    const mayPass = diagnosis === "refused for now" || diagnosis === "unanswered"
-    if (!mayPass || !this.#message.retriesFailures) return this.#giveUp()
+    const mayBeTemporary = diagnosis === "refused for now" || diagnosis === "unanswered"
+    if (!mayBeTemporary || !this.#message.retriesFailures) return this.#giveUp()
 
     const longest = Math.min(longestBackoffMillis, firstBackoffMillis * 2 ** this.#copies)
+    // Between half and all of that, so that processes which failed together do not retry together.
     const jittered = longest * (0.5 + Math.random() / 2)
     this.#backoff = setTimeout(() => this.#sendAnotherCopy(), Math.min(jittered, this.#millisLeft()))
   }

@@ -1,6 +1,6 @@
-/** What a process has seen of one instance, through any of its sessions. It outlives them. See `lossCheck.ts`. */
+/** What a process has seen of one instance, through any of its sessions. A history outlives the sessions. See `lossCheck.ts`. */
 
-/** How many instances a client remembers. Beyond that it forgets the one whose latest session is oldest. */
+/** How many instances a client remembers. Beyond that the client forgets the one whose latest session is oldest. */
 const historyLimit = 10_000
 
 export class History {

@@ -1,14 +1,15 @@
 /**
  * What all deliveries to one store share, and what they can learn from each other.
  *
- * A request that gets no answer may only be in a queue, here or in the store. The sign of that is that what went before
- * it is being answered. So such time counts neither as silence nor as an outage, and overload causes no second copies.
+ * A request that gets no answer may merely be in a queue, in this process or in the store. While earlier requests are
+ * being answered, the queue is moving. Such time counts neither as silence nor as an outage, so overload causes no
+ * second copies.
  */
 import type * as Effect from "effect/Effect"
 import type * as Fiber from "effect/Fiber"
 
 const shortestSilenceMillis = 2000
-/** With each tick, a slow answer counts this much less. */
+/** Each tick multiplies `#slowestMillis` by this, so that one slow answer is forgotten within some seconds. */
 const slownessDecay = 0.95
 /** A tick that is later than this shows that the process itself was stalled. */
 const stallMillis = 100
@@ -54,6 +55,7 @@ export class Link {
 
   /** How long the first copy of a request may go unanswered. A store that has lately been slow gets longer. */
   get silenceMillis(): number {
+    // At most a quarter of the limit, so that there is time for further copies.
     return Math.max(shortestSilenceMillis, Math.min(2 * this.#slowestMillis, this.outageMillis / 4))
   }
 

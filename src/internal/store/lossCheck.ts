@@ -2,8 +2,9 @@
  * Lets a process notice that the store has lost a change which it had acknowledged, as a failover can.
  *
  * Every request tells the store what has been `Seen`, and the store answers `"lost"` if it lacks any of that:
- * - the highest version that any session of the process has seen. Other writers can make up for a lost version, so also
- * - the session's own latest write. Only that session can tell, so it goes on asking for a while after the write.
+ * - The highest version that any session of the process has seen. Other processes' writes can bring a store's version
+ *   back up to that, so this check alone can miss a loss.
+ * - The session's own latest write. Only that session can present the write, so the session goes on polling for a while.
  */
 import * as Effect from "effect/Effect"
 import { cancelled, notHalted } from "../rules/tally.ts"

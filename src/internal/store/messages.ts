@@ -40,6 +40,7 @@ export interface CallErrors {
   readonly ofSentWrites: StoreError
 }
 
+/** For a request that is known to have changed nothing. */
 export const sameForAll = (error: StoreError): CallErrors => ({ ofUnchanged: error, ofSentWrites: error })
 
 export const unconfirmed = (title: string, what: string, cause?: unknown): CallErrors => ({

@@ -12,7 +12,7 @@ const vainWaits = new WeakMap<Client, number>()
 /** Whether the store still owes a reply that was already waited for in vain. */
 const isKnownToBeLate = (client: Client): boolean => {
   const beganAt = vainWaits.get(client)
-  // The request is sent just after the wait for it begins.
+  // A request is sent just after the wait for its reply begins, so the comparison allows for some delay.
   return beganAt !== undefined && client.link.waitingSince < beganAt + promptMillis / 2
 }
 

@@ -8,7 +8,7 @@ export class PerClient<A> {
     return this.#maps.get(client)?.get(key)
   }
 
-  /** Has the value under the key while `isOffered`, unless the key has another already. */
+  /** If `isOffered`, puts the value under the key, unless the key has a value already. Otherwise deletes the value. */
   offerWhile(isOffered: boolean, client: Client, key: string, value: A): void {
     if (!isOffered) return this.delete(client, key, value)
     const map = this.#maps.get(client) ?? new Map<string, A>()

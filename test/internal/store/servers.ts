@@ -1,9 +1,10 @@
 import { describe, it } from "@effect/vitest"
-import { Effect } from "effect"
+import { Effect, Layer } from "effect"
 import { SqlClient } from "effect/sql/SqlClient"
+import * as Distributed from "effect-barriers/Distributed"
 import { withLogs } from "../../support/helpers.ts"
 import { scopedProxy } from "../../support/proxy.ts"
-import { storeAt } from "../../support/redis.ts"
+import { clientAt } from "../../support/redis.ts"
 import { describeWithRedis, useRedis, using } from "../../support/redisSuite.ts"
 import { sqlAt, sqlStoreAt } from "../../support/sql.ts"
 import { newPrefix, usePostgres, useSqlite } from "../../support/sqlSuite.ts"
@@ -34,7 +35,8 @@ const redisServer = (): TestServer => {
   const run = (script, ...args) => Effect.promise(() => server.command("EVAL", script, 0, ...args))
   return {
     address: () => server.url,
-    layerAt: storeAt,
+    // Not `storeAt`, which drops the store's logs.
+    layerAt: (url, options) => Layer.provide(Distributed.layerRedis(options), clientAt(url)),
     proxy: () => scopedProxy(server.port),
     backUp: (prefix, id) => Effect.as(run(backUpKeys, prefix, id), run(restoreKeys, prefix, id))
   }
