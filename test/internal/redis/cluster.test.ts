@@ -3,37 +3,16 @@ import { Cause, Context, Effect, Fiber, Layer, Option } from "effect"
 import * as Distributed from "effect-barriers/Distributed"
 import { Redis } from "effect/persistence/Redis"
 import { readFileSync } from "node:fs"
-import { beforeAll, describe } from "vitest"
+import { describe } from "vitest"
 import { layerCluster } from "../../../docs/examples/cluster.ts"
 import { failedLabels, park, range } from "../../support/helpers.ts"
-import {
-  describeWithRedis,
-  liveTest,
-  soon,
-  summaryOf,
-  useRedis,
-  using,
-  wrappedStore
-} from "../../support/redisSuite.ts"
+import { useCluster } from "../../support/redisCluster.ts"
+import { describeWithRedis, liveTest, soon, summaryOf, using, wrappedStore } from "../../support/redisSuite.ts"
 import { listed } from "../batch/operators.ts"
 import { consumer, failAttempt, last, sealed, stepIs, succeed } from "../batch/tools.ts"
 
 describeWithRedis("on a three-node Redis Cluster", () => {
-  const nodes = range(3).map(() => useRedis(["--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1"]))
-  const onEach = (...command) => Effect.promise(() => Promise.all(nodes.map((node) => node.command(...command))))
-
-  const formCluster = Effect.gen(function* () {
-    for (const [index, node] of nodes.entries()) {
-      const slots = range(16384).filter((slot) => Math.floor((slot * 3) / 16384) === index)
-      yield* Effect.promise(() => node.command("CLUSTER", "ADDSLOTS", ...slots))
-      // With equal epochs the nodes would still be settling who wins a slot when the first one moves.
-      yield* Effect.promise(() => node.command("CLUSTER", "SET-CONFIG-EPOCH", index + 1))
-    }
-    for (const { port } of nodes) yield* onEach("CLUSTER", "MEET", "127.0.0.1", port)
-    yield* soon(onEach("CLUSTER", "INFO"), (infos) => infos.every((info) => info.includes("cluster_state:ok")))
-  })
-
-  beforeAll(() => Effect.runPromise(formCluster as Effect.Effect<void>))
+  const { nodes, onEach } = useCluster()
 
   it.live("latches and barriers work between two clients, with each name on one slot", () =>
     Effect.gen(function* () {
