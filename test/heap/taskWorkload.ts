@@ -57,7 +57,18 @@ const walks = {
   "a stream": (task, measure) => Effect.map(Stream.runDrain(TaskGroup.stream([0], task, { concurrency: 2 })), measure)
 }
 
-const holding = {}
+const holding = {
+  // The other workloads make a task's effect when the task starts. Here the effect that `add` is given has the data.
+  "a chain of effects that are made when they are added": Effect.fnUntraced(function* (measure) {
+    const group = yield* TaskGroup.make({ concurrency: 2 })
+    const add = (node) => {
+      const next = Effect.suspend(() => (node < tasks - 1 ? add(node + 1) : Effect.sync(measure)))
+      return group.add(holders["in its effect"](next))
+    }
+    yield* Effect.andThen(add(0), group.join)
+    measure()
+  }, Effect.scoped)
+}
 for (const [where, walk] of Object.entries(walks)) {
   for (const [shape, childrenOf] of Object.entries(shapes)) {
     for (const [how, hold] of Object.entries(holders)) {
