@@ -30,8 +30,7 @@ import { clientFor, Store, storeClient, storeOf } from "./internal/store/storeSe
 import { makeMemoryServer } from "./internal/memory/memoryServer.ts"
 import { checkName, parseToken } from "./internal/store/names.ts"
 import { makeRedisServer } from "./internal/redis/redisServer.ts"
-import { migrate } from "./internal/sql/migrate.ts"
-import { makeSqlServer } from "./internal/sql/sqlServer.ts"
+import { makeSqlServer, migrate } from "./internal/sql/sqlServer.ts"
 import { checkChoice, checkCount, checkDuration, checkOptions, configure, refuseAction } from "./internal/input.ts"
 import { withIdentity } from "./internal/members/members.ts"
 import { batchRules } from "./internal/rules/batchRules.ts"
@@ -94,7 +93,7 @@ export const layerSql = (options?: SqlOptions): Layer.Layer<Store, StoreError, S
 
 /** Creates or migrates the tables of `layerSql`, for a deploy that does so as their owner. */
 export const migrateSql = (options?: Pick<SqlOptions, "prefix">): Effect.Effect<void, StoreError, SqlClient> =>
-  Effect.asVoid(migrate("Distributed.migrateSql", options))
+  migrate("Distributed.migrateSql", options)
 
 /** A store inside this process. It needs no server, and has no leases, since its holders cannot die apart from it. */
 export const layerMemory: Layer.Layer<Store> = /* @__PURE__ */ Layer.effect(

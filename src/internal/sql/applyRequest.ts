@@ -7,32 +7,32 @@
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
-import { PreventSchedulerYield } from "effect/Scheduler"
 import type { SqlError } from "effect/sql/SqlError"
 import { isRead, type Reply, type Request, type Undelivered } from "../store/protocol.ts"
 import { cutTexts } from "./cutTexts.ts"
 import type { Database } from "./database.ts"
+import type { Watcher } from "./loan.ts"
 import { type FenceLock, type NeedsFence, type Plan, type Planner, planRequest } from "./planRequest.ts"
 import type { Run } from "./query.ts"
 import { readRevision } from "./readQueries.ts"
 import { encodeText } from "./rowFormat.ts"
-import { fitsOneStatement, sendWrite, type Writer } from "./sendWrite.ts"
+import { fitsOneStatement, sendInOneStatement, sendInTransaction, type Writer } from "./sendWrite.ts"
 import { isConflict, isDuplicate, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 import type { Hints } from "./sqlHints.ts"
 import { makeTurns } from "./turns.ts"
-import { begin, commit, lockName, rollback } from "./writeQueries.ts"
-
-/** A wait for a name's lock ends before the client would send the request again. */
-const lockWaitMillis = 1500
+import { begin, commit, lockName, lockWaitMillis, rollback } from "./writeQueries.ts"
 
 /** After this many lost races, the request fails for now, and the client's backoff takes over. */
-const raceLimit = 5
+export const raceLimit = 5
 
-export type ApplyRequest = (request: Request, sentAt: number) => Effect.Effect<Reply, Undelivered>
+export type ApplyRequest = (request: Request, sentAt: number, watcher: Watcher) => Effect.Effect<Reply, Undelivered>
 
 export interface Settings extends Planner, Writer {
   /** How long this process may stall while it holds a lock, before the server ends its transaction. */
   readonly stallMillis: number
+  readonly outageMillis: number
+  /** See `Database.needsPrimary`. */
+  readonly needsPrimary: boolean
 }
 
 /** One try at a request, on one connection. */
@@ -67,9 +67,15 @@ const applyWithoutLock = Effect.fnUntraced(function* ({
 }: Try): Effect.fn.Return<Applied | NeedsLock | NeedsFence, SqlError | Undelivered> {
   const plan = yield* planRequest(settings, run, request, sentAt, { _tag: "Untried" })
   if (plan._tag === "NeedsFence") return plan
+  // A primary that has turned read-only may have been left behind, so what it says may be stale. It refuses the lock,
+  // and that error has the connection replaced.
+  if (plan.facts.isReadOnly && settings.needsPrimary) return needsLock
   if (plan.write !== undefined) {
     if (settings.dialect === "sqlite" || !fitsOneStatement(plan.write)) return needsLock
-    const race = yield* committing(sendWrite(settings, run, plan.write, { isLocked: false }))
+    // A statement outside a transaction has the server's default isolation level. Under SERIALIZABLE, each renewal of a
+    // lease would then conflict with the job or the step that the lease is for. `begin` names a level that cannot.
+    if (plan.facts.isSerializable) return needsLock
+    const race = yield* committing(sendInOneStatement(settings, run, plan.write))
     return race === "won" ? applied(plan) : needsLock
   }
   if (plan.assumes !== undefined) {
@@ -119,7 +125,7 @@ const applyInTransaction = (thisTry: Try, fenceOf: string | undefined): Step<App
   const transaction = Effect.gen(function* () {
     yield* run(begin, {})
     const plan = yield* planUnderLock(thisTry, fenceOf)
-    const race = plan.write === undefined ? "won" : yield* sendWrite(settings, run, plan.write, { isLocked: true })
+    const race = plan.write === undefined ? "won" : yield* sendInTransaction(settings, run, plan.write)
     if (race === "lost") return yield* Effect.as(rollBack, lostRace)
     yield* committing(run(commit, {}))
     return applied(plan)
@@ -148,15 +154,11 @@ export const makeApplyRequest = (database: Database, settings: Settings, hints: 
   const isSqlite = settings.dialect === "sqlite"
   const inTurn = makeTurns()
 
-  const apply: ApplyRequest = Effect.fnUntraced(function* (uncut, sentAt) {
+  const apply: ApplyRequest = Effect.fnUntraced(function* (uncut, sentAt, watcher) {
     const request = cutTexts(uncut)
     let lostRaces = 0
     while (lostRaces < raceLimit) {
-      // SQLite answers without suspending. So let timers run before its transaction, and no other fiber during it.
-      if (isSqlite) yield* Effect.yieldNow
-      const result = yield* database.use((run) =>
-        Effect.provideService(tryOnce({ settings, run, request, sentAt }), PreventSchedulerYield, isSqlite)
-      )
+      const result = yield* database.use(watcher, (run) => tryOnce({ settings, run, request, sentAt }))
       if (result._tag === "LostRace") {
         lostRaces++
         continue
@@ -169,8 +171,8 @@ export const makeApplyRequest = (database: Database, settings: Settings, hints: 
     return yield* Effect.fail<Undelivered>({ diagnosis: "refused for now", cause })
   })
 
-  return (request, sentAt) => {
-    const applying = isSqlite ? apply(request, sentAt) : inTurn(request.name, apply(request, sentAt))
+  return (request, sentAt, watcher) => {
+    const applying = isSqlite ? apply(request, sentAt, watcher) : inTurn(request.name, apply(request, sentAt, watcher))
     // The engine throws only on state that it cannot use.
     return Effect.catchDefect(applying, (cause) => Effect.fail<Undelivered>({ diagnosis: "corrupt", cause }))
   }

@@ -3,23 +3,28 @@
  * call goes to the store as usual, or is refused if the transaction holds the only connection.
  */
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Semaphore from "effect/Semaphore"
 import type { Connection } from "effect/sql/SqlConnection"
 import { isSqlError, type SqlError } from "effect/sql/SqlError"
 import type { StoreError } from "../../Errors.ts"
-import { lookRequest, type Name, type Operation, type Refusal, type Request } from "../store/protocol.ts"
-import type { Server, Undelivered } from "../store/protocol.ts"
+import { notHalted } from "../rules/tally.ts"
+import { onSystemClock } from "../store/client.ts"
+import { lookRequest, type Name, type Operation, type Refusal, type Reply, type Request } from "../store/protocol.ts"
+import { type Server, type Undelivered, unwatchedCopy } from "../store/protocol.ts"
 import { refused, storeError } from "../store/storeErrors.ts"
 import type { Diversion } from "../store/transactionProtocol.ts"
-import type { Settings } from "./applyRequest.ts"
+import { raceLimit, type Settings } from "./applyRequest.ts"
 import { journalAdd, journalSeal } from "./batchJournal.ts"
+import { InstanceOfStep } from "./batchCommitOnce.ts"
 import { holdFence } from "./batchQueries.ts"
 import { transactionOf } from "./callerContext.ts"
 import type { Database } from "./database.ts"
+import { overdueMillis } from "./loan.ts"
 import { planRequest } from "./planRequest.ts"
 import type { Run } from "./query.ts"
-import { sendWrite } from "./sendWrite.ts"
+import { sendInTransaction } from "./sendWrite.ts"
 import { withDriverMessage } from "./sqlErrors.ts"
 
 /** The longest interval between TCP probes that Linux takes. */
@@ -33,22 +38,43 @@ type Answer = Refusal | { readonly results: ReadonlyArray<unknown> | "lost" }
 
 type Step<A> = Effect.Effect<A, SqlError | Undelivered>
 
+const notTaken = (why: string): Step<never> => Effect.fail({ diagnosis: "refused", cause: new Error(why) })
+
 /** The engine's answer. Of the engine's writes, only one that creates the batch is made. */
 const askEngine = Effect.fnUntraced(function* (
   settings: Settings,
   run: Run,
   request: Request
-): Effect.fn.Return<Answer, SqlError | Undelivered> {
-  while (true) {
-    const plan = yield* planRequest(settings, run, request, 0, { _tag: "NotOurs" })
+): Effect.fn.Return<Reply, SqlError | Undelivered> {
+  for (let lostRaces = 0; lostRaces < raceLimit; lostRaces++) {
+    const plan = yield* planRequest(settings, run, request, unwatchedCopy.sentAt, { _tag: "NotOurs" })
     if (plan._tag === "NeedsFence" || plan.reply === undefined) {
       return yield* Effect.die(new Error("A plan in a caller's transaction touched the journal"))
     }
     if (plan.write?.creation === undefined) return plan.reply
-    const race = yield* sendWrite(settings, run, plan.write, { isLocked: true })
+    const race = yield* sendInTransaction(settings, run, plan.write)
     if (race === "won") return plan.reply
   }
+  return yield* notTaken("Other transactions kept coming first")
 })
+
+/**
+ * Interrupting a statement would abort the caller's transaction, or leave half of a batch in it. So an interruption first
+ * gives `call` a moment to end. After that, and after `limitMillis` in any case, the caller goes on without it.
+ */
+const withoutSplitting = <A>(call: Step<A>, limitMillis: number): Step<A> =>
+  Effect.acquireUseRelease(
+    Effect.forkDetach(call, { startImmediately: true }),
+    (fiber) =>
+      Effect.timeoutOrElse(Fiber.join(fiber), {
+        duration: limitMillis,
+        orElse: () => notTaken("The database did not answer")
+      }),
+    Effect.fnUntraced(function* (fiber, exit) {
+      if (Exit.hasInterrupts(exit)) yield* Effect.timeoutOption(Fiber.await(fiber), overdueMillis)
+      fiber.interruptUnsafe()
+    })
+  ).pipe(onSystemClock)
 
 const withoutSpareConnection = (title: string, operation: Name): Diversion => {
   const why = "the caller's transaction holds the connection that the store needs"
@@ -60,18 +86,19 @@ const withoutSpareConnection = (title: string, operation: Name): Diversion => {
 
 /** `countJournalSoon` is run for a name when a transaction that has left it journal entries has committed. */
 export const makeDivert = (
-  { dialect, hasSpare, runOn, sql }: Database,
+  { connections, dialect, runOn, sql }: Database,
   settings: Settings,
   countJournalSoon: (name: string) => Effect.Effect<void>
 ): NonNullable<Server["divert"]> => {
   const probeSeconds = Math.min(longestProbeSeconds, Math.ceil(settings.stallMillis / 1000))
+  const limitMillis = Math.max(overdueMillis, settings.outageMillis)
   const openingLocks = new WeakMap<Connection, Semaphore.Semaphore>()
 
-  /** Creating takes several statements, which neither an interruption nor another fiber of the caller may split. */
+  /** Creating takes several statements, which another fiber of the caller must not come between. */
   const open = (connection: Connection, request: Request): Step<Answer> => {
     const lock = openingLocks.get(connection) ?? Semaphore.makeUnsafe(1)
     openingLocks.set(connection, lock)
-    return lock.withPermit(Effect.uninterruptible(askEngine(settings, runOn(connection), request)))
+    return lock.withPermit(askEngine(settings, runOn(connection), request))
   }
 
   const addOrSeal = Effect.fnUntraced(function* (
@@ -81,8 +108,13 @@ export const makeDivert = (
   ): Effect.fn.Return<Answer, SqlError | Undelivered> {
     const { instance, name } = request
     const heldFences = yield* run(holdFence, { instance, probeSeconds })
-    // The batch has stopped, ended or gone, and the engine knows which.
-    if (heldFences.length === 0) return yield* askEngine(settings, run, request)
+    if (heldFences.length === 0) {
+      // The batch should have stopped, ended or gone, and the engine knows which. For an open batch, its answer would be
+      // that of a call that was carried out, although nothing is written.
+      const reply = yield* askEngine(settings, run, request)
+      const isOpen = "tally" in reply && reply.tally.halt === notHalted
+      return isOpen ? yield* notTaken("The batch is open, but its row in the table of gates is not") : reply
+    }
     const result = yield* operation[0] === "add" ? journalAdd(run, instance, operation[1]) : journalSeal(run, instance)
     yield* sql.afterCommit(countJournalSoon(name))
     return { results: [result] }
@@ -95,7 +127,7 @@ export const makeDivert = (
   const checkStillInTransaction: Step<unknown> = dialect === "sqlite" ? sql`SELECT 1` : Effect.void
 
   const joinTransaction = (title: string, call: Step<Answer>): Diversion => ({
-    answer: Effect.matchEffect(Effect.andThen(checkStillInTransaction, call), {
+    answer: Effect.matchEffect(withoutSplitting(Effect.andThen(checkStillInTransaction, call), limitMillis), {
       onSuccess: (answer): Effect.Effect<unknown, StoreError> =>
         "refusal" in answer ? refused(title, answer) : Effect.succeed(answer.results[0]),
       onFailure: (error) => {
@@ -108,7 +140,11 @@ export const makeDivert = (
   return ({ title, ...target }, operation) => {
     const fiber = Fiber.getCurrent()
     const connection = fiber && transactionOf(sql, fiber.context)
-    if (connection === undefined) return undefined
+    if (fiber === undefined || connection === undefined) return undefined
+    if (operation[0] === "remove" && fiber.getRef(InstanceOfStep) === target.instance) {
+      const what = "a finishing step cannot commit once its batch is gone. Remove the batch in sql.afterCommit"
+      return { answer: storeError("InvalidInput", title, what) }
+    }
     if (target.expects === "batch") {
       const request: Request = { ...lookRequest(target.name), ...target, operations: [operation] }
       switch (operation[0]) {
@@ -124,6 +160,6 @@ export const makeDivert = (
         }
       }
     }
-    return hasSpare ? undefined : withoutSpareConnection(title, operation[0])
+    return connections.hasSpare ? undefined : withoutSpareConnection(title, operation[0])
   }
 }

@@ -1,118 +1,86 @@
-/**
- * Runs a job or a finishing step in one transaction, whose last statement inserts its receipt: the row that says that it
- * ran. A receipt's id is unique, so of all who try, the engine included, only one commits. The receipt is also a journal
- * entry, which the engine counts afterwards.
- */
+/** Runs a job or a finishing step in a transaction that ends with its receipt, and says what a failure of that means. */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import { SqlClient } from "effect/sql/SqlClient"
-import { isSqlError, type SqlError } from "effect/sql/SqlError"
+import { isSqlError } from "effect/sql/SqlError"
 import type { StoreError } from "../../Errors.ts"
-import type { JournalEntry } from "../engine/storage.ts"
 import { onSystemClock } from "../store/client.ts"
 import { storeError } from "../store/storeErrors.ts"
 import type { Once, Transactions } from "../store/transactionProtocol.ts"
-import { type InsertReceipt, insertJobReceipt, insertStepReceipt } from "./batchQueries.ts"
+import type { Settings } from "./applyRequest.ts"
+import { addReceipt, type ReceiptError, superseded } from "./batchReceipt.ts"
+import { type Failed, transact } from "./batchTransaction.ts"
 import { outsideTransactions, transactionOf } from "./callerContext.ts"
 import type { Database } from "./database.ts"
-import { journalGroupOf, rowId } from "./rowFormat.ts"
+import { overdueMillis } from "./loan.ts"
 import { isConflict, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 
 const longestBackoffMillis = 500
+/** After one BEGIN without an answer the next gets longer, in case the database is slow. It cannot be interrupted. */
+const longestBeginMillis = 5000
 
-/** The failure that rolls a transaction back whose receipt is there already, or whose batch has stopped. */
-const superseded = Symbol()
+/** Inside a finishing step's transaction, the instance of the step's batch. */
+export const InstanceOfStep: Context.Reference<string | undefined> = /* @__PURE__ */ Context.Reference<
+  string | undefined
+>("effect-barriers/sql/InstanceOfStep", { defaultValue: () => undefined })
 
-/** How far a transaction has come. */
-type Stage = "begin" | "work" | "receipt" | "commit"
+/** What the caller gets for a transaction that is not tried again. */
+const failureOf = <E>(
+  title: string,
+  { cause, stage, wasSilent }: Failed<E | ReceiptError>
+): Effect.Effect<void, E | StoreError> => {
+  const outcomeUnknown = (reason?: Error): StoreError =>
+    storeError("OutcomeUnknown", title, "COMMIT got no answer. Another attempt is safe", reason)
+  if (cause.reasons.length === 0) return outcomeUnknown()
 
-interface Receipt {
-  readonly query: InsertReceipt
-  readonly id: string
-  readonly entry: JournalEntry
-}
+  const error = Cause.squash(cause)
+  if (error === superseded) return Effect.void
+  // This is the work's own failure, an interruption, or a `StoreError` of `addReceipt`.
+  if (stage === "work" || !isSqlError(error)) return Effect.failCause(cause as Cause.Cause<E | StoreError>)
 
-const receiptOf = ({ instance, job }: Once): Receipt => {
-  if (job === undefined) {
-    return { query: insertStepReceipt, id: rowId(instance, "step", ""), entry: ["finishStep", "", "succeeded"] }
-  }
-  const id = rowId(instance, "settledJob", job.key)
-  return { query: insertJobReceipt, id, entry: ["finish", job.attempt, job.key, "succeeded"] }
-}
-
-const transactionError = (title: string, stage: Stage, error: SqlError): StoreError => {
-  const cause = withDriverMessage(error)
-  if (stage === "commit" && mayHaveCommitted(error)) {
-    return storeError("OutcomeUnknown", title, "COMMIT got no answer. Another attempt is safe", cause)
-  }
-  return storeError("Unavailable", title, "the transaction did not commit", cause)
+  const reason = wasSilent ? new Error("The database did not answer") : withDriverMessage(error)
+  if (stage === "commit" && mayHaveCommitted(error)) return outcomeUnknown(reason)
+  return storeError("Unavailable", title, "the transaction did not commit", reason)
 }
 
 export const makeCommitOnce = (
-  { dialect, runOn, sql }: Database,
-  { outageMillis, stallMillis }: { readonly outageMillis: number; readonly stallMillis: number }
+  database: Database,
+  { outageMillis, stallMillis }: Settings
 ): Transactions["commitOnce"] => {
-  const insertReceipt = Effect.fnUntraced(function* (
-    once: Once
-  ): Effect.fn.Return<void, SqlError | StoreError | typeof superseded> {
-    const { instance, title } = once
-    const [connection] = Context.getUnsafe(yield* Effect.context<never>(), sql.transactionService)
-    const { entry, id, query } = receiptOf(once)
-    const row = { id, grp: journalGroupOf(instance), value: JSON.stringify(entry) }
-    const [inserted] = yield* runOn(connection)(query, { ...row, instance, stallMillis })
-    if (inserted === undefined) return yield* Effect.fail(superseded)
-    if (inserted.isInSavepoint) {
-      const what = "the work ended while a fiber of its own had a nested transaction open, so it was rolled back"
-      return yield* storeError("Unavailable", title, what)
+  const { dialect, sql } = database
+  const commitMillis = Math.max(overdueMillis, outageMillis)
+
+  /** Tries again after a conflict with another transaction, and after a BEGIN that got no answer. */
+  const commitWithRetries = Effect.fnUntraced(function* <A, E, R>(
+    once: Once,
+    work: Effect.Effect<A, E, R>,
+    onCommit: (value: A) => void,
+    restore: <X, Y, Z>(effect: Effect.Effect<X, Y, Z>) => Effect.Effect<X, Y, Z>
+  ): Effect.fn.Return<void, E | StoreError, R> {
+    let beginMillis = overdueMillis
+    let giveUpAt: number | undefined
+    for (let tryNumber = 1; ; tryNumber++) {
+      const receipt = addReceipt(database, once, stallMillis)
+      const transaction = { work, receipt, onCommit, beginMillis, commitMillis }
+      const outcome = yield* transact<A, E | ReceiptError, R>(database, transaction, restore)
+      if (outcome._tag === "Committed") return
+
+      const wasBeginSilent = outcome.stage === "begin" && outcome.wasSilent
+      giveUpAt ??= performance.now() + outageMillis
+      const mayPass = wasBeginSilent || isConflict(dialect, outcome.cause)
+      if (!mayPass || performance.now() >= giveUpAt) return yield* failureOf<E>(once.title, outcome)
+
+      if (wasBeginSilent) beginMillis = longestBeginMillis
+      const backoffMillis = Math.random() * Math.min(longestBackoffMillis, 2 ** tryNumber)
+      yield* restore(onSystemClock(Effect.sleep(backoffMillis)))
     }
   })
 
-  /**
-   * After some errors SQLite rolls back and goes on without a transaction, where the receipt would commit alone. The
-   * client refuses a nested transaction then. It also lets one begin only after those of the work have ended.
-   */
-  const addReceipt: typeof insertReceipt = (once) =>
-    dialect === "sqlite" ? sql.withTransaction(insertReceipt(once)) : insertReceipt(once)
-
-  return <A, E, R>(
-    once: Once,
-    work: Effect.Effect<A, E, R>,
-    onCommit: (value: A) => void
-  ): Effect.Effect<void, E | StoreError, R> => {
-    let firstConflictAt: number | undefined
-    const mayTryAgain = (): boolean => {
-      firstConflictAt ??= performance.now()
-      return performance.now() - firstConflictAt < outageMillis
-    }
-
-    const transact = (tryNumber: number): Effect.Effect<void, E | StoreError, R> => {
-      let stage: Stage = "begin"
-      const body = Effect.gen(function* () {
-        stage = "work"
-        const value = yield* work
-        stage = "receipt"
-        yield* addReceipt(once)
-        // The callback runs before an interruption can be seen, so a commit is never taken for a rollback.
-        yield* sql.afterCommit(Effect.sync(() => onCommit(value)))
-        stage = "commit"
-      })
-
-      return Effect.catchCause(sql.withTransaction(body), (cause): Effect.Effect<void, E | StoreError, R> => {
-        const error = Cause.squash(cause)
-        if (error === superseded) return Effect.void
-        if (isConflict(dialect, cause) && mayTryAgain()) {
-          const backoffMillis = Math.random() * Math.min(longestBackoffMillis, 2 ** tryNumber)
-          return Effect.flatMap(onSystemClock(Effect.sleep(backoffMillis)), () => transact(tryNumber + 1))
-        }
-        if (stage !== "work" && isSqlError(error)) return transactionError(once.title, stage, error)
-        // What is left is the work's own failure, an interruption, or a `StoreError` of `addReceipt`.
-        return Effect.failCause(cause as Cause.Cause<E | StoreError>)
-      })
-    }
-
-    const transacting = Effect.suspend(() => transact(1))
-    return outsideTransactions(sql, transacting)
+  return (once, work, onCommit) => {
+    const marked = once.job === undefined ? Effect.provideService(work, InstanceOfStep, once.instance) : work
+    const committing = Effect.uninterruptibleMask((restore) => commitWithRetries(once, marked, onCommit, restore))
+    return outsideTransactions(sql, committing)
   }
 }
 

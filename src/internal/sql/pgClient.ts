@@ -1,17 +1,35 @@
 /** What the client of `@effect/sql-pg` has beyond `SqlClient`. The package is not a dependency, so its types are here. */
-import type * as Effect from "effect/Effect"
+import * as Effect from "effect/Effect"
 import type * as Pool from "effect/Pool"
 import type * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
 
-/** The client of another driver may have none of these. */
-export interface PgFeatures {
-  readonly poolStats?: Effect.Effect<Pool.Stats>
+export interface PgPool {
+  readonly size: number
+  readonly stats: () => Pool.Stats
   /** Holds a connection until the scope closes. */
-  readonly listen?: (
+  readonly listen: (
     channel: string
   ) => Effect.Effect<Queue.Dequeue<{ readonly payload: string }, unknown>, unknown, Scope.Scope>
 }
 
-export const pgFeaturesOf = (sql: SqlClient): PgFeatures => sql as PgFeatures
+interface PgClient {
+  readonly config: { readonly maxConnections?: number | undefined }
+  readonly poolStats: Effect.Effect<Pool.Stats>
+  readonly listen: PgPool["listen"]
+}
+
+const isPgClient = (sql: SqlClient): sql is SqlClient & PgClient => sql.driver === "pg" && "poolStats" in sql
+
+/**
+ * The client's pool, which replaces a connection that is destroyed. SQLite has none, and neither has the client of
+ * `PgClient.makeClient`: it reports a pool of one, but was given no `maxConnections`, and never reconnects.
+ */
+export const poolOf = (sql: SqlClient): PgPool | undefined => {
+  if (!isPgClient(sql)) return undefined
+  const stats = (): Pool.Stats => Effect.runSync(sql.poolStats)
+  const size = stats().max
+  if (size === 1 && sql.config.maxConnections === undefined) return undefined
+  return { size, stats, listen: sql.listen }
+}

@@ -8,7 +8,7 @@ import { lookRequest, type Reply, type Request, type Undelivered } from "../stor
 import { rowsOfRequest } from "./likelyRows.ts"
 import { planWrite, storedSummary, type Write } from "./planWrite.ts"
 import type { Dialect, Run } from "./query.ts"
-import { journalLimit, load, type NameRow } from "./readQueries.ts"
+import { journalLimit, load, type NameRow, type TransactionFacts } from "./readQueries.ts"
 import { encodeText, stateFormat, type StoredRow } from "./rowFormat.ts"
 import { asRefusal } from "./sqlErrors.ts"
 import { SqlStorage } from "./sqlStorage.ts"
@@ -36,6 +36,7 @@ export interface Plan {
   readonly write: Write | undefined
   /** Set if the rows were read in several statements. They fit together only if the name still has this revision. */
   readonly assumes: { readonly instance: string; readonly revision: number } | undefined
+  readonly facts: TransactionFacts
 }
 
 export interface NeedsFence {
@@ -45,7 +46,7 @@ export interface NeedsFence {
 
 /** The result of `load`, sorted into its parts. */
 interface Snapshot {
-  now: number
+  facts: TransactionFacts
   nameRow: NameRow | undefined
   readonly rows: Array<StoredRow>
   readonly journalRows: Array<StoredRow>
@@ -59,12 +60,26 @@ const readSnapshot = (
 ): Effect.Effect<Snapshot, SqlError> => {
   const loading = run(load, { name: encodeText(name), idEndings, journalLimit: withJournal ? journalLimit : 0 })
   return Effect.map(loading, (parts) => {
-    const snapshot: Snapshot = { now: 0, nameRow: undefined, rows: [], journalRows: [] }
+    const snapshot: Snapshot = {
+      facts: { now: 0, isSerializable: false, isReadOnly: false },
+      nameRow: undefined,
+      rows: [],
+      journalRows: []
+    }
     for (const part of parts) {
-      if (part._tag === "Clock") snapshot.now = part.now
-      else if (part._tag === "Name") snapshot.nameRow = part.row
-      else if (part._tag === "Row") snapshot.rows.push(part.row)
-      else snapshot.journalRows.push(part.row)
+      switch (part._tag) {
+        case "Transaction":
+          snapshot.facts = part.facts
+          break
+        case "Name":
+          snapshot.nameRow = part.row
+          break
+        case "Row":
+          snapshot.rows.push(part.row)
+          break
+        case "JournalEntry":
+          snapshot.journalRows.push(part.row)
+      }
     }
     return snapshot
   })
@@ -95,10 +110,11 @@ export const planRequest = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Plan | NeedsFence, SqlError | Undelivered> {
   const withJournal = countsJournal(request, fence)
   const idEndings = rowsOfRequest(request)
-  const { journalRows, nameRow, now, rows } = yield* readSnapshot(run, request.name, idEndings, withJournal)
+  const { facts, journalRows, nameRow, rows } = yield* readSnapshot(run, request.name, idEndings, withJournal)
+  const { now } = facts
   if (nameRow !== undefined && nameRow.format !== stateFormat) {
     const reply: Reply = { refusal: "UnsupportedFormat", detail: `${nameRow.format}` }
-    return { _tag: "Plan", reply, write: undefined, assumes: undefined }
+    return { _tag: "Plan", reply, write: undefined, assumes: undefined, facts }
   }
 
   // A name that has expired counts as free, although the sweep has not deleted it yet.
@@ -139,7 +155,7 @@ export const planRequest = Effect.fnUntraced(function* (
 
   const reply = isJournalLong ? undefined : answer.reply
   const assumes = live !== undefined && storage.hasReadMore ? { instance, revision: live.revision } : undefined
-  if (answer._tag === "Refused") return { _tag: "Plan", reply, write: undefined, assumes }
+  if (answer._tag === "Refused") return { _tag: "Plan", reply, write: undefined, assumes, facts }
 
   const write = planWrite({
     request,
@@ -151,5 +167,5 @@ export const planRequest = Effect.fnUntraced(function* (
     isRemoved: storage.isRemoved,
     urgentFrom: answer.isUrgent ? served.session : undefined
   })
-  return { _tag: "Plan", reply, write, assumes }
+  return { _tag: "Plan", reply, write, assumes, facts }
 })

@@ -20,6 +20,8 @@ export interface Query<Args extends Arguments = {}, Row = never> {
   readonly sqlite?: Text
   /** Names the cells of one row of the result. Without `parse`, the result is empty. */
   readonly parse?: (cells: ReadonlyArray<unknown>) => Row
+  /** Whether the query can make a request's changes final. Until one such is sent, the request was surely not applied. */
+  readonly mayCommit?: boolean
   /** Never set. It lets the compiler check the arguments. */
   readonly args?: (args: Args) => void
 }

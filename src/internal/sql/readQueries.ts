@@ -24,9 +24,17 @@ export interface NameRow {
   readonly lookAt: number
 }
 
-/** The result of `load` has one `Clock`, at most one `Name`, and any number of the others. */
+/** What the database says of the transaction that a query ran in. Outside any, that is a transaction of its own. */
+export interface TransactionFacts {
+  /** The database's time, in milliseconds since 1970. */
+  readonly now: number
+  readonly isSerializable: boolean
+  readonly isReadOnly: boolean
+}
+
+/** The result of `load` has one `Transaction`, at most one `Name`, and any number of the others. */
 export type Loaded =
-  | { readonly _tag: "Clock"; readonly now: number }
+  | { readonly _tag: "Transaction"; readonly facts: TransactionFacts }
   | { readonly _tag: "Name"; readonly row: NameRow }
   | { readonly _tag: "Row" | "JournalEntry"; readonly row: StoredRow }
 
@@ -37,10 +45,16 @@ const parseRow = ([id, ord, grp, value]: ReadonlyArray<unknown>): StoredRow => (
   value: String(value)
 })
 
+/** The branches of a UNION share their columns, so each puts its values in those of the right type. */
 const parseLoaded = (cells: ReadonlyArray<unknown>): Loaded => {
-  const [id, ord, , value, tag, format, revision, expiresAt, lookAt] = cells
+  const [id, ord, grp, value, tag, format, revision, expiresAt, lookAt] = cells
   if (tag === "Row" || tag === "JournalEntry") return { _tag: tag, row: parseRow(cells) }
-  if (tag === "Clock") return { _tag: tag, now: Number(ord) }
+  if (tag === "Transaction") {
+    return {
+      _tag: tag,
+      facts: { now: Number(ord), isReadOnly: grp === "on", isSerializable: value === "serializable" }
+    }
+  }
   const row: NameRow = {
     instance: String(id),
     format: Number(format),
@@ -53,14 +67,15 @@ const parseLoaded = (cells: ReadonlyArray<unknown>): Loaded => {
 }
 
 /**
- * All that most requests need, as of one moment: the time, the name's row, the rows whose ids are the name's instance
+ * All that most requests need, as of one moment: the `TransactionFacts`, the name's row, the rows whose ids are the name's instance
  * followed by one of `idEndings`, and the first `journalLimit` journal entries.
  */
 export const load: Query<{ name: string; idEndings: ReadonlyArray<string>; journalLimit: number }, Loaded> = {
   pg: (prefix) => `WITH found AS (SELECT * FROM ${prefix}_names WHERE name = :name)
     SELECT instance AS id, NULL::float8 AS ord, NULL::text AS grp, state AS value,
       'Name' AS tag, format, revision, expires_at, look_at FROM found
-    UNION ALL SELECT NULL, ${pgNow}, NULL, NULL, 'Clock', NULL, NULL, NULL, NULL
+    UNION ALL SELECT NULL, ${pgNow}, current_setting('transaction_read_only'), current_setting('transaction_isolation'),
+      'Transaction', NULL, NULL, NULL, NULL
     UNION ALL SELECT id, ord, grp, value, 'Row', NULL, NULL, NULL, NULL FROM ${prefix}_get(
       (SELECT json_agg(instance || ending) FROM found, json_array_elements_text(:idEndings::json) ending))
     UNION ALL SELECT id, ord, grp, value, 'JournalEntry', NULL, NULL, NULL, NULL FROM ${prefix}_in_group(
@@ -68,7 +83,7 @@ export const load: Query<{ name: string; idEndings: ReadonlyArray<string>; journ
   sqlite: (prefix) => `WITH found AS (SELECT * FROM ${prefix}_names WHERE name = :name)
     SELECT instance AS id, NULL AS ord, NULL AS grp, state AS value,
       'Name' AS tag, format, revision, expires_at, look_at FROM found
-    UNION ALL SELECT NULL, ${sqliteNow}, NULL, NULL, 'Clock', NULL, NULL, NULL, NULL
+    UNION ALL SELECT NULL, ${sqliteNow}, NULL, NULL, 'Transaction', NULL, NULL, NULL, NULL
     UNION ALL SELECT id, ord, grp, value, 'Row', NULL, NULL, NULL, NULL FROM ${prefix}_rows
       WHERE id IN (SELECT instance || ending.value FROM found, json_each(:idEndings) ending)
     UNION ALL SELECT id, ord, grp, value, 'JournalEntry', NULL, NULL, NULL, NULL FROM (

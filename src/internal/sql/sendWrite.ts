@@ -1,13 +1,14 @@
 /** Sends the statements of a plan's write. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
+import type { Topic } from "../store/batchProtocol.ts"
 import { createFence, deleteFence, stopFence } from "./batchQueries.ts"
 import type { Write } from "./planWrite.ts"
 import type { Dialect, Run } from "./query.ts"
 import { encodeText, encodeTopic, rangeOf } from "./rowFormat.ts"
 import { addHints, formatHint, trimHints } from "./sqlHints.ts"
 import { claimName, deleteRange, deleteRows, insertRows, replaceRows } from "./writeQueries.ts"
-import { retireName, updateName, writeAll } from "./writeQueries.ts"
+import { createAll, lockWaitMillis, retireName, updateName, writeAll } from "./writeQueries.ts"
 
 export interface Writer {
   readonly dialect: Dialect
@@ -21,8 +22,36 @@ export interface Writer {
 export type Race = "won" | "lost"
 
 /** Whether PostgreSQL can take the write in one statement, and so without a transaction. */
-export const fitsOneStatement = ({ creation, fence, isRemoval, rows }: Write): boolean =>
-  creation === undefined && !isRemoval && fence === undefined && rows.clearedStems.length === 0
+export const fitsOneStatement = ({ creation, fence, hints, isRemoval, rows }: Write): boolean => {
+  if (isRemoval || rows.clearedStems.length > 0) return false
+  if (creation === undefined) return fence === undefined
+  return creation.expiredInstance === undefined && hints.length === 0 && (fence === undefined || fence === "open")
+}
+
+const raceOf = (writtenRows: ReadonlyArray<unknown>): Race => (writtenRows.length > 0 ? "won" : "lost")
+
+const topicColumn = (topic: Topic | undefined): string | null => (topic === undefined ? null : encodeTopic(topic))
+
+/** For a write that `fitsOneStatement`. The statement commits by itself. */
+export const sendInOneStatement = (
+  { channel, sender }: Writer,
+  run: Run,
+  { creation, fence, hints, nameUpdate, rows }: Write
+): Effect.Effect<Race, SqlError> => {
+  if (creation === undefined) {
+    const texts = hints.map((hint) => formatHint(sender, hint))
+    return Effect.map(run(writeAll, { ...nameUpdate, ...rows, isLocked: false, channel, hints: texts }), raceOf)
+  }
+  const creating = run(createAll, {
+    ...nameUpdate,
+    name: encodeText(creation.name),
+    topic: topicColumn(creation.topic),
+    rows: [...rows.replaced, ...rows.inserted],
+    hasFence: fence === "open",
+    waitMillis: lockWaitMillis
+  })
+  return Effect.map(creating, raceOf)
+}
 
 const retire = Effect.fnUntraced(function* (run: Run, instance: string): Effect.fn.Return<void, SqlError> {
   yield* run(retireName, { instance })
@@ -34,8 +63,8 @@ const writeOnSqlite = Effect.fnUntraced(function* (
   run: Run,
   { nameUpdate, rows }: Write,
   hints: ReadonlyArray<string>
-): Effect.fn.Return<void, SqlError> {
-  yield* run(updateName, nameUpdate)
+): Effect.fn.Return<Race, SqlError> {
+  if (raceOf(yield* run(updateName, nameUpdate)) === "lost") return "lost"
   if (rows.removedIds.length > 0) yield* run(deleteRows, { ids: rows.removedIds })
   if (rows.replaced.length > 0) yield* run(replaceRows, { rows: rows.replaced })
   if (rows.inserted.length > 0) yield* run(insertRows, { rows: rows.inserted })
@@ -43,32 +72,30 @@ const writeOnSqlite = Effect.fnUntraced(function* (
     yield* run(addHints, { hints })
     yield* run(trimHints, {})
   }
+  return "won"
 })
 
-/** `isLocked`: the write is in a transaction that has locked the name, or is creating it. */
-export const sendWrite = Effect.fnUntraced(function* (
+/** For any write, inside a transaction that has locked the name or is creating it. */
+export const sendInTransaction = Effect.fnUntraced(function* (
   { channel, dialect, sender }: Writer,
   run: Run,
-  write: Write,
-  { isLocked }: { readonly isLocked: boolean }
+  write: Write
 ): Effect.fn.Return<Race, SqlError> {
   const { creation, fence, nameUpdate, rows } = write
   const { instance } = nameUpdate
   if (creation !== undefined) {
     if (creation.expiredInstance !== undefined) yield* retire(run, creation.expiredInstance)
-    const topic = creation.topic === undefined ? null : encodeTopic(creation.topic)
-    const claimed = yield* run(claimName, { instance, name: encodeText(creation.name), topic })
-    if (claimed.length === 0) return "lost"
+    const claim = { instance, name: encodeText(creation.name), topic: topicColumn(creation.topic) }
+    if (raceOf(yield* run(claimName, claim)) === "lost") return "lost"
   }
   for (const stem of rows.clearedStems) yield* run(deleteRange, rangeOf(stem))
 
   const hints = write.hints.map((hint) => formatHint(sender, hint))
-  if (dialect === "pg") {
-    const written = yield* run(writeAll, { ...nameUpdate, ...rows, isLocked, channel, hints })
-    if (written.length === 0) return "lost"
-  } else {
-    yield* writeOnSqlite(run, write, hints)
-  }
+  const race =
+    dialect === "pg"
+      ? raceOf(yield* run(writeAll, { ...nameUpdate, ...rows, isLocked: true, channel, hints }))
+      : yield* writeOnSqlite(run, write, hints)
+  if (race === "lost") return "lost"
 
   if (write.isRemoval) yield* retire(run, instance)
   else if (fence === "open") yield* run(createFence, { instance })

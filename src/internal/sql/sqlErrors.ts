@@ -17,22 +17,25 @@ export const withDriverMessage = (error: SqlError): Error => {
 /** PostgreSQL's five-character code for the error, or else nothing that looks like one. */
 const sqlStateOf = ({ reason: { cause } }: SqlError): string => (hasProperty(cause, "code") ? String(cause.code) : "")
 
-/** PostgreSQL's driver reports a restart, a standby and a session that the server has ended as `UnknownError`. */
-export const mayBeDisconnected = ({ reason }: SqlError): boolean =>
-  reason._tag === "ConnectionError" || reason._tag === "UnknownError"
+/** PostgreSQL's answer to a write on a standby, or on a primary that was made read-only. */
+export const isReadOnly = (error: SqlError): boolean => sqlStateOf(error) === "25006"
+
+/** PostgreSQL's answer to bad data (class 22), to a trigger's RAISE (class P0), or that it is read-only. */
+const isRejection = (error: SqlError): boolean => /^(22|P0)...$/.test(sqlStateOf(error)) || isReadOnly(error)
+
+/** PostgreSQL's driver reports a restart and a session that the server has ended as `UnknownError`, like a rejection. */
+export const mayBeDisconnected = (error: SqlError): boolean =>
+  error.reason._tag === "ConnectionError" || (error.reason._tag === "UnknownError" && !isRejection(error))
 
 /** For the error of a statement that cannot have committed anything. */
 export const asRefusal = (dialect: Dialect, error: SqlError): Undelivered => {
-  const mayPass = error.isRetryable || (dialect === "pg" && mayBeDisconnected(error))
+  const mayPass = error.isRetryable || (dialect === "pg" && error.reason._tag === "UnknownError")
   return { diagnosis: mayPass ? "refused for now" : "refused", cause: withDriverMessage(error) }
 }
 
-/** PostgreSQL's answer to bad data (class 22) or to a trigger's RAISE (class P0). These too are an `UnknownError`. */
-const isRejection = (error: SqlError): boolean => /^(22|P0)...$/.test(sqlStateOf(error))
-
 /** Whether a statement that commits may have done so in spite of this error. */
 export const mayHaveCommitted = (error: SqlError): boolean =>
-  (mayBeDisconnected(error) && !isRejection(error)) || error.reason._tag === "StatementTimeoutError"
+  mayBeDisconnected(error) || error.reason._tag === "StatementTimeoutError"
 
 export const isDuplicate = (error: unknown): boolean => isSqlError(error) && error.reason._tag === "UniqueViolation"
 
@@ -53,6 +56,8 @@ const sqlErrorsIn = (cause: Cause.Cause<unknown>): Array<SqlError> =>
     if (Cause.isInterruptReason(reason)) return []
     return unwrapSqlError(Cause.isFailReason(reason) ? reason.error : reason.defect) ?? []
   })
+
+export const hasReadOnlyError = (cause: Cause.Cause<unknown>): boolean => sqlErrorsIn(cause).some(isReadOnly)
 
 /** Whether the database undid a transaction only because of another transaction. */
 export const isConflict = (dialect: Dialect, cause: Cause.Cause<unknown>): boolean =>

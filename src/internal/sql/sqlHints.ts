@@ -1,13 +1,17 @@
 /** Hints between processes: PostgreSQL's notifications, or a short table that SQLite's processes poll. */
 import * as Effect from "effect/Effect"
+import * as Latch from "effect/Latch"
 import * as Queue from "effect/Queue"
+import type * as Scope from "effect/Scope"
 import { randomId } from "../store/names.ts"
 import type { OnHint, Server } from "../store/protocol.ts"
-import type { Database } from "./database.ts"
-import { pgFeaturesOf } from "./pgClient.ts"
+import { type Database, useForItself } from "./database.ts"
+import type { PgPool } from "./pgClient.ts"
 import type { Query } from "./query.ts"
 
 const pollMillis = 25
+/** A connection that only listens cannot be told from a silent one, so the listening starts afresh this often. */
+const listeningMillis = 60_000
 /** How many of the latest hints SQLite's table keeps. */
 const keptHints = 1000
 
@@ -48,7 +52,16 @@ export interface Hints {
   readonly listen: Server["listen"]
 }
 
-export const makeHints = ({ canListen, dialect, prefix, sql, use }: Database): Hints => {
+/** Yields the pool if the store may keep one of its connections for listening, until the scope closes. */
+const poolToListenOn = ({ connections }: Database): Effect.Effect<PgPool | undefined, never, Scope.Scope> =>
+  Effect.suspend(() => {
+    if (!connections.hasRoomToListen) return Effect.undefined
+    const counting = Effect.acquireRelease(connections.countListener(1), () => connections.countListener(-1))
+    return Effect.as(counting, connections.pool)
+  })
+
+export const makeHints = (database: Database): Hints => {
+  const { connections, dialect, prefix } = database
   const sender = randomId()
   let onHint: OnHint = () => {}
 
@@ -60,22 +73,37 @@ export const makeHints = ({ canListen, dialect, prefix, sql, use }: Database): H
   /** Anything may have changed while nobody was listening. */
   const hintAtEverything = (): void => onHint()
 
-  const listenOnPostgres = Effect.gen(function* () {
-    const { listen } = pgFeaturesOf(sql)
-    if (!canListen || listen === undefined) return yield* Effect.never
-    const notifications = yield* listen(prefix)
+  const receiveNotifications = Effect.fnUntraced(function* (pool: PgPool) {
+    const notifications = yield* pool.listen(prefix)
     hintAtEverything()
     while (true) {
       for (const { payload } of yield* Queue.takeAll(notifications)) receive(payload)
     }
+  }, Effect.scoped)
+
+  const listenOnPostgres = Effect.gen(function* () {
+    const pool = yield* poolToListenOn(database)
+    if (pool === undefined) return yield* Effect.never
+    const isDistrusted = Latch.makeUnsafe()
+    const onDistrust = (): unknown => isDistrusted.openUnsafe()
+    yield* Effect.acquireRelease(
+      Effect.sync(() => connections.onDistrust.add(onDistrust)),
+      () => Effect.sync(() => connections.onDistrust.delete(onDistrust))
+    )
+    while (true) {
+      // When the listening stops, the driver sends UNLISTEN, and destroys a connection that does not answer that.
+      yield* Effect.raceFirst(receiveNotifications(pool), Effect.timeoutOption(isDistrusted.await, listeningMillis))
+      // A connection to a server that is read-only has answered, and is back among the pool's idle ones.
+      if (isDistrusted.closeUnsafe()) connections.destroyIdleInPool()
+    }
   })
 
   const pollSqlite = Effect.gen(function* () {
-    let [latestId = 0] = yield* use((run) => run(readLatestHintId, {}))
+    let [latestId = 0] = yield* useForItself(database, (run) => run(readLatestHintId, {}))
     hintAtEverything()
     while (true) {
       yield* Effect.sleep(pollMillis)
-      for (const { id, text } of yield* use((run) => run(readHintsAfter, { id: latestId }))) {
+      for (const { id, text } of yield* useForItself(database, (run) => run(readHintsAfter, { id: latestId }))) {
         latestId = id
         receive(text)
       }

@@ -5,16 +5,17 @@ import type { SqlClient } from "effect/sql/SqlClient"
 import type { StoreError } from "../../Errors.ts"
 import type { Rules } from "../rules/rules.ts"
 import { durationsOf, onSystemClock, type Options } from "../store/client.ts"
-import { lookRequest, type Server } from "../store/protocol.ts"
+import type { Server } from "../store/protocol.ts"
 import { makeApplyRequest, type Settings } from "./applyRequest.ts"
 import { makeDivert } from "./batchCallsInTransaction.ts"
 import { makeCommitOnce, makeObjection } from "./batchCommitOnce.ts"
+import { makeCountJournalSoon } from "./batchCounting.ts"
 import { makeIsOpen } from "./batchOpenJobs.ts"
 import { listDue } from "./batchQueries.ts"
-import { openDatabase } from "./database.ts"
-import { migrate } from "./migrate.ts"
+import { checkHealthForever } from "./healthCheck.ts"
 import { listNames, pageLimit } from "./readQueries.ts"
 import { decodeText, encodeText, encodeTopic } from "./rowFormat.ts"
+import { openDatabase } from "./setUp.ts"
 import { makeHints } from "./sqlHints.ts"
 import { sweepForever } from "./sweep.ts"
 
@@ -26,6 +27,16 @@ const longestStallMillis = 2 ** 31 - 1
 const stallMillisFor = (leaseMillis: number): number =>
   Math.min(longestStallMillis, Math.max(shortestStallMillis, Math.ceil(leaseMillis / 3)))
 
+/** What a start does to the tables, and nothing else. */
+export const migrate = (
+  operation: string,
+  options: { readonly prefix?: string | undefined } | undefined
+): Effect.Effect<void, StoreError, SqlClient> =>
+  Effect.suspend(() => {
+    const { outageMillis } = durationsOf(operation, undefined)
+    return Effect.asVoid(Effect.scoped(openDatabase(operation, options, outageMillis)))
+  })
+
 export const makeSqlServer = (
   layer: string,
   rulesOf: (kind: string) => Rules,
@@ -33,35 +44,31 @@ export const makeSqlServer = (
 ): Effect.Effect<Server, StoreError, SqlClient | Scope.Scope> =>
   Effect.gen(function* () {
     const { leaseMillis, outageMillis, retentionMillis } = durationsOf(layer, options)
-    const database = yield* openDatabase(yield* migrate(layer, options))
-    const { dialect, prefix, sql, use } = database
+    const database = yield* openDatabase(layer, options, outageMillis)
+    const { dialect, needsPrimary, prefix, sql, use } = database
     const hints = makeHints(database)
     const stallMillis = stallMillisFor(leaseMillis)
-    const settings: Settings = { dialect, rulesOf, channel: prefix, sender: hints.sender, stallMillis }
-    const send = makeApplyRequest(database, settings, hints)
+    const settings: Settings = {
+      dialect,
+      rulesOf,
+      channel: prefix,
+      sender: hints.sender,
+      stallMillis,
+      outageMillis,
+      needsPrimary
+    }
+    const apply = makeApplyRequest(database, settings, hints)
     yield* Effect.forkScoped(sweepForever(database, retentionMillis))
+    if (needsPrimary) yield* Effect.forkScoped(checkHealthForever(database))
+    const countJournalSoon = makeCountJournalSoon(apply, leaseMillis, yield* Effect.scope)
 
-    const scope = yield* Effect.scope
-    const namesToCount = new Set<string>()
-    /** Sends a request that does nothing else. If it fails, the next request on the batch counts the journal. */
-    const countJournalSoon = (name: string): Effect.Effect<void> =>
-      Effect.suspend(() => {
-        if (namesToCount.has(name)) return Effect.void
-        namesToCount.add(name)
-        const counting = Effect.suspend(() => {
-          namesToCount.delete(name)
-          return send({ ...lookRequest(name), leaseMillis }, 0)
-        })
-        return Effect.asVoid(Effect.forkIn(onSystemClock(Effect.ignore(counting)), scope))
-      })
-
-    const due: Server["due"] = (topic) => {
-      const listing = use((run) => run(listDue, { topic: encodeTopic(topic) }))
+    const due: Server["due"] = (topic, copy) => {
+      const listing = use(copy, (run) => run(listDue, { topic: encodeTopic(topic) }))
       return Effect.map(listing, (stored) => ({ names: Array.from(new Set(stored), decodeText) }))
     }
 
-    const names: Server["names"] = (from) => {
-      const listing = use((run) => run(listNames, { after: encodeText(from) }))
+    const names: Server["names"] = (from, copy) => {
+      const listing = use(copy, (run) => run(listNames, { after: encodeText(from) }))
       return Effect.map(listing, (stored) => {
         const page = stored.map(decodeText)
         return { names: page, next: page.length === pageLimit ? page.at(-1) : undefined }
@@ -69,17 +76,14 @@ export const makeSqlServer = (
     }
 
     return {
-      send: (request, copy) => {
-        copy.onSent()
-        return send(request, copy.sentAt)
-      },
+      send: (request, copy) => apply(request, copy.sentAt, copy),
       listen: hints.listen,
       due,
       names,
       transactions: {
         objection: makeObjection(sql),
         isOpen: yield* makeIsOpen(database),
-        commitOnce: makeCommitOnce(database, { outageMillis, stallMillis })
+        commitOnce: makeCommitOnce(database, settings)
       },
       divert: makeDivert(database, settings, countJournalSoon)
     } satisfies Server

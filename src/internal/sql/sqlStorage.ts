@@ -138,7 +138,10 @@ export class SqlStorage implements Storage {
       this.#writesOf(kind).set(key, isReceipt ? { key, value: "succeeded" } : undefined)
     }
     const entries = rows.map(({ value }) => decodeValue(value) as JournalEntry)
-    const namedIds = entries.flatMap((entry) => rowsOfOperation(entry, "")).map((ending) => this.#instance + ending)
+    const noLease = ""
+    const namedIds = entries
+      .flatMap((entry) => rowsOfOperation(entry, noLease))
+      .map((ending) => this.#instance + ending)
     return Effect.as(this.#fetch(namedIds), entries)
   }
 

@@ -2,12 +2,14 @@
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { deleteFence, findFence, stopFence } from "./batchQueries.ts"
-import type { Database } from "./database.ts"
+import { type Database, useForItself } from "./database.ts"
 import { pgNow, present, type Query, type Run, sqliteNow } from "./query.ts"
 import { type IdRange, rangeOf, stateFormat, stemOfInstance } from "./rowFormat.ts"
 
 const namesPerStep = 50
 const rowsPerStep = 2000
+/** Deleting is slower than a request, and nobody waits for it. */
+const patienceMillis = 10_000
 const pauseBetweenStepsMillis = 20
 const longestPauseBetweenSweepsMillis = 60_000
 
@@ -80,11 +82,11 @@ const sweepStep = Effect.fnUntraced(function* (run: Run): Effect.fn.Return<boole
 })
 
 /** The first sweep is at once, so a program that never runs for long still sweeps. */
-export const sweepForever = ({ use }: Database, retentionMillis: number): Effect.Effect<never> =>
+export const sweepForever = (database: Database, retentionMillis: number): Effect.Effect<never> =>
   Effect.gen(function* () {
     const pauseMillis = Math.min(longestPauseBetweenSweepsMillis, retentionMillis)
     while (true) {
-      const hasMore = yield* Effect.orElseSucceed(use(sweepStep), () => false)
+      const hasMore = yield* Effect.orElseSucceed(useForItself(database, sweepStep, patienceMillis), () => false)
       // The random part keeps the processes of a fleet from sweeping together.
       yield* Effect.sleep(hasMore ? pauseBetweenStepsMillis : pauseMillis * (0.5 + Math.random() / 2))
     }

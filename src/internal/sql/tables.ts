@@ -4,21 +4,33 @@ import type { Dialect } from "./query.ts"
 /**
  * PostgreSQL keeps a plan that it made for a small table until the next ANALYZE, and a batch can add a million rows
  * before that. Only a function can carry planner settings of its own, so the rows are reached through these.
+ *
+ * They replace any of the same name: `_remove` does not depend on a table, so it outlives `DROP TABLE ... CASCADE`.
  */
-const postgresFunctions = (prefix: string, schema: string): Array<string> => {
+export const postgresFunctions = (prefix: string, schema: string): Array<string> => {
   const settings = `LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off
     SET plan_cache_mode = force_generic_plan SET search_path = ${schema}`
   return [
-    `CREATE FUNCTION ${prefix}_get(json) RETURNS SETOF ${prefix}_rows STABLE ROWS 10 ${settings}
+    `CREATE OR REPLACE FUNCTION ${schema}.${prefix}_get(json) RETURNS SETOF ${schema}.${prefix}_rows
+      STABLE ROWS 10 ${settings}
       AS 'BEGIN RETURN QUERY SELECT * FROM ${prefix}_rows WHERE id = ANY (ARRAY(SELECT json_array_elements_text($1))); END'`,
-    `CREATE FUNCTION ${prefix}_in_order(text, float8, integer) RETURNS SETOF ${prefix}_rows STABLE ROWS 10 ${settings}
+    `CREATE OR REPLACE FUNCTION ${schema}.${prefix}_in_order(text, float8, integer) RETURNS SETOF ${schema}.${prefix}_rows
+      STABLE ROWS 10 ${settings}
       AS 'BEGIN RETURN QUERY SELECT * FROM ${prefix}_rows WHERE list = $1 AND ord > $2 ORDER BY ord, id LIMIT $3; END'`,
-    `CREATE FUNCTION ${prefix}_in_group(text, integer) RETURNS SETOF ${prefix}_rows STABLE ROWS 10 ${settings}
+    `CREATE OR REPLACE FUNCTION ${schema}.${prefix}_in_group(text, integer) RETURNS SETOF ${schema}.${prefix}_rows
+      STABLE ROWS 10 ${settings}
       AS 'BEGIN RETURN QUERY SELECT * FROM ${prefix}_rows WHERE grp = $1 ORDER BY id LIMIT $2; END'`,
-    `CREATE FUNCTION ${prefix}_remove(json) RETURNS boolean ${settings}
+    `CREATE OR REPLACE FUNCTION ${schema}.${prefix}_remove(json) RETURNS boolean ${settings}
       AS 'BEGIN DELETE FROM ${prefix}_rows WHERE id = ANY (ARRAY(SELECT json_array_elements_text($1))); RETURN true; END'`
   ]
 }
+
+export const functionSignatures = (prefix: string): Array<string> => [
+  `${prefix}_get(json)`,
+  `${prefix}_in_order(text, float8, integer)`,
+  `${prefix}_in_group(text, integer)`,
+  `${prefix}_remove(json)`
+]
 
 const indexes = (prefix: string): Array<string> => [
   `CREATE INDEX ${prefix}_names_expiry ON ${prefix}_names (expires_at)`,

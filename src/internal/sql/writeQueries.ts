@@ -2,11 +2,14 @@
 import { pgNow, present, type Query } from "./query.ts"
 import { type IdRange, type RowToWrite, stateFormat } from "./rowFormat.ts"
 
+/** A wait for a lock ends before the client would take it for silence. */
+export const lockWaitMillis = 1500
+
 /** Under READ COMMITTED, a statement that follows `lockName` sees all that earlier holders of the lock committed. */
 export const beginTexts = { pg: "BEGIN ISOLATION LEVEL READ COMMITTED", sqlite: "BEGIN IMMEDIATE" } as const
 
 export const begin: Query = { pg: () => beginTexts.pg, sqlite: () => beginTexts.sqlite }
-export const commit: Query = { both: () => "COMMIT" }
+export const commit: Query = { both: () => "COMMIT", mayCommit: true }
 export const rollback: Query = { both: () => "ROLLBACK" }
 
 /**
@@ -29,6 +32,37 @@ export const claimName: Query<{ instance: string; name: string; topic: string | 
   both: (prefix) => `INSERT INTO ${prefix}_names (instance, name, topic, format, revision, state, expires_at)
     VALUES (:instance, :name, :topic, ${stateFormat}, 0, '', 0) ON CONFLICT DO NOTHING RETURNING 1`,
   parse: present
+}
+
+/**
+ * `claimName`, the first write and a batch's fence in one statement. It writes nothing and yields no row if the name is
+ * taken. It waits up to `waitMillis` for a caller's transaction that is creating the same name.
+ */
+export const createAll: Query<
+  Omit<NameUpdate, "revision"> & {
+    name: string
+    topic: string | null
+    rows: ReadonlyArray<RowToWrite>
+    hasFence: boolean
+    waitMillis: number
+  },
+  true
+> = {
+  pg: (prefix) => `WITH won AS (
+      INSERT INTO ${prefix}_names (instance, name, topic, format, revision, state, expires_at, look_at)
+      SELECT :instance::text, :name, :topic, ${stateFormat}, 1, :state, :expiresAt::float8, :lookAt::float8
+      WHERE set_config('lock_timeout', :waitMillis, true) <> ''
+      ON CONFLICT DO NOTHING RETURNING instance
+    ), inserted AS (
+      INSERT INTO ${prefix}_rows (id, list, ord, grp, value)
+      SELECT * FROM json_to_recordset(:rows::json) AS (id text, list text, ord float8, grp text, value text)
+      WHERE EXISTS (SELECT FROM won)
+    ), fence AS (
+      INSERT INTO ${prefix}_gates (instance, is_open) SELECT instance, true FROM won WHERE :hasFence
+    )
+    SELECT 1 FROM won`,
+  parse: present,
+  mayCommit: true
 }
 
 /** Frees the name at once. The sweep deletes the instance's rows later. */
@@ -82,14 +116,16 @@ export const writeAll: Query<
     SELECT ${prefix}_remove(:removedIds::json),
       (SELECT count(pg_notify(:channel, hint)) FROM json_array_elements_text(:hints::json) hint)
     FROM won`,
-  parse: present
+  parse: present,
+  mayCommit: true
 }
 
 /** SQLite has no statement that writes to several tables, so it takes this and the next three in a transaction. */
-export const updateName: Query<NameUpdate> = {
+export const updateName: Query<NameUpdate, true> = {
   sqlite: (prefix) => `UPDATE ${prefix}_names
     SET revision = revision + 1, state = :state, expires_at = :expiresAt, look_at = :lookAt
-    WHERE instance = :instance AND revision = :revision`
+    WHERE instance = :instance AND revision = :revision RETURNING 1`,
+  parse: present
 }
 
 export const deleteRows: Query<{ ids: ReadonlyArray<string> }> = {

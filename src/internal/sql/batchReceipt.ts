@@ -1,0 +1,78 @@
+/**
+ * The last statement of a job's or a step's transaction inserts its receipt: the row that says that it ran. A receipt's
+ * id is unique, so of all who try, the engine included, only one commits. The receipt is also a journal entry, which the
+ * engine counts afterwards.
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import type { SqlError } from "effect/sql/SqlError"
+import type { StoreError } from "../../Errors.ts"
+import type { JournalEntry } from "../engine/storage.ts"
+import { onSystemClock } from "../store/client.ts"
+import { randomId } from "../store/names.ts"
+import { storeError } from "../store/storeErrors.ts"
+import type { Once } from "../store/transactionProtocol.ts"
+import { insertJobReceipt, insertStepReceipt } from "./batchQueries.ts"
+import type { Database } from "./database.ts"
+import { readRows } from "./readQueries.ts"
+import { journalGroupOf, rowId } from "./rowFormat.ts"
+
+/** The failure that rolls a transaction back because another has done its work, or the job's batch has stopped. */
+export const superseded: unique symbol = Symbol()
+
+export type ReceiptError = SqlError | StoreError | typeof superseded
+
+/** The value of a receipt names the attempt, or has a random id, so that a transaction can tell its own. */
+const receiptOf = ({ instance, job }: Once): { readonly id: string; readonly value: string } => {
+  if (job === undefined) {
+    const entry: JournalEntry = ["finishStep", randomId(), "succeeded"]
+    return { id: rowId(instance, "step", ""), value: JSON.stringify(entry) }
+  }
+  const entry: JournalEntry = ["finish", job.attempt, job.key, "succeeded"]
+  return { id: rowId(instance, "settledJob", job.key), value: JSON.stringify(entry) }
+}
+
+const undoneByFiber = (title: string): StoreError => {
+  const what = "the work ended while a fiber of its own had a nested transaction open, so it was rolled back"
+  return storeError("Unavailable", title, what)
+}
+
+const insertReceipt = Effect.fnUntraced(function* (
+  { runOn, sql }: Database,
+  once: Once,
+  stallMillis: number
+): Effect.fn.Return<void, ReceiptError> {
+  const { instance, job, title } = once
+  const [connection] = Context.getUnsafe(yield* Effect.context<never>(), sql.transactionService)
+  const run = runOn(connection)
+  const { id, value } = receiptOf(once)
+  const query = job === undefined ? insertStepReceipt : insertJobReceipt
+  const [inserted] = yield* run(query, { instance, id, grp: journalGroupOf(instance), value, stallMillis })
+
+  if (inserted === undefined) {
+    // A job's attempt goes on to ask the engine what became of the job, and fails if the job is still open.
+    if (job !== undefined) return yield* Effect.fail(superseded)
+    // Nobody asks about a step, so the proof that it has run is the other transaction's receipt.
+    const receipts = yield* run(readRows, { ids: [id] })
+    if (receipts.length > 0) return yield* Effect.fail(superseded)
+    return yield* storeError("Missing", title, "the batch was removed while its step ran, so the step was rolled back")
+  }
+
+  if (inserted.isInSavepoint) {
+    // A savepoint that the work has left open commits with the rest. But one of a fiber that is still running may yet be
+    // rolled back, and the receipt with it. A nested transaction begins only when those of other fibers have ended.
+    const reading = sql.withTransaction(run(readRows, { ids: [id] }))
+    const [receipt] = yield* onSystemClock(
+      Effect.timeoutOrElse(reading, { duration: stallMillis, orElse: () => Effect.succeed([]) })
+    )
+    if (receipt?.value !== value) return yield* undoneByFiber(title)
+  }
+})
+
+/** Runs inside the transaction, after the work. */
+export const addReceipt = (database: Database, once: Once, stallMillis: number): Effect.Effect<void, ReceiptError> => {
+  const inserting = insertReceipt(database, once, stallMillis)
+  // After some errors SQLite rolls back and goes on without a transaction, where the receipt would commit alone. The
+  // client refuses a nested transaction then. It also lets one begin only after those of the work have ended.
+  return database.dialect === "sqlite" ? database.sql.withTransaction(inserting) : inserting
+}

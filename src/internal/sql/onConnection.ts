@@ -1,0 +1,46 @@
+/**
+ * Runs the client's own `withTransaction` on a connection that the store has reserved.
+ *
+ * Left to itself, `withTransaction` takes a connection that nobody else can reach, and its BEGIN, COMMIT and ROLLBACK
+ * cannot be interrupted. If that connection went silent, the fiber would hang for ever, and so would the closing of the
+ * pool. A `Reservation` can be destroyed instead.
+ */
+import * as Context from "effect/Context"
+import * as Effect from "effect/Effect"
+import * as Fiber from "effect/Fiber"
+import type { SqlClient } from "effect/sql/SqlClient"
+import type { Connection } from "effect/sql/SqlConnection"
+
+/** `withTransaction` nests one level below the depth that it finds in the context, and level 0 is a real transaction. */
+const depthOutsideTransactions = -1
+
+/** The driver's own client, also if `sql` is a wrapper. The driver's transactions work only on its own connections. */
+export const driverOf = (sql: SqlClient): SqlClient => sql.safe
+
+/** Awaits `commit` to its end, but calls `onInterrupt` if the fiber is interrupted meanwhile. */
+const noticingInterruption = <A, E>(commit: Effect.Effect<A, E>, onInterrupt: () => void): Effect.Effect<A, E> =>
+  Effect.flatMap(Effect.forkDetach(commit, { startImmediately: true }), (fiber) => {
+    const noticing = Effect.catchCause(Effect.interruptible(Fiber.await(fiber)), () => Effect.sync(onInterrupt))
+    return Effect.andThen(noticing, Fiber.join(fiber))
+  })
+
+/** The statements of `effect` use `connection`, up to the COMMIT of its first transaction. */
+export const onConnection = <A, E, R>(
+  sql: SqlClient,
+  connection: Connection,
+  effect: Effect.Effect<A, E, R>,
+  onInterruptedCommit: () => void = () => {}
+): Effect.Effect<A, E, R> => {
+  // This is the method through which the driver sends COMMIT.
+  const executeRaw: Connection["executeRaw"] = (text, values) => {
+    const statement = connection.executeRaw(text, values)
+    if (text !== "COMMIT") return statement
+    return Effect.withFiber((fiber) => {
+      // The callbacks of `afterCommit` run next, on this fiber. They must find themselves outside any transaction.
+      fiber.setContext(Context.omit(sql.transactionService)(fiber.context))
+      return noticingInterruption(statement, onInterruptedCommit)
+    })
+  }
+  const watchingCommit: Connection = Object.assign(Object.create(connection), { executeRaw })
+  return Effect.provideService(effect, sql.transactionService, [watchingCommit, depthOutsideTransactions])
+}
