@@ -34,10 +34,15 @@ const printForStoring = (cause: Cause.Cause<unknown>): string => {
   return hasRoom ? cut([messages, ...framesOf(cause)].join("\n"), messageLimit) : messages
 }
 
+export const endingOf = (cause: Cause.Cause<unknown>): RemoteFailure["ending"] => {
+  if (Cause.hasInterruptsOnly(cause)) return "interrupt"
+  return Cause.hasDies(cause) ? "die" : "fail"
+}
+
 export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => {
-  if (Cause.hasInterruptsOnly(cause)) return { label: cutLabel(label), ending: "interrupt", message: "" }
-  const message = cut(remoteMessage(cause) ?? printForStoring(cause), messageLimit)
-  return { label: cutLabel(label), ending: Cause.hasDies(cause) ? "die" : "fail", message }
+  const ending = endingOf(cause)
+  const message = ending === "interrupt" ? "" : cut(remoteMessage(cause) ?? printForStoring(cause), messageLimit)
+  return { label: cutLabel(label), ending, message }
 }
 
 export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {

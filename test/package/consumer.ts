@@ -1,5 +1,5 @@
 // Compiled against the packed package, and never run. Each expected error is a misuse that must not compile.
-import { Cause, Context, Effect, type Fiber, Layer, type Result, type Scope, type Stream } from "effect"
+import { Cause, Context, Effect, type Fiber, Layer, type Result, Schema, type Scope, type Stream } from "effect"
 import {
   type AlreadyActive,
   type AlreadySet,
@@ -26,6 +26,7 @@ import {
 } from "effect-barriers"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
+import * as Schemas from "effect-barriers/Schemas"
 import * as Threads from "effect-barriers/Threads"
 import { Worker } from "node:worker_threads"
 
@@ -241,3 +242,11 @@ void Batch.open("import", { onFailure: "ignore" })
 void Batch.onFinish("imports", async () => {})
 // @ts-expect-error a batch needs a store
 void Effect.runPromise(Effect.scoped(Batch.open("import")))
+
+// A schema's type is the real error, and `waitErrorOf` carries the workers' error into it.
+const waitErrorOfText = Schemas.waitErrorOf(Schema.String)
+export const typedWaitError = (error: typeof waitErrorOfText.Type): WaitError<string> => error
+export const anyWaitError = (error: WaitError): typeof Schemas.WaitError.Type => error
+export const jobOfPayload = (payload: typeof Schemas.Job.Type): Batch.Job => payload
+// @ts-expect-error an error of unknown workers is not known to be typed
+export const untypedWaitError = (error: WaitError): typeof waitErrorOfText.Type => error

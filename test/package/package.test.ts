@@ -76,7 +76,7 @@ describe("the packed package", () => {
       const options = { bundle: true, write: false, format: "esm" } as const
       return (await build({ ...options, stdin: { contents, resolveDir: folder } })).outputFiles[0].text
     }
-    const sql = /SELECT |CREATE TABLE|^\/\/ .*\/(dist|stores)\/sql\/.*/m
+    const sql = /SELECT |CREATE TABLE|^\/\/ .*\/(dist|internal)\/sql\/.*/m
     assert.isUndefined(sql.exec(await bundle("layerRedis"))?.[0])
     assert.match(await bundle("layerSql"), sql)
   })
@@ -89,6 +89,7 @@ describe("the packed package", () => {
     })
     const imported = Object.values(metafile.outputs).flatMap(({ imports }) => imports.map(({ path }) => path))
     assert.include(imported, "effect/Deferred")
+    assert.notInclude(imported, "effect/Schema")
     assert.deepStrictEqual(
       imported.filter((path) => !/^effect\/[A-Z]\w+$/.test(path)),
       []
