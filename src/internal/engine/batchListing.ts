@@ -1,16 +1,22 @@
 /**
- * The operation `jobs`. A page's `from` is `open:<order of the last job listed>` while the open jobs are listed, and
- * then `settled:<the storage's own from>`.
+ * The operation `jobs`. While the open jobs are listed, a page's `from` is `open:<above>:<upTo>`, which are the bounds
+ * of an `Orders`. After that it is `settled:<the storage's own from>`.
  */
 import { messageLimit } from "../remoteFailure.ts"
 import { type JobPage, type ListedJob, pageLimit } from "../store/batchProtocol.ts"
 import { type BatchExecution, failureOfAbandoned } from "./batchExecution.ts"
 import type { OpenJob, Row, SettledJob, Steps } from "./storage.ts"
 
-const openMark = "open:"
 const settledMark = "settled:"
 /** The first job of a batch can have the order 0. */
 const beforeFirstOrder = -1
+
+/** The orders of the open jobs that are left to list. */
+interface Orders {
+  readonly above: number
+  /** The last order at the time of the first page. Without this bound, a listing would never end while jobs are added. */
+  readonly upTo: number
+}
 
 const listUnsettled = ({ settings, stateOfUnsettled: state }: BatchExecution, job: Row<OpenJob>): ListedJob => {
   const hasFailure = state === "failed" && settings.definition !== undefined
@@ -27,15 +33,17 @@ const listSettled = ({ key, value: job }: Row<SettledJob>): ListedJob => {
 const roughBytesOf = ({ failure, key }: ListedJob): number =>
   failure === undefined ? key.length : key.length + messageLimit + (failure.typed?.length ?? 0)
 
-function* pageOfUnsettled(execution: BatchExecution, above: number): Steps<JobPage> {
+function* pageOfUnsettled(execution: BatchExecution, { above, upTo }: Orders): Steps<JobPage> {
   const rows = yield* execution.storage.listInOrder("openJob", { above, limit: pageLimit.jobs })
   const jobs: Array<ListedJob> = []
   let bytes = 0
   for (const row of rows) {
+    if (row.order > upTo) break
     const job = listUnsettled(execution, row)
     jobs.push(job)
     bytes += roughBytesOf(job)
-    if (jobs.length === pageLimit.jobs || bytes >= pageLimit.bytes) return { jobs, next: `${openMark}${row.order}` }
+    const isFull = jobs.length === pageLimit.jobs || bytes >= pageLimit.bytes
+    if (isFull) return { jobs, next: `open:${row.order}:${upTo}` }
   }
   return { jobs, next: settledMark }
 }
@@ -46,6 +54,8 @@ function* pageOfSettled({ storage }: BatchExecution, from: string): Steps<JobPag
 }
 
 export const listJobs = (execution: BatchExecution, from: string): Steps<JobPage> => {
+  if (from === "") return pageOfUnsettled(execution, { above: beforeFirstOrder, upTo: execution.batch.lastOrder })
   if (from.startsWith(settledMark)) return pageOfSettled(execution, from.slice(settledMark.length))
-  return pageOfUnsettled(execution, from === "" ? beforeFirstOrder : Number(from.slice(openMark.length)))
+  const [_mark, above, upTo] = from.split(":")
+  return pageOfUnsettled(execution, { above: Number(above), upTo: Number(upTo) })
 }

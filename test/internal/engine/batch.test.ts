@@ -158,6 +158,20 @@ describe("a defined batch on the engine", () => {
     assert.deepStrictEqual(new Set(listed), new Set(keys))
   })
 
+  it("comes to the end of its list although jobs are added between its pages", () => {
+    const batch = created()
+    const add = (round) => batch.ask(["add", range(2 * pageLimit.jobs).map((index) => `${round} ${index}`)])
+    let rounds = 0
+    const askThenAdd = (page) =>
+      Effect.sync(() => {
+        const result = batch.ask(page)
+        if (++rounds < 9) add(rounds)
+        return result
+      })
+    add(0)
+    assert.lengthOf(jobsIn(Effect.runSync(pagesOf(askThenAdd))), 2 * pageLimit.jobs)
+  })
+
   it("can be retried only after a failure or a cancel, and records one retry", () => {
     const whyNot = (batch, ...operations) => {
       batch.ask(["read"], ...operations)

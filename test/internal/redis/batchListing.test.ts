@@ -43,6 +43,13 @@ describeWithRedis("the pages of a batch's jobs on Redis", () => {
     for (const { jobs } of pages) assert.isBelow(jobs.length, 1.2 * pageLimit.jobs)
   })
 
+  liveTest("leave out the open jobs that were added after the first of them", function* () {
+    const ask = yield* created()
+    const first = yield* ask(["add", keysOf(900)], ["jobs", ""])
+    yield* ask(["add", keysOf(2000)])
+    assert.lengthOf(jobsIn([first, ...(yield* pagesOf(ask, first.next))]), 900)
+  })
+
   liveTest("are limited in bytes, for long keys and for large values", function* () {
     const ask = yield* created()
     const keys = range(900).map((index) => `${index}`.padEnd(1024, "k"))

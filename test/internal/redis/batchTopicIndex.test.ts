@@ -1,11 +1,12 @@
 import { assert } from "@effect/vitest"
 import { Effect, Fiber, Stream } from "effect"
+import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { RedisError } from "effect/persistence/Redis"
 import { heldWork } from "../../support/helpers.ts"
 import { storeAt } from "../../support/redis.ts"
 import { describeWithRedis, soon, storeTests, useRedis } from "../../support/redisSuite.ts"
-import { consumer, filled, sealed, succeed } from "../batch/tools.ts"
+import { consumer, filled, jobOf, last, sealed, succeed } from "../batch/tools.ts"
 import { actionOf, indexOf, intercepting, topic } from "./interception.ts"
 
 describeWithRedis("when a topic's index has lost an entry", { concurrent: true }, () => {
@@ -72,4 +73,21 @@ describeWithRedis("when a topic's index has lost an entry", { concurrent: true }
       assert.deepInclude(yield* operator(looks.inspect), { state: "waiting" })
     })
   }
+})
+
+describeWithRedis("a topic's index", () => {
+  const server = useRedis()
+  const test = storeTests(server)
+
+  const lease = 3_600_000
+  test("has a cancelled batch within its attempt's lease, and due once the attempt ends", { lease }, function* (tools) {
+    const millisToLook = Effect.map(tools.command("ZSCORE", indexOf(tools.settings), "batch"), (at) => at - Date.now())
+    const [batch, work] = [yield* filled(["a"], { topic }), heldWork()]
+    const attempt = yield* Effect.forkChild(Batch.run(jobOf(batch, "a"), Effect.uninterruptible(work.run), last))
+    yield* Effect.andThen(work.started, batch.cancel())
+    assert.isAtMost(yield* millisToLook, lease + 1)
+    assert.isAbove(yield* millisToLook, 60_000)
+    yield* Effect.andThen(work.finish, Fiber.join(attempt))
+    yield* soon(millisToLook, (millis) => millis <= 0)
+  })
 })

@@ -6,8 +6,8 @@ const jobsPerScan = 32
 /**
  * The operation `jobs`. The twin of the engine's `batchListing.ts`, although the two differ in order and in where a page ends.
  *
- * A page's `from` is `open:<order of the last job listed>` while `QUEUED` is listed. For `JOBS` it is `settled:` at first,
- * and then `settled:<cursor>:<an earlier cursor>:<the first key that the earlier cursor gave>`.
+ * While `QUEUED` is listed, a page's `from` is `open:<above>:<up to>`, as in the engine. For `JOBS` it is `settled:` at
+ * first, and then `settled:<cursor>:<an earlier cursor>:<the first key that the earlier cursor gave>`.
  *
  * Needs `batchState`.
  * Gives `reads.jobs`.
@@ -30,15 +30,18 @@ local function is_full(page)
   return page.jobs_read >= ${pageLimit.jobs} or page.bytes_read >= ${pageLimit.bytes}
 end
 
--- Fills the page from QUEUED, and returns the next page's 'from'. lowest is a bound for ZRANGEBYSCORE.
-local function list_unsettled(page, lowest)
+-- Fills the page from QUEUED, and returns the next page's 'from'. lowest and up_to are bounds for ZRANGEBYSCORE.
+local function list_unsettled(page, lowest, up_to)
   local state = state_of_unsettled()
   local has_failures = state == 'failed' and settings.definition ~= nil
-  for _, key in ipairs(call('ZRANGEBYSCORE', QUEUED, lowest, '+inf', 'LIMIT', '0', '${pageLimit.jobs}')) do
+  for _, key in ipairs(call('ZRANGEBYSCORE', QUEUED, lowest, up_to, 'LIMIT', '0', '${pageLimit.jobs}')) do
     local failure = has_failures and failure_of_abandoned(key) or nil
     add_to_page(page, key, state, nil, failure)
     count_as_read(page, #key + #(failure or ''))
-    if is_full(page) then return 'open:' .. digits(tonumber(call('ZSCORE', QUEUED, key))) end
+    if is_full(page) then
+      local order = tonumber(call('ZSCORE', QUEUED, key))
+      return 'open:' .. digits(order) .. ':' .. up_to
+    end
   end
   return 'settled:'
 end
@@ -89,12 +92,12 @@ end
 
 function reads.jobs(from)
   local page = { jobs = {}, jobs_read = 0, bytes_read = 0 }
-  local last_order = string.match(from, '^open:(%d+)$')
+  local above, up_to = string.match(from, '^open:(%d+):(%d+)$')
   local next_from
   if from == '' then
-    next_from = list_unsettled(page, '-inf')
-  elseif last_order then
-    next_from = list_unsettled(page, '(' .. last_order)
+    next_from = list_unsettled(page, '-inf', digits(batch.lastOrder))
+  elseif above then
+    next_from = list_unsettled(page, '(' .. above, up_to)
   else
     next_from = list_settled(page, cursor_to_resume(from))
   end
