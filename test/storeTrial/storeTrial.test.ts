@@ -1,0 +1,34 @@
+import { Effect } from "effect"
+import { beforeAll, describe, expect, inject, it, vi } from "vitest"
+import { startPostgres } from "../support/postgres.ts"
+import { isSoak } from "../support/soak.ts"
+import { judge } from "./judge.ts"
+import { type Backend, describePlan, lightSeeds, planOf, upTo } from "./plan.ts"
+import { runRound } from "./round.ts"
+import { postgresSettings } from "./servers.ts"
+
+const seeds: Record<Backend, Array<number>> = isSoak
+  ? { postgres: upTo(40), redis: upTo(40), sqlite: upTo(20) }
+  : { postgres: [1, 3, 6, 9], redis: upTo(lightSeeds), sqlite: [1] }
+
+// A round spends most of its time waiting for a fault to pass.
+vi.setConfig({ maxConcurrency: 6, testTimeout: 180_000 })
+
+describe("a store under load, on a bad network", () => {
+  let postgres: Awaited<ReturnType<typeof startPostgres>>
+  beforeAll(async () => {
+    postgres = await startPostgres(postgresSettings)
+    return postgres.stop
+  })
+
+  for (const backend of ["postgres", "redis", "sqlite"] as const) {
+    const canRun = backend !== "redis" || inject("hasRedis" as never)
+    for (const plan of seeds[backend].map((seed) => planOf(backend, seed))) {
+      it(`keeps the six rules: ${describePlan(plan)}`, { concurrent: true, skip: !canRun }, async () => {
+        const findings = judge(plan, await Effect.runPromise(runRound(plan, postgres)))
+        const replay = `node --conditions=effect-barriers-source test/storeTrial/replay.ts ${backend} ${plan.seed}`
+        expect(findings, `To run this round again: ${replay}`).toEqual([])
+      })
+    }
+  }
+})
