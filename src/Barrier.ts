@@ -16,10 +16,11 @@ import { waitable } from "./internal/members/waiting.ts"
 import { barrierRules } from "./internal/rules/barrierRules.ts"
 import { cancel, restart } from "./internal/rules/counterRules.ts"
 import type { Rules } from "./internal/rules/rules.ts"
+import { hasSomeoneLeft } from "./internal/rules/tally.ts"
 import type { AnyFiber } from "./internal/core/currentFiber.ts"
 import { type Backend, isWaiter, type Waiting } from "./internal/core/backend.ts"
 import { Handle } from "./internal/core/handle.ts"
-import { findUnder, Innermost } from "./internal/core/nesting.ts"
+import { findAround } from "./internal/core/scopedWork.ts"
 import { quote } from "./internal/text.ts"
 import type * as Primitive from "./Primitive.ts"
 
@@ -54,8 +55,9 @@ export interface BaseOptions extends Primitive.Options {
 /** The options on fibers. */
 export interface Options<out R = never> extends BaseOptions {
   /**
-   * Runs once for each generation, after all arrive and before any leaves. Actions never overlap. If one fails, or it
-   * or its generation's leader is interrupted, the barrier breaks. So it does if it waits on this barrier.
+   * Runs once for each generation, after all have arrived and before any of their waits returns. Actions never overlap.
+   * The barrier breaks if the action fails, if the action or its generation's leader is interrupted, or if the action
+   * waits on this barrier.
    */
   readonly action?: Effect.Effect<unknown, unknown, R> | undefined
 }
@@ -69,7 +71,7 @@ export const rules: Rules = {
     isLikely: (tally) => {
       // With no more members than arrivals, no member is still on its way.
       const arrivals = tally.initial - tally.count
-      return tally.left === 1 && tally.open <= arrivals
+      return hasSomeoneLeft(tally) && tally.open <= arrivals
     },
     explain: ({ leaver }) =>
       `${quote(leaver)} has left. If the crew is fixed, pass onLeave: "break", so that the wait fails.`
@@ -83,7 +85,7 @@ const arrive = <E>(backend: Backend<Primitive.Passage, E>, fiber: AnyFiber): Wai
   // Reading the context is skipped when there are no members. Only on fibers is the tally current enough to tell.
   const hasNoMembers: boolean = backend instanceof ActionBackend && backend.tally.open === 0
   if (hasNoMembers) return backend.enter(fiber)
-  const member = findUnder(backend, fiber.getRef(Innermost))
+  const member = findAround(backend, fiber)
   const waiting = backend.enter(fiber, member?.checkpoint)
   if (member === undefined || !isWaiter(waiting)) return waiting
   // The leader waits for the action with the next generation already open, and has not arrived in that.
@@ -107,7 +109,7 @@ export const fromHandle = <E>(handle: Handle<Primitive.Passage, E>, passes?: () 
       waitable(handle, (fiber) => arrive(handle.backend, fiber), passes)
     ),
     generation: Members.generation(handle),
-    reset: Members.operation(handle, "reset", "restart", Members.noAnswer)(0)
+    reset: Members.plainOperation(handle, "restart", Members.noAnswer)
   })
 
 /** `make` outside an Effect, for a module-level constant. Throws a `RangeError` for a bad number of parties. */

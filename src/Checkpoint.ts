@@ -26,8 +26,8 @@ export interface Checkpoint<out E = never> {
    * Runs the effect and settles from its exit, so an interruption is a failure.
    *
    * It takes a scoped checkpoint over from its scope and from the fiber that took it. If the scope closes after `use`
-   * was called and the effect still has not started, the checkpoint fails. Work that may start that late needs
-   * `reserve`.
+   * was called and the effect still has not started, the checkpoint fails. If `use` is called only after the scope has
+   * closed, no wait covers the effect, and a warning says so. Work that may start that late needs `reserve`.
    */
   readonly use: <A, E2, R>(effect: Effect.Effect<A, E2, R>) => Effect.Effect<A, E | E2, R>
 }

@@ -41,7 +41,7 @@ export interface CountdownEvent<out E = never> extends Counting<AlreadySet | Sat
 }
 
 // The count can neither rise from zero nor pass it.
-const add: Change = (tally, config, amount) => (tally.count === 0 ? "ended" : raise(tally, config, amount))
+const addRule: Change = (tally, config, amount) => (tally.count === 0 ? "ended" : raise(tally, config, amount))
 const subtract: Change = (tally, config, amount) => {
   if (tally.count === 0) return "ended"
   return amount > tally.count ? "excess" : lower(tally, config, amount)
@@ -50,8 +50,8 @@ const subtract: Change = (tally, config, amount) => {
 /** @internal */
 export const rules: Rules = {
   ...counterRules("CountdownEvent"),
-  changes: { add, subtract, cancel, restart, resetTo },
-  issue: addCheckpoint(add)
+  changes: { add: addRule, subtract, cancel, restart, resetTo },
+  issue: addCheckpoint(addRule)
 }
 
 /** @internal */
@@ -62,25 +62,24 @@ export const fromHandle = <E>(handle: Handle<void, E>): CountdownEvent<E> => {
   const reachedZero = (verdict: Verdict): Effect.Effect<boolean, AlreadySet> =>
     verdict === "ended" ? new AlreadySet(source) : Effect.succeed(verdict === "zero")
 
-  const shared = Members.counting(handle, refuseAdding)
-  const add = Members.operation(handle, "add", "add", (verdict) =>
+  const common = Members.counting(handle, refuseAdding)
+  const add = Members.operation(handle, { member: "add", change: "add" }, (verdict) =>
     verdict === "ok" ? Effect.void : refuseAdding(verdict)
   )
   return Members.withIdentity({
-    ...shared,
+    ...common,
     add,
     increment: add(1),
     signal: Members.operation(
       handle,
-      "signal",
-      "subtract",
+      { member: "signal", change: "subtract" },
       (verdict): Effect.Effect<boolean, AlreadySet | TooManySignals> =>
         verdict === "excess" ? new TooManySignals(source) : reachedZero(verdict)
     ),
-    decrement: Members.operation(handle, "decrement", "subtract", reachedZero)(1),
-    reset: Members.operation(handle, "reset", "restart", Members.noAnswer)(0),
-    resetToCount: Members.operation(handle, "resetToCount", "resetTo", Members.noAnswer),
-    guard: shared.checkpoint
+    decrement: Members.operation(handle, { member: "decrement", change: "subtract" }, reachedZero)(1),
+    reset: Members.plainOperation(handle, "restart", Members.noAnswer),
+    resetToCount: Members.operation(handle, { member: "resetToCount", change: "resetTo" }, Members.noAnswer),
+    guard: common.checkpoint
   })
 }
 

@@ -40,7 +40,7 @@ export const fromHandle = <E>(handle: Handle<void, E>): CountdownLatch<E> =>
   Members.withIdentity({
     ...Members.counting(handle, Members.neverRefuses),
     countDown: Members.countDown(handle),
-    arrive: Members.operation(handle, "arrive", "subtract", Members.noAnswer),
+    arrive: Members.operation(handle, { member: "arrive", change: "subtract" }, Members.noAnswer),
     countDownUnsafe: handle.unsafe(Members.countDownUnsafe(handle)),
     arriveUnsafe: handle.unsafe(
       (count: number) => void handle.backend.apply("subtract", checkCount("CountdownLatch.arriveUnsafe", count))

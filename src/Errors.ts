@@ -15,6 +15,7 @@ export interface Source {
   readonly primitive?: string | undefined
 }
 
+/** Keeps a message, with the name of its error, within 64 kB. */
 const messageBytes = 63_000
 
 const failedSoFar = (failures: ReadonlyArray<Failure>): string =>

@@ -17,7 +17,7 @@ import { PhaserBackend } from "./internal/fibers/phaserBackend.ts"
 import { checkCount, checkEffect, checkOptions, configure, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { waitable } from "./internal/members/waiting.ts"
-import { ways } from "./internal/members/work.ts"
+import { checkpointMembers } from "./internal/members/work.ts"
 import { barrierRules } from "./internal/rules/barrierRules.ts"
 import type { CheckpointImpl } from "./internal/core/checkpointImpl.ts"
 import { Handle } from "./internal/core/handle.ts"
@@ -33,8 +33,8 @@ import type * as Primitive from "./Primitive.ts"
  */
 export interface Phaser extends Primitive.Observable {
   /**
-   * Registers a party before forking, hands it to the work, and makes it leave with the fiber's exit. Called from a
-   * party that has not yet arrived, it joins that party's phase.
+   * Registers a party before forking, hands it to the work, and makes it leave with the fiber's exit. The new party
+   * joins the open phase. If the caller is a party that has not arrived, that phase cannot end in between.
    */
   readonly fork: <A, E, R>(
     work: (party: Party) => Effect.Effect<A, E, R>,
@@ -53,7 +53,7 @@ export interface Phaser extends Primitive.Observable {
 
 /**
  * One party. It arrives at most once in each phase. `wait` and `waitFor` arrive, then suspend until the phase ends.
- * An interruption or a timeout withdraws that arrival, unless the phase has tripped or `arrive` made it.
+ * An interruption or a timeout withdraws the arrival, unless every party has arrived or this party has called `arrive`.
  */
 export interface Party extends Primitive.Waitable<Primitive.Passage> {
   /** Arrives without suspending, and yields the phase's generation. Pass that to `awaitPhase` to wait later. */
@@ -63,8 +63,8 @@ export interface Party extends Primitive.Waitable<Primitive.Passage> {
 /** Options of a phaser. */
 export interface Options<out R = never> extends Primitive.Options {
   /**
-   * Runs once for each phase in which a party arrived, after all arrive and before any leaves. Actions never overlap.
-   * If one fails, is interrupted, or waits for a phase that has not ended, the phaser breaks.
+   * Runs once for each phase in which a party arrived, after all have arrived and before any of their waits returns.
+   * Actions never overlap. If one fails, is interrupted, or waits for a phase that has not ended, the phaser breaks.
    */
   readonly action?: Effect.Effect<unknown, unknown, R> | undefined
 }
@@ -73,9 +73,12 @@ const rules = /* @__PURE__ */ barrierRules("Phaser")
 
 /** `make` outside an Effect, for a module-level constant. */
 export const makeUnsafe = (options?: Options): Phaser => {
-  const backend = new PhaserBackend(configure(rules, { name: checkOptions(options)?.name }), 0, options?.action)
+  // A phaser has no policies, so any that a caller without types passes are left out.
+  const config = configure(rules, { name: checkOptions(options)?.name })
+  const initialParties = 0
+  const backend = new PhaserBackend(config, initialParties, options?.action)
   const handle = new Handle(backend)
-  const work = ways(handle, Members.neverRefuses)
+  const taking = checkpointMembers(handle, Members.neverRefuses)
   const partyOf = (checkpoint: OpenCheckpoint): Party =>
     Members.withIdentity({
       ...waitable(handle, (fiber) => backend.enterAs(checkpoint, fiber)),
@@ -83,19 +86,19 @@ export const makeUnsafe = (options?: Options): Phaser => {
     })
   return Members.withIdentity({
     ...Members.observable(handle),
-    fork: (body, options) => {
-      if (typeof body !== "function") {
-        return Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(body)}`))
+    fork: (work, options) => {
+      if (typeof work !== "function") {
+        return Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(work)}`))
       }
       const asParty = Effect.withFiber((fiber) => {
-        // This runs under the checkpoint that `work.fork` took, so that is the innermost.
+        // This runs under the checkpoint that `taking.fork` took, so that is the innermost.
         const { checkpoint } = fiber.getRef(Innermost)!
-        return checkEffect("What the work of Phaser.fork returns", body(partyOf(checkpoint)))
+        return checkEffect("What the work of Phaser.fork returns", work(partyOf(checkpoint)))
       })
-      return work.fork(asParty, options)
+      return taking.fork(asParty, options)
     },
     generation: Members.generation(handle),
-    register: (options) => Effect.map(work.checkpoint(options), (taken) => partyOf(taken as CheckpointImpl<never>)),
+    register: (options) => Effect.map(taking.checkpoint(options), (taken) => partyOf(taken as CheckpointImpl<never>)),
     awaitPhase: (generation) =>
       waitable(handle, (fiber) => backend.enterAsOutsider(checkCount("Phaser.awaitPhase", generation), fiber)).wait
   })

@@ -18,7 +18,7 @@ import { until } from "./internal/members/until.ts"
 import * as Members from "./internal/members/members.ts"
 import { afterFirstSteps } from "./internal/members/waiting.ts"
 import { cancel, counterRules, failuresOf, openCheckpoint, restart } from "./internal/rules/counterRules.ts"
-import { type Change, type Config, isWaiting, type Rules } from "./internal/rules/rules.ts"
+import { type Config, isWaiting, noAmount, type PlainChange, type Rules } from "./internal/rules/rules.ts"
 import { broken, cancelled, hasStandingFailure, sealed } from "./internal/rules/tally.ts"
 import { after } from "./internal/core/syncOrEffect.ts"
 import { interruptedScopes } from "./internal/core/binding.ts"
@@ -50,7 +50,7 @@ export interface PoolBarrier<out E = never> {
 export interface ActiveBarrier<out E = never> extends Counting<TooManyCheckpoints, E> {}
 
 /** Ends a round that is being waited for and has nothing left to wait for. */
-const seal: Change = (tally, config) => {
+const seal: PlainChange = (tally, config) => {
   if (tally.open > 0 || !isWaiting(tally, config)) return "ended"
   tally.halt = sealed
   return "ok"
@@ -62,7 +62,7 @@ export const rules: Rules = {
   changes: { cancel, seal, restart },
   issue: (tally, config) => {
     const isFull = tally.issued === tally.initial
-    return isFull || !isWaiting(tally, config) ? "ended" : openCheckpoint(tally, config, 1)
+    return isFull || !isWaiting(tally, config) ? "ended" : openCheckpoint(tally, config)
   },
   whileAwaited: seal,
   explain: (report) => {
@@ -81,7 +81,7 @@ const finish = <E>(handle: Handle<void, E>): Effect.Effect<void, E> => {
   // `seal` is refused if a checkpoint was issued in the meantime.
   const repeatUnlessSealed = (): Effect.Effect<void, E> =>
     isWaiting(backend.tally, config) ? finish(handle) : Effect.void
-  return Effect.flatMap(noneOpen, () => after(backend.apply("seal", 0), repeatUnlessSealed))
+  return Effect.flatMap(noneOpen, () => after(backend.apply("seal", noAmount), repeatUnlessSealed))
 }
 
 /**
@@ -93,8 +93,8 @@ const openRound = <E>(
   scope: Scope.Scope,
   restore: (closing: Effect.Effect<void>) => Effect.Effect<void>
 ): Effect.Effect<ActiveBarrier<E>> => {
-  const shared = Members.counting(handle, () => new TooManyCheckpoints({ primitive: handle.config.title }))
-  const { wait, waitFor } = afterFirstSteps(shared)
+  const common = Members.counting(handle, () => new TooManyCheckpoints({ primitive: handle.config.title }))
+  const { wait, waitFor } = afterFirstSteps(common)
   /** Whether a wait has failed with the round's failures, so that closing need not log them. */
   let isReported = false
   const reporting = <E2>(waiting: Effect.Effect<void, E2>): Effect.Effect<void, E2> =>
@@ -106,7 +106,7 @@ const openRound = <E>(
   const attempt = (step: Effect.Effect<unknown, E>): Effect.Effect<void> =>
     handle.promptly(Effect.ignore(step), undefined)
   const end = Effect.all([
-    attempt(shared.cancel("the round's scope was closed")),
+    attempt(common.cancel("the round's scope was closed")),
     stopForks(handle),
     Effect.suspend(() => (isReported ? Effect.void : attempt(logFailures(handle))))
   ])
@@ -118,7 +118,7 @@ const openRound = <E>(
     return end
   })
   const round = Members.withIdentity<ActiveBarrier<E>>({
-    ...shared,
+    ...common,
     wait: reporting(wait),
     waitFor: (duration) => reporting(waitFor(duration))
   })

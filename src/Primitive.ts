@@ -92,7 +92,9 @@ export interface Waitable<out A, out E = never> {
   readonly waitFor: (duration: Duration.Input) => Effect.Effect<A, WaitError | Cancelled | WaitTimeout | E>
 }
 
-/** A primitive whose wait yields `A`, which can refuse a checkpoint with `Refusal`, on a back end that fails with `E`. */
+/**
+ * A primitive whose wait yields `A`, which can refuse a checkpoint with `Refusal`, on a back end that fails with `E`.
+ */
 export interface Primitive<out A, out Refusal = never, out E = never> extends Observable<E>, Waitable<A, E> {
   /**
    * Takes a checkpoint, then forks the effect and settles the checkpoint from the fiber's exit. If the checkpoint is
@@ -109,7 +111,7 @@ export interface Primitive<out A, out Refusal = never, out E = never> extends Ob
   ) => Effect.Effect<A2, E2 | Refusal | E, R>
   /**
    * Takes a checkpoint that checks in when the scope closes. It fails if the scope closes with a failure, a defect or
-   * an interruption, or if the fiber that took it does.
+   * an interruption, or if the fiber that took it does. A worker that calls it needs an `Effect.scoped` of its own.
    */
   readonly checkpoint: (
     options?: Checkpoint.Options

@@ -15,13 +15,13 @@ import { FiberBackend } from "./internal/fibers/fiberBackend.ts"
 import { checkDuration, checkEffect, configure, show } from "./internal/input.ts"
 import { makeDrains } from "./internal/members/drain.ts"
 import * as Members from "./internal/members/members.ts"
-import { ways } from "./internal/members/work.ts"
+import { checkpointMembers } from "./internal/members/work.ts"
 import * as Counter from "./internal/rules/counterRules.ts"
 import { type Change, isWaiting, type Rules } from "./internal/rules/rules.ts"
 import { cancelled } from "./internal/rules/tally.ts"
 import { after } from "./internal/core/syncOrEffect.ts"
 import { Handle } from "./internal/core/handle.ts"
-import { Innermost, enclosingCheckpoint } from "./internal/core/nesting.ts"
+import { enclosingCheckpoint } from "./internal/core/scopedWork.ts"
 import { warn } from "./internal/core/warnings.ts"
 import { describePending } from "./internal/text.ts"
 import type { Counting, CountingOptions, ForkOptions } from "./Primitive.ts"
@@ -44,6 +44,7 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
    * Gives up the creator's hold, once, and waits for zero. Running work may still add more. After `grace` it cancels,
    * awaits the interrupted forks, logs the failures that no wait can now report, and yields what was still open.
    * Only `fork` and `background` are interrupted. Work under `track`, `checkpoint` or `use` is listed and runs on.
+   * Holds from `spawn` that are left are counted in `abandonedHolds`, and logged.
    *
    * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
    * only: the hold stays given up and the work goes on.
@@ -85,6 +86,8 @@ export interface Done {
 export interface Drained {
   /** The checkpoints that were open when the grace period ended. Empty after a clean drain. */
   readonly abandoned: ReadonlyArray<Checkpoint.Pending>
+  /** How many holds from `spawn` had not been given up when the grace period ended. Absent if there were none. */
+  readonly abandonedHolds?: number
 }
 
 /** Options of `drainOnClose`. */
@@ -129,11 +132,11 @@ export const rules: Rules = {
 /** @internal */
 export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
   const refuse = (): Effect.Effect<never, AlreadyShutdown> => new AlreadyShutdown({ primitive: handle.config.title })
-  const shared = Members.counting(handle, refuse)
-  const { fork } = ways(handle, refuse, true)
-  const { drain, draining, isDraining } = makeDrains(handle, shared)
+  const common = Members.counting(handle, refuse)
+  const { fork } = checkpointMembers(handle, refuse, { isDetached: true })
+  const { drain, draining, isDraining } = makeDrains(handle, common)
   return Members.withIdentity({
-    ...shared,
+    ...common,
     background: (effect, options) =>
       Effect.suspend(() => fork(Effect.scoped(checkEffect("The work of background", effect)), options)),
     drain: (options) =>
@@ -141,11 +144,11 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
     draining,
     isDraining,
     spawn: Effect.withFiber((fiber) => {
-      const enclosing = enclosingCheckpoint(handle.backend, fiber.getRef(Innermost))
+      const enclosing = enclosingCheckpoint(handle.backend, fiber)
       const answer = handle.backend.apply("add", 1, undefined, enclosing)
       return after(answer, (verdict) => (verdict === "ok" ? Effect.void : refuse()))
     }),
-    done: Members.operation(handle, "done", "letGo", (verdict) =>
+    done: Members.operation(handle, { member: "done", change: "letGo" }, (verdict) =>
       verdict === "ended"
         ? refuse()
         : Effect.succeed({ isLeader: verdict === "zero", isCancelled: verdict === "cancelled" })
@@ -169,7 +172,7 @@ export const drainOnClose = <E>(
   options?: DrainOptions
 ): Effect.Effect<void, never, Scope.Scope> =>
   Effect.suspend(() => {
-    const { backend, config } = Members.handleOf("ShutdownBarrier.drainOnClose", barrier)
+    const { config } = Members.handleOf("ShutdownBarrier.drainOnClose", barrier)
     if (config.rules.kind !== rules.kind) {
       throw new TypeError(`ShutdownBarrier.drainOnClose: expected a ShutdownBarrier, got a ${config.rules.kind}`)
     }
@@ -179,9 +182,9 @@ export const drainOnClose = <E>(
       // Every back end's error is an `Error`.
       onFailure: (error) => Effect.logWarning((error as Error).message),
       onSuccess: ({ abandoned }) => {
-        if (abandoned.length === 0 && backend.tally.halt !== cancelled) return Effect.void
-        const what = abandoned.length > 0 ? describePending(abandoned) : "work without a checkpoint"
-        return warn(config, `the grace period ended. Abandoned: ${what}`)
+        // The drain itself has logged whatever it could not list.
+        if (abandoned.length === 0) return Effect.void
+        return warn(config, `the grace period ended. Abandoned: ${describePending(abandoned)}`)
       }
     })
     return Effect.addFinalizer(() => drain)

@@ -17,7 +17,7 @@ import type { Cancelled, WaitError, WaitTimeout } from "./Errors.ts"
 import { checkChoice, checkLimit, checkOptions, configure, show } from "./internal/input.ts"
 import * as Members from "./internal/members/members.ts"
 import { addCheckpoint, cancel, counterRules, raise } from "./internal/rules/counterRules.ts"
-import { type Change, hasFailedFast, type Rules } from "./internal/rules/rules.ts"
+import { hasFailedFast, type PlainChange, type Rules } from "./internal/rules/rules.ts"
 import { cancelled, notHalted, sealed } from "./internal/rules/tally.ts"
 import { type AnyFiber, onFiber } from "./internal/core/currentFiber.ts"
 import { type StreamArguments, StreamRun } from "./internal/taskGroup/streamRun.ts"
@@ -102,7 +102,7 @@ export interface StreamOptions {
  * Finishes the group if no task is left. It applies only while someone waits, since the first tasks can end before the
  * last is added.
  */
-const finishAtZero: Change = (tally) => {
+const finishAtZero: PlainChange = (tally) => {
   if (tally.count === 0 && tally.halt === notHalted) tally.halt = sealed
   return "ok"
 }

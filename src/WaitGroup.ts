@@ -24,8 +24,9 @@ import type { Counting, CountingOptions } from "./Primitive.ts"
  * A checkpoint increments now and decrements when it settles. Even a brief zero releases those already waiting. A wait
  * first lets the fibers that its caller has forked take their first step.
  *
- * A failure is kept until a `wait` or `waitFor` has reported it, or until `reset`. For another thread's or process's
- * handle it stands until that has had it too, or work is added after the report. `E` is the back end's error.
+ * A failure stays until a `wait` or `waitFor` has reported it, or until `reset`. If the group is shared, each thread or
+ * process gets the failure once. Adding work after one of them has reported it clears it for all. `E` is the back end's
+ * error.
  */
 export interface WaitGroup<out E = never> extends Counting<never, E> {
   /** Adds to the count. From zero, that re-arms the group. */
@@ -37,8 +38,8 @@ export interface WaitGroup<out E = never> extends Counting<never, E> {
   /** Another name for `decrement`. */
   readonly tick: Effect.Effect<void, E>
   /**
-   * Sets the count, and clears failures and a cancellation. 0 releases the waiters, and above that they stay parked.
-   * Checkpoints from before a reset do not count after it.
+   * Sets the count, and clears failures and a cancellation. A count of 0 releases the waiters. With a higher count they
+   * go on waiting. Checkpoints from before a reset do not count after it.
    */
   readonly reset: (count: number) => Effect.Effect<void, E>
   /** `increment` for callbacks. */
@@ -48,8 +49,9 @@ export interface WaitGroup<out E = never> extends Counting<never, E> {
 }
 
 /** New work begins a new use of the group, so the failures that were reported no longer stand for any handle. */
-const add: Change = (tally, config, amount) => {
+const addRule: Change = (tally, config, amount) => {
   const verdict = raise(tally, config, amount)
+  // The kept failures are those numbered above `kept` and up to `cleared`, so this leaves none.
   if (verdict === "ok" && amount > 0) tally.kept = tally.cleared
   return verdict
 }
@@ -63,10 +65,10 @@ const clearFailures: Change = (tally, _config, upTo) => {
 /** @internal */
 export const rules: Rules = {
   ...counterRules("WaitGroup"),
-  // No outcome is final, so even a late failure is kept for the next wait.
+  // No outcome is final, so even a late failure still stands for the next wait.
   takesFailures: (tally) => tally.halt === notHalted,
-  changes: { add, subtract: lower, cancel, resetTo, clearFailures },
-  issue: addCheckpoint(add),
+  changes: { add: addRule, subtract: lower, cancel, resetTo, clearFailures },
+  issue: addCheckpoint(addRule),
   excusesStopped: (config) => config.onFailure === "failFast"
 }
 
@@ -74,17 +76,19 @@ export const rules: Rules = {
 export const fromHandle = <E>(handle: Handle<void, E>): WaitGroup<E> => {
   const tooHigh = (): Error => new RangeError(`${handle.config.title}: the count would pass Number.MAX_SAFE_INTEGER`)
   const overflow = (): Effect.Effect<never> => Effect.die(tooHigh())
-  const shared = Members.counting(handle, overflow)
-  const add = Members.operation(handle, "add", "add", (verdict) => (verdict === "ok" ? Effect.void : overflow()))
+  const common = Members.counting(handle, overflow)
+  const add = Members.operation(handle, { member: "add", change: "add" }, (verdict) =>
+    verdict === "ok" ? Effect.void : overflow()
+  )
   const decrement = Members.countDown(handle)
   return Members.withIdentity({
-    ...shared,
-    ...reportingOnce(handle, shared),
+    ...common,
+    ...reportingOnce(handle, common),
     add,
     increment: add(1),
     decrement,
     tick: decrement,
-    reset: Members.operation(handle, "reset", "resetTo", Members.noAnswer),
+    reset: Members.operation(handle, { member: "reset", change: "resetTo" }, Members.noAnswer),
     incrementUnsafe: handle.unsafe(() => {
       if (handle.backend.apply("add", 1) !== "ok") throw tooHigh()
     }),
@@ -96,7 +100,7 @@ export const fromHandle = <E>(handle: Handle<void, E>): WaitGroup<E> => {
 export const makeUnsafe = (count: number = 0, options?: CountingOptions): WaitGroup =>
   fromHandle(new Handle(new FiberBackend<void>(configure(rules, options), checkCount("WaitGroup.make", count))))
 
-/** A group that starts at `count`. At 0, the default, a wait returns until work is added. */
+/** A group that starts at `count`. While the count is 0, which is the default, a wait returns at once. */
 export const make = (count: number = 0, options?: CountingOptions): Effect.Effect<WaitGroup> =>
   Effect.sync(() => makeUnsafe(count, options))
 

@@ -7,8 +7,11 @@ import type { Options } from "../Primitive.ts"
 import type { Config, Policy, Rules } from "./rules/rules.ts"
 import { cut, escape, quote } from "./text.ts"
 
+/** How many characters of a bad value an error shows. */
+const shownLength = 200
+
 export const show = (value: unknown): string =>
-  typeof value === "string" ? quote(value) : escape(cut(Formatter.format(value), 200))
+  typeof value === "string" ? quote(value) : escape(cut(Formatter.format(value), shownLength))
 
 export const checkCount = (operation: string, count: number): number => {
   // Adding 0 turns -0 into 0.

@@ -34,7 +34,10 @@ export const quote = (text: string | undefined): string => {
   return escape(JSON.stringify(short))
 }
 
+/** A quarter of the 64 kB that a message may have, which leaves room for the failures beside the list. */
+const pendingBytes = 16_000
+
 export const describePending = (pending: ReadonlyArray<Pending>): string => {
   const entries = pending.map(({ age, label }) => `${quote(label)} for ${Duration.format(age)}`)
-  return cutToBytes(entries.join(", "), 16_000)
+  return cutToBytes(entries.join(", "), pendingBytes)
 }

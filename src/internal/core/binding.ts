@@ -5,18 +5,25 @@
  * finalizer, so the fiber's failure fails the checkpoint too. The fiber's success decides nothing, because a timeout or
  * a race takes the checkpoint on a helper fiber, which ends while the work goes on.
  */
-import type * as Cause from "effect/Cause"
+import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
+import type * as Exit from "effect/Exit"
+import * as Pull from "effect/Pull"
 import * as Scope from "effect/Scope"
 import { defect } from "../failureText.ts"
 import { quote } from "../text.ts"
 import type { AnyFiber } from "./currentFiber.ts"
 import type { CheckpointImpl } from "./checkpointImpl.ts"
-import type { Handle } from "./handle.ts"
+import { callerOf } from "./nesting.ts"
+import { markAsOrphan } from "./orphans.ts"
+import { beginScopedWork } from "./scopedWork.ts"
+import { isForkedInto } from "./scopes.ts"
 import { markBound } from "./status.ts"
 import { isAwaited } from "./syncOrEffect.ts"
 import { warn } from "./warnings.ts"
 
+type AnyCause = Cause.Cause<unknown>
+type AnyExit = Exit.Exit<unknown, unknown>
 type Checkpoints = Set<CheckpointImpl<unknown>>
 
 /**
@@ -24,52 +31,11 @@ type Checkpoints = Set<CheckpointImpl<unknown>>
  */
 const takenBy = new WeakMap<AnyFiber, Checkpoints>()
 
-/** An orphan is a bound checkpoint whose fiber has succeeded while its scope is still open. */
-const orphansOf = new WeakMap<Handle<unknown, unknown>, Checkpoints>()
-const warnedOfOrphans = new WeakSet<Handle<unknown, unknown>>()
-
 /**
  * Scopes that began to close with success, and were then interrupted while a `PoolBarrier`'s round waited for its work.
  * Effect still tells their other finalizers of a success.
  */
-export const interruptedScopes: WeakMap<Scope.Scope, Cause.Cause<unknown>> = new WeakMap()
-
-/** A bound checkpoint is in one set at a time: its fiber's, or its handle's orphans. */
-const moveTo = (set: Checkpoints, checkpoint: CheckpointImpl<unknown>): void => {
-  checkpoint.unbind()
-  set.add(checkpoint)
-  checkpoint.boundIn = set
-}
-
-/** Makes the handle's set of orphans. Watches until that is empty, or until it alone keeps a wait from ending. */
-const watchOrphans = (handle: Handle<unknown, unknown>, fiber: AnyFiber): Checkpoints => {
-  const { backend, config } = handle
-  const orphans: Checkpoints = new Set()
-  const run = Effect.runForkWith(fiber.context)
-  const changed = (): void => {
-    const needed = Math.max(config.rules.checkpointsNeeded?.(backend.tally) ?? Infinity, 1)
-    const isBlockingWait = backend.waiters > 0 && orphans.size >= needed
-    if (!isBlockingWait && orphans.size > 0) return
-    stopWatching()
-    orphansOf.delete(handle)
-    if (!isBlockingWait) return
-    warnedOfOrphans.add(handle)
-    const [first] = orphans
-    const what = `a wait is blocked by checkpoints whose fibers have ended, such as ${quote(first?.label)}`
-    run(warn(config, `${what}. Wrap each worker in Effect.scoped, or use fork or track.`))
-  }
-  const stopWatching = handle.watch({ changed })
-  orphansOf.set(handle, orphans)
-  return orphans
-}
-
-const markAsOrphan = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
-  const { handle } = checkpoint
-  const canBlockWait = handle.config.rules.checkpointsNeeded !== undefined
-  if (checkpoint.status !== "bound" || !canBlockWait || warnedOfOrphans.has(handle)) return
-  moveTo(orphansOf.get(handle) ?? watchOrphans(handle, fiber), checkpoint)
-  handle.changed()
-}
+export const interruptedScopes: WeakMap<Scope.Scope, AnyCause> = new WeakMap()
 
 /**
  * Settles a checkpoint because its scope has closed or its fiber has failed, unless `use` has taken it over. The result
@@ -77,7 +43,7 @@ const markAsOrphan = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): voi
  */
 const release = (
   checkpoint: CheckpointImpl<unknown>,
-  cause: Cause.Cause<unknown> | undefined,
+  cause: AnyCause | undefined,
   fiber: AnyFiber
 ): Effect.Effect<unknown> => {
   const { context } = fiber
@@ -100,14 +66,27 @@ const release = (
   })
 }
 
+const failureOf = (exit: AnyExit): AnyCause | undefined => (exit._tag === "Failure" ? exit.cause : undefined)
+
+/**
+ * How the exit of the fiber that took the checkpoint fails the checkpoint, if it does. A stream's own fibers fail with
+ * `Done` when the stream has come to its end, which leaves the decision to the scope. A claim has no scope to decide.
+ */
+const takersFailure = (checkpoint: CheckpointImpl<unknown>, exit: AnyExit): AnyCause | undefined => {
+  if (exit._tag === "Success") return undefined
+  const isEndOfStream = checkpoint.scope !== undefined && Pull.filterDone(exit.cause)._tag === "Success"
+  return isEndOfStream ? undefined : exit.cause
+}
+
 /** Makes the fiber's set of bound checkpoints, which its exit then fails or turns into orphans. */
 const watchFiber = (fiber: AnyFiber): Checkpoints => {
   const taken: Checkpoints = new Set()
   takenBy.set(fiber, taken)
   fiber.addObserver((exit) => {
     for (const checkpoint of taken) {
-      if (exit._tag === "Failure") void release(checkpoint, exit.cause, fiber)
-      else markAsOrphan(checkpoint, fiber)
+      const cause = takersFailure(checkpoint, exit)
+      if (cause === undefined) markAsOrphan(checkpoint, fiber.context)
+      else void release(checkpoint, cause, fiber)
     }
   })
   return taken
@@ -115,13 +94,47 @@ const watchFiber = (fiber: AnyFiber): Checkpoints => {
 
 /** Fails the checkpoint if the fiber fails. */
 export const bindToFiber = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
+  const taker = callerOf(fiber)
   markBound(checkpoint)
-  moveTo(takenBy.get(fiber) ?? watchFiber(fiber), checkpoint)
+  checkpoint.moveTo(takenBy.get(taker) ?? watchFiber(taker))
 }
 
-/** Settles the checkpoint from the scope's exit. */
-export const bindToScope = (checkpoint: CheckpointImpl<unknown>, scope: Scope.Scope): Effect.Effect<void> =>
-  Scope.addFinalizerExit(scope, (exit) => {
-    const cause = exit._tag === "Failure" ? exit.cause : interruptedScopes.get(scope)
-    return Effect.withFiber((closer) => release(checkpoint, cause, closer))
+/**
+ * The scope is closing, and will next interrupt `worker`, the fiber that took the checkpoint. The work is not over
+ * before that fiber is, and has failed if either the scope or the fiber has.
+ */
+const releaseAfter = (
+  worker: AnyFiber,
+  checkpoint: CheckpointImpl<unknown>,
+  scopesCause: AnyCause | undefined
+): void => {
+  // Keeps `watchFiber` from settling the checkpoint without the scope's cause.
+  checkpoint.unbind()
+  worker.addObserver((exit) => {
+    const workersCause = takersFailure(checkpoint, exit)
+    const cause = scopesCause && workersCause ? Cause.combine(scopesCause, workersCause) : (scopesCause ?? workersCause)
+    void release(checkpoint, cause, worker)
   })
+}
+
+/**
+ * Settles the checkpoint from the scope's exit. `fiber` took it, and may belong to the scope, as after `forkScoped`.
+ */
+export const bindToScope = (
+  checkpoint: CheckpointImpl<unknown>,
+  scope: Scope.Scope,
+  fiber: AnyFiber
+): Effect.Effect<void> => {
+  checkpoint.scope = scope
+  if (checkpoint.nesting !== undefined) beginScopedWork(checkpoint.nesting, scope, fiber)
+  const worker = isForkedInto(scope, callerOf(fiber)) ? callerOf(fiber) : undefined
+  return Scope.addFinalizerExit(scope, (exit) =>
+    Effect.withFiber((closer) => {
+      const cause = failureOf(exit) ?? interruptedScopes.get(scope)
+      const isWorkerRunning = worker !== undefined && worker !== callerOf(closer) && worker.pollUnsafe() === undefined
+      if (isWorkerRunning) return Effect.sync(() => releaseAfter(worker, checkpoint, cause))
+      if (checkpoint.status === "bound") checkpoint.isSettledByScope = true
+      return release(checkpoint, cause, closer)
+    })
+  )
+}

@@ -7,6 +7,7 @@ import * as Equal from "effect/Equal"
 import type * as Exit from "effect/Exit"
 import * as Fiber from "effect/Fiber"
 import * as Hash from "effect/Hash"
+import type * as Scope from "effect/Scope"
 import type { Checkpoint, InProcess } from "../../Checkpoint.ts"
 import { describeFailure } from "../failureText.ts"
 import { checkEffect } from "../input.ts"
@@ -16,8 +17,9 @@ import { stamp } from "./age.ts"
 import { type AnyFiber, onFiber } from "./currentFiber.ts"
 import { after, finishing, isAwaited, type SyncOrEffect } from "./syncOrEffect.ts"
 import type { Handle } from "./handle.ts"
-import { findUnder, firstOpen, enclosingCheckpoint, nest, runUnder } from "./nesting.ts"
+import { findUnder, nest, runUnder, unnest } from "./nesting.ts"
 import type { Nesting, OpenCheckpoint } from "./openCheckpoints.ts"
+import { enclosingCheckpoint } from "./scopedWork.ts"
 import { markClosed, markHandedOff, markIssued, markUseBegun, markUseCalled, type Status } from "./status.ts"
 import { isNews, warn } from "./warnings.ts"
 
@@ -28,7 +30,7 @@ export const handOff = <E>(self: CheckpointImpl<E>): void => {
   const { handle } = self
   self.unbind()
   markHandedOff(self)
-  handle.warnOfLateUse ??= (label) =>
+  handle.warnOfUseAfterHandOff ??= (label) =>
     warn(
       handle.config,
       `use was called on ${quote(label)} after it was handed off, so it checks in when this effect ends. ` +
@@ -37,9 +39,21 @@ export const handOff = <E>(self: CheckpointImpl<E>): void => {
     )
 }
 
+/** The scope has settled the checkpoint, so no wait knows of the work that a later call is about. */
+const warnOfLateCall = (
+  { handle, label }: CheckpointImpl<unknown>,
+  member: "use" | "fail",
+  cause: AnyCause | undefined
+): Effect.Effect<void> => {
+  const what = `${member} was called on ${quote(label)} after its scope had closed, so no wait covered that work`
+  const failure = cause === undefined ? "" : ` It failed:${describeFailure({ label, cause })}`
+  return warn(handle.config, `${what}. Take the checkpoint with reserve, or use fork.${failure}`)
+}
+
 /** `checkIn` and `fail`. */
 const settleByHand = <E>(self: CheckpointImpl<E>, cause: AnyCause | undefined): Effect.Effect<boolean, E> =>
   Effect.withFiber((fiber) => {
+    if (cause !== undefined && self.isSettledByScope) return Effect.as(warnOfLateCall(self, "fail", cause), false)
     // `stoppedBy` then judges the failure by the fiber that reports it, and not by the one that took the checkpoint.
     if (cause !== undefined && self.status !== "closed") self.nestUnder(fiber)
     return after(self.settle(cause), Effect.succeed)
@@ -89,7 +103,12 @@ const beginUse = <A, E, E2, R>(
   effect: Effect.Effect<A, E2, R>,
   fiber: AnyFiber
 ): Effect.Effect<A, E | E2, R> => {
-  const warning = self.status === "handedOff" ? self.handle.warnOfLateUse?.(self.label) : undefined
+  if (self.isSettledByScope) {
+    return Effect.onExit(effect, (exit) =>
+      warnOfLateCall(self, "use", exit._tag === "Failure" ? exit.cause : undefined)
+    )
+  }
+  const warning = self.status === "handedOff" ? self.handle.warnOfUseAfterHandOff?.(self.label) : undefined
   self.unbind()
   markUseBegun(self)
   if (self.status !== "closed") self.nestUnder(fiber)
@@ -105,8 +124,12 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   epoch = 0
   fiber: AnyFiber | undefined
   nesting: Nesting | undefined
-  /** While the checkpoint is bound: the set in `binding.ts` that has it. */
+  /** While the checkpoint is bound: the set that has it, which is its fiber's or its handle's orphans. */
   boundIn: Set<CheckpointImpl<E>> | undefined
+  /** The scope that `checkpoint()` took it for, while it is open. */
+  scope: Scope.Scope | undefined
+  /** Whether its scope settled it, so that a `use` or a `fail` from then on has come too late. */
+  isSettledByScope = false
   readonly handle: Handle<unknown, E>
   readonly label: string | undefined
   readonly since: number
@@ -123,9 +146,9 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     if (this.handle.nests) nest(this, this.handle.backend, fiber)
   }
 
-  issue(): SyncOrEffect<Verdict, E> {
+  issue(caller: AnyFiber): SyncOrEffect<Verdict, E> {
     const { backend } = this.handle
-    const answer = backend.issue(this, enclosingCheckpoint(backend, this.nesting?.outer))
+    const answer = backend.issue(this, enclosingCheckpoint(backend, caller))
     if (!isAwaited(answer)) {
       if (answer === "ok") this.open(this.epoch)
       return answer
@@ -153,14 +176,18 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     this.unbind()
     markClosed(this)
     if (this.fiber !== undefined) checkpoints.forks--
-    // A fiber that lives on still has this nesting in its context, which must not keep a chain of settled ones alive.
-    if (this.nesting !== undefined) this.nesting.outer = firstOpen(this.nesting.outer)
     this.fiber = undefined
-    this.nesting = undefined
+    this.scope = undefined
+    unnest(this)
     checkpoints.remove(this)
   }
 
-  /** Takes the checkpoint out of the set that `binding.ts` keeps it in. */
+  moveTo(set: Set<CheckpointImpl<E>>): void {
+    this.unbind()
+    set.add(this)
+    this.boundIn = set
+  }
+
   unbind(): void {
     this.boundIn?.delete(this)
     this.boundIn = undefined

@@ -4,7 +4,7 @@ import * as Effect from "effect/Effect"
 import type { InProcess } from "../../Checkpoint.ts"
 import type { Snapshot } from "../../Primitive.ts"
 import { type Config, stateOf } from "../rules/rules.ts"
-import { listLimit } from "../rules/tally.ts"
+import { hasSomeoneLeft, listLimit } from "../rules/tally.ts"
 import { millisSince } from "./age.ts"
 import type { Backend, Listener, PendingWork } from "./backend.ts"
 import { type OpenCheckpoint, OpenCheckpoints } from "./openCheckpoints.ts"
@@ -32,7 +32,7 @@ export class Handle<A, E> implements Listener<E> {
   readonly nests: boolean
   observers: Set<Observer<E>> | undefined
   /** Set by the first `handOff`, so that a program that hands nothing off does not bundle the text. */
-  warnOfLateUse: ((label: string | undefined) => Effect.Effect<void>) | undefined
+  warnOfUseAfterHandOff: ((label: string | undefined) => Effect.Effect<void>) | undefined
   blocked = 0
   watchers = 0
   /** The tally's `stops` when this handle last stopped its forks. */
@@ -58,7 +58,7 @@ export class Handle<A, E> implements Listener<E> {
     this.observers?.forEach((observer) => observer.changed?.())
     const { tally } = this.backend
     // No stall is likely before someone has left or failed.
-    if (tally.left === 1 || tally.failed > 0 || this.stallWarning.isArmed) this.stallWarning.check()
+    if (hasSomeoneLeft(tally) || tally.failed > 0 || this.stallWarning.isArmed) this.stallWarning.check()
     if (tally.stops === this.#stops) return
     this.#stops = tally.stops
     this.checkpoints.stop()

@@ -14,20 +14,31 @@ export const Innermost: Context.Reference<Nesting | undefined> = /* @__PURE__ */
   { defaultValue: () => undefined }
 )
 
-/**
- * From one nesting outwards, skips those whose checkpoint has settled, or has a newer nesting because `use` took it
- * over.
- */
+/** `false` once the checkpoint has settled, or has a newer nesting because `use` took it over. */
+export const isCurrent = (nesting: Nesting): boolean => nesting.checkpoint.nesting === nesting
+
+/** The first nesting that is current, from one outwards. */
 export const firstOpen = (from: Nesting | undefined): Nesting | undefined => {
   let nesting = from
-  while (nesting !== undefined && nesting.checkpoint.nesting !== nesting) nesting = nesting.outer
+  while (nesting !== undefined && !isCurrent(nesting)) nesting = nesting.outer
   return nesting
+}
+
+/**
+ * Ends the checkpoint's nesting. A fiber that lives on still has that in its context, so it must hold on to nothing.
+ */
+export const unnest = (checkpoint: OpenCheckpoint): void => {
+  const { nesting } = checkpoint
+  if (nesting === undefined) return
+  nesting.outer = firstOpen(nesting.outer)
+  nesting.fiber = undefined
+  checkpoint.nesting = undefined
 }
 
 /** Puts the checkpoint under those that the fiber runs under. */
 export const nest = (checkpoint: OpenCheckpoint, backend: AnyBackend, fiber: AnyFiber): void => {
-  // Cleared first, so that `firstOpen` skips the earlier nesting and the checkpoint is not under itself.
-  checkpoint.nesting = undefined
+  // First, so that `firstOpen` skips the earlier nesting and the checkpoint is not under itself.
+  unnest(checkpoint)
   const outer = firstOpen(fiber.getRef(Innermost))
   checkpoint.nesting = { checkpoint, backend, outer, fiber: undefined, arrivedIn: undefined, isBackground: false }
 }
@@ -61,18 +72,4 @@ export const enclosingBackground = (fiber: AnyFiber): AnyFiber | undefined => {
     if (nesting.isBackground) return nesting.fiber
   }
   return undefined
-}
-
-const isUnsettled = ({ backend, checkpoint }: Nesting): boolean => backend.isSettled?.(checkpoint) !== true
-
-const isHeldHere = (nesting: Nesting): boolean => nesting.checkpoint.status !== "handedOff" && isUnsettled(nesting)
-
-/**
- * The checkpoint that a caller who adds work runs under. Only `whileDraining: "refuse"` needs it. One that is held here
- * is preferred, because only the store knows whether a checkpoint that was handed off is still open.
- */
-export const enclosingCheckpoint = (backend: AnyBackend, from: Nesting | undefined): OpenCheckpoint | undefined => {
-  if (from === undefined || backend.config.whileDraining === "accept") return undefined
-  const nesting = findUnder(backend, from, isHeldHere) ?? findUnder(backend, from, isUnsettled)
-  return nesting?.checkpoint
 }

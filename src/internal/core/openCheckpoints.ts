@@ -11,7 +11,7 @@ export interface Nesting {
   readonly backend: AnyBackend
   /** The nesting of the checkpoint that this one was taken under, of any primitive. */
   outer: Nesting | undefined
-  /** The fiber that runs the work of a `fork`, `track` or `use`. */
+  /** The fiber that runs the work of a `fork`, `track` or `use`, or that called `checkpoint()`. */
   fiber: AnyFiber | undefined
   /** At a barrier: the generation in which this member has arrived. */
   arrivedIn: number | undefined

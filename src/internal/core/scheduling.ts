@@ -56,6 +56,17 @@ export const defer = (fiber: AnyFiber, first: WakeUp, last: WakeUp): void => {
   running.last = last
 }
 
+/** `defer` for one function that starts or resumes one fiber. */
+export const deferOne = (fiber: AnyFiber, start: () => void): void => {
+  const run = (): number => {
+    start()
+    const fibersRun = 1
+    return fibersRun
+  }
+  const wakeUp = { next: undefined, run }
+  defer(fiber, wakeUp, wakeUp)
+}
+
 const deepest = 32
 let depth = 0
 

@@ -26,14 +26,15 @@ export const isNews = (backend: AnyBackend, cause: Cause.Cause<unknown>): boolea
     return !isOwnError(backend, Cause.isFailReason(reason) ? reason.error : reason.defect)
   })
 
-const stallSeconds = 10
+/** How long a wait that may yet end must be blocked before it is warned of. */
+export const stallSeconds = 10
 
 /**
  * Warns, once in each epoch, of a wait that is probably hung. It cannot fail the wait, because the rest of the count
  * may yet come from elsewhere.
  */
 export class StallWarning {
-  /** The latest waiter's context, for its clock and its logger. */
+  /** The latest waiter's context, for its clock, its logger and its scope. */
   context: Context.Context<never> | undefined
   /** Whether someone waits while the rules find a stall likely. The timer runs for as long as that holds. */
   isArmed = false

@@ -6,8 +6,9 @@ import type { Passage } from "../../Primitive.ts"
 import { checkEffect } from "../input.ts"
 import { withdraw } from "../rules/barrierRules.ts"
 import { breakDown } from "../rules/counterRules.ts"
-import type { Config } from "../rules/rules.ts"
+import { type Config, noAmount } from "../rules/rules.ts"
 import { cancelled, notHalted } from "../rules/tally.ts"
+import { captureAsyncContext } from "../core/asyncContext.ts"
 import type { AnyFiber } from "../core/currentFiber.ts"
 import type { WaitFailure, Waiting } from "../core/backend.ts"
 import { Gate } from "../core/gate.ts"
@@ -29,7 +30,7 @@ export class ActionBackend extends FiberBackend<Passage> {
   }
 
   #break(cause: Cause.Cause<unknown>): void {
-    this.fail(breakDown, 0, { label: "action", cause })
+    this.fail(breakDown, noAmount, { label: "action", cause })
   }
 
   override enter(fiber: AnyFiber): Waiting<Passage, never> {
@@ -68,7 +69,8 @@ export class ActionBackend extends FiberBackend<Passage> {
       gate.open(failure ?? succeedWith(this.config, generation, false))
       this.listener.changed()
     }
-    actions.add({ previous: undefined, next: undefined, generation, lastArrival, end })
+    const asyncContext = captureAsyncContext()
+    actions.add({ previous: undefined, next: undefined, generation, lastArrival, asyncContext, end })
   }
 
   #makeGate(): Gate<Passage, WaitFailure> {

@@ -5,11 +5,12 @@
 import * as Cause from "effect/Cause"
 import type * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
+import { type AsyncContext, runInAsyncContext } from "../core/asyncContext.ts"
 import type { WaitFailure } from "../core/backend.ts"
 import { List } from "../core/list.ts"
 import { callerOf } from "../core/nesting.ts"
 import type { AnyFiber } from "../core/currentFiber.ts"
-import { defer, interruptAll } from "../core/scheduling.ts"
+import { deferOne, interruptAll } from "../core/scheduling.ts"
 import { checkEffect } from "../input.ts"
 import { type SelfWait, selfWaitError, watchSelfWait } from "./selfWait.ts"
 
@@ -27,8 +28,10 @@ interface Tripped {
   previous: Tripped | undefined
   next: Tripped | undefined
   readonly generation: number
-  /** The action runs in this party's context. */
+  /** The action's fiber starts with this party's context. The services from `withServices` override that. */
   readonly lastArrival: Arrival
+  /** That of the caller who tripped the generation, since the action may start on any other fiber's stack. */
+  readonly asyncContext: AsyncContext
   readonly end: OnEnd
 }
 
@@ -44,6 +47,7 @@ export class ActionQueue extends List<Tripped> {
   /** The action's fiber. It stays set after an interruption until the fiber has exited, so actions never overlap. */
   running: AnyFiber | undefined
   readonly #action: Effect.Effect<unknown, unknown>
+  /** Must break the barrier, which calls `abort` and so empties the queue. */
   readonly #onFailure: (cause: Cause.Cause<unknown>) => void
   /** From when an action is scheduled until its fiber has exited. */
   #isBusy = false
@@ -60,7 +64,10 @@ export class ActionQueue extends List<Tripped> {
     this.#advance()
   }
 
-  /** Throws if the fiber is the action's, and breaks the barrier later if the action turns out to await it. */
+  /**
+   * Called when `fiber` begins a wait at the barrier. Throws if that is the action's own fiber. Otherwise records the
+   * fiber, so that `watchSelfWait` reports a deadlock if the action later joins it.
+   */
   checkWaiter(fiber: AnyFiber): void {
     if (this.#selfWait?.action === callerOf(fiber)) throw selfWaitError()
     this.#selfWait?.waiters.add(fiber)
@@ -78,12 +85,8 @@ export class ActionQueue extends List<Tripped> {
     const tripped = this.first
     if (this.#isBusy || tripped === undefined) return
     this.#isBusy = true
-    const run = (): number => {
-      this.#start(tripped)
-      return 1
-    }
-    const wakeUp = { next: undefined, run }
-    defer(tripped.lastArrival.fiber, wakeUp, wakeUp)
+    // Deferred, so that the user's action does not run in the middle of the change that tripped the generation.
+    deferOne(tripped.lastArrival.fiber, () => runInAsyncContext(tripped.asyncContext, () => this.#start(tripped)))
   }
 
   #start(tripped: Tripped): void {
@@ -92,7 +95,8 @@ export class ActionQueue extends List<Tripped> {
     const onSelfWait = (): void => {
       if (!isAborted()) this.#onFailure(Cause.die(selfWaitError()))
     }
-    // The fiber is recorded from inside, because the action's first step can already abort it.
+    // `runForkWith` runs the action's first step before it returns, and that step may call `abort`, which needs
+    // `running`. So the fiber sets `running` itself.
     const action = Effect.withFiber((fiber) => {
       this.running = fiber
       this.#selfWait = watchSelfWait(onSelfWait)

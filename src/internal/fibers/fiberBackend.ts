@@ -137,7 +137,7 @@ export class FiberBackend<A> implements Backend<A, never> {
   protected changed(): void {
     const { config, tally } = this
     if (this.gate.size > 0) {
-      config.rules.whileAwaited?.(tally, config, 0)
+      config.rules.whileAwaited?.(tally, config)
       const state = stateOf(tally, config)
       if (state === "released") this.gate.open(succeedWith(config, tally.generation, false))
       else if (state !== "waiting") this.gate.open(failWith(this, this.reportNow()))

@@ -9,21 +9,24 @@ import * as Effect from "effect/Effect"
 import * as Option from "effect/Option"
 import type { Pending } from "../../Checkpoint.ts"
 import type { Counting } from "../../Primitive.ts"
-import { isWaiting } from "../rules/rules.ts"
+import { isWaiting, noAmount } from "../rules/rules.ts"
 import { hasStandingFailure, listLimit, type Tally } from "../rules/tally.ts"
 import type { AnyFiber } from "../core/currentFiber.ts"
 import { after } from "../core/syncOrEffect.ts"
 import type { PendingWork, WaitFailure } from "../core/backend.ts"
 import type { Handle } from "../core/handle.ts"
-import { callerOf, findUnder, Innermost } from "../core/nesting.ts"
-import { isFork, type OpenCheckpoint } from "../core/openCheckpoints.ts"
+import { isCurrent } from "../core/nesting.ts"
+import { isFork, type Nesting, type OpenCheckpoint } from "../core/openCheckpoints.ts"
 import { failWith } from "../core/outcome.ts"
+import { findRunBy } from "../core/scopedWork.ts"
 import { markSpared } from "../core/status.ts"
+import { warn } from "../core/warnings.ts"
 import { logFailures, stopForks } from "./stopping.ts"
 import { until } from "./until.ts"
 
 interface Drained {
   readonly abandoned: ReadonlyArray<Pending>
+  readonly abandonedHolds?: number
 }
 
 const clean: Drained = { abandoned: [] }
@@ -34,16 +37,14 @@ interface Drains<E> {
   readonly drain: (graceMillis: number, fiber: AnyFiber) => Effect.Effect<Drained, WaitFailure | E>
 }
 
-/** The barrier's checkpoints whose work is the fiber itself. A fiber that such work has forked blocks nothing. */
-const checkpointsRunBy = ({ backend }: Handle<void, unknown>, fiber: AnyFiber): Array<OpenCheckpoint> => {
-  const checkpoints: Array<OpenCheckpoint> = []
-  let nesting = findUnder(backend, fiber.getRef(Innermost))
-  while (nesting !== undefined) {
-    if (nesting.fiber === callerOf(fiber)) checkpoints.push(nesting.checkpoint)
-    nesting = findUnder(backend, nesting.outer)
-  }
-  return checkpoints
+/** While a drain waits, someone else can settle the caller's checkpoint, take it over with `use` or hand it off. */
+const isStillBlocked = (nesting: Nesting): boolean => {
+  const { status } = nesting.checkpoint
+  return isCurrent(nesting) && status !== "starting" && status !== "handedOff"
 }
+
+/** The part of the count that is neither a checkpoint nor, before a drain has reached the tally, the creator's hold. */
+const spawnsIn = ({ count, draining, open }: Tally): number => count - open - (draining === 1 ? 0 : 1)
 
 /** What was open when the grace period ended, apart from the blocked checkpoints. */
 const listAbandoned = (
@@ -65,7 +66,12 @@ const listAbandoned = (
 
 export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Counting<unknown, E>): Drains<E> => {
   const { backend, checkpoints, config } = handle
-  const blocked = new Set<OpenCheckpoint>()
+  /** The checkpoints of the fibers that are suspended in a drain. */
+  const callers = new Set<Nesting>()
+  const blocked = (): Array<OpenCheckpoint> =>
+    Array.from(callers)
+      .filter(isStillBlocked)
+      .map(({ checkpoint }) => checkpoint)
   /** Whether a drain has begun on this handle. A store's tally shows that only later. */
   let hasBegun = false
   /** The result of the drain whose grace period ended, which later drains repeat. */
@@ -74,7 +80,11 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
   const showsDrain = (tally: Tally): boolean => hasBegun || tally.draining > 0 || !isWaiting(tally, config)
   const untilDraining = until(handle, showsDrain)
 
-  const onlyBlockedRemain = (tally: Tally): boolean => !isWaiting(tally, config) || tally.count <= blocked.size
+  const onlyBlockedRemain = (tally: Tally): boolean => {
+    if (!isWaiting(tally, config)) return true
+    // Comparing with `callers` first spares most changes the listing.
+    return tally.count <= callers.size && tally.count <= blocked().length
+  }
   const untilOnlyBlockedRemain = until(handle, onlyBlockedRemain, "on every change")
 
   /** What `wait` is to a drain from outside: ends as `wait` would, if the blocked checkpoints were not there. */
@@ -91,7 +101,7 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
 
   /** The grace period has ended: lists what is open, cancels the barrier, and stops the forks. */
   const abandon = Effect.gen(function* () {
-    const spared = Array.from(blocked)
+    const spared = blocked()
     for (const fork of spared.filter(isFork)) markSpared(fork)
     const localPending = handle.localPending(Infinity)
     const allPending = backend.remote?.pending ?? Effect.andThen(backend.read(), localPending)
@@ -106,24 +116,33 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
     )
     // The work can still finish between the timeout and the cancellation.
     if (!didCancel) return yield* Effect.as(wait, clean)
-    const result = { abandoned: listAbandoned(handle, open, spared) }
+    const abandoned = listAbandoned(handle, open, spared)
+    const abandonedHolds = spawnsIn(open.tally)
+    const result: Drained = abandonedHolds > 0 ? { abandoned, abandonedHolds } : { abandoned }
     expired = result
+    if (abandonedHolds > 0) {
+      const holds = abandonedHolds === 1 ? "1 spawn has" : `${abandonedHolds} spawns have`
+      yield* warn(config, `the grace period ended. Abandoned: work without a checkpoint, since ${holds} had no done.`)
+    } else if (abandoned.length === 0) {
+      // A store that did not answer has listed nothing, and the result looks like that of a clean drain.
+      yield* warn(config, "the grace period ended before the work was known to have finished.")
+    }
     yield* askOr(logFailures(handle), undefined)
     return result
   })
 
   const drain: Drains<E>["drain"] = (graceMillis, fiber) => {
-    const own = checkpointsRunBy(handle, fiber)
+    const own = findRunBy(backend, fiber).filter(isStillBlocked)
     const isFromOutside = own.length === 0
     const beginAndWait = Effect.suspend(() => {
-      const begun = backend.apply("beginDrain", 0)
+      const begun = backend.apply("beginDrain", noAmount)
       hasBegun = true
-      for (const checkpoint of own) blocked.add(checkpoint)
+      for (const nesting of own) callers.add(nesting)
       handle.changed()
       return after(begun, () => (isFromOutside ? wait : waitForOthers))
     })
     const unblock = Effect.sync(() => {
-      for (const checkpoint of own) blocked.delete(checkpoint)
+      for (const nesting of own) callers.delete(nesting)
     })
     // A drain from inside leaves the barrier open, so it awaits only the forks that something has stopped.
     const awaitForks = stopForks(handle, ({ status }) => isFromOutside || status === "stopped")

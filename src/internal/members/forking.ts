@@ -8,19 +8,19 @@ import { type AnyFiber, onFiber } from "../core/currentFiber.ts"
 import type { CheckpointImpl } from "../core/checkpointImpl.ts"
 import { isFork } from "../core/openCheckpoints.ts"
 
-/** What a fork ends with: the fiber that called `fork`, a scope, or nothing. */
-export type Owner = "caller" | Scope.Scope | "nobody"
+/** How long a fork may live: as long as the fiber that called `fork`, as long as a scope, or without limit. */
+export type Lifetime = "caller" | Scope.Scope | "detached"
 
 const immediately = { startImmediately: true }
 
 const forkFor = <A, E, R>(
-  owner: Owner,
+  lifetime: Lifetime,
   work: Effect.Effect<A, E, R>,
   options?: typeof immediately
 ): Effect.Effect<Fiber.Fiber<A, E>, never, R> => {
-  if (owner === "caller") return Effect.forkChild(work, options)
-  if (owner === "nobody") return Effect.forkDetach(work, options)
-  return Effect.forkIn(work, owner, options)
+  if (lifetime === "caller") return Effect.forkChild(work, options)
+  if (lifetime === "detached") return Effect.forkDetach(work, options)
+  return Effect.forkIn(work, lifetime, options)
 }
 
 /** Lets the primitive interrupt the fiber, and does so now if the primitive has already stopped its forks. */
@@ -41,14 +41,16 @@ const settleOnExit = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber, call
   else void checkpoint.settle(exit._tag === "Failure" ? exit.cause : undefined, caller.context)
 }
 
-/** A plain `fork`, for a checkpoint that is issued. The fiber takes its first step after the caller has had its turn. */
+/**
+ * A plain `fork`, for a checkpoint that is issued. The fiber takes its first step after the caller has had its turn.
+ */
 export const forkLater = <A, E, E2, R>(
   checkpoint: CheckpointImpl<E>,
   effect: Effect.Effect<A, E2, R>,
-  owner: Owner,
+  lifetime: Lifetime,
   caller: AnyFiber
 ): Effect.Effect<Fiber.Fiber<A, E | E2>, never, R> =>
-  Effect.map(forkFor(owner, checkpoint.run(effect, true)), (fiber) => {
+  Effect.map(forkFor(lifetime, checkpoint.run(effect, true)), (fiber) => {
     adopt(checkpoint, fiber)
     settleOnExit(checkpoint, fiber, caller)
     return fiber
@@ -74,10 +76,10 @@ const unstack = (depth: number): void => {
 export const forkNow = <A, E, E2, R, Refusal>(
   checkpoint: CheckpointImpl<E>,
   effect: Effect.Effect<A, E2, R>,
-  owner: Owner,
+  lifetime: Lifetime,
   caller: AnyFiber,
   refuse: (verdict: Verdict) => Effect.Effect<never, Refusal>,
-  issue: (checkpoint: CheckpointImpl<E>) => Verdict
+  issue: (checkpoint: CheckpointImpl<E>, caller: AnyFiber) => Verdict
 ): Effect.Effect<Fiber.Fiber<A, E | E2>, Refusal, R> => {
   // A caller that is not in `stacked` was resumed by the scheduler, on a fresh stack.
   const depth = stacked.lastIndexOf(caller.id) + 1
@@ -85,7 +87,7 @@ export const forkNow = <A, E, E2, R, Refusal>(
   let hasCallerGoneOn = false
 
   const start = (fiber: AnyFiber): void => {
-    started = { fiber, verdict: issue(checkpoint) }
+    started = { fiber, verdict: issue(checkpoint, caller) }
     adopt(checkpoint, fiber)
   }
 
@@ -114,6 +116,6 @@ export const forkNow = <A, E, E2, R, Refusal>(
     return undefined
   }
 
-  const forking = forkFor(owner, work, depth < deepest ? immediately : undefined)
+  const forking = forkFor(lifetime, work, depth < deepest ? immediately : undefined)
   return Effect.onExitPrimitive(forking, callerGoesOn)
 }

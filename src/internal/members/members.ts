@@ -6,12 +6,13 @@ import * as Inspectable from "effect/Inspectable"
 import * as Result from "effect/Result"
 import type { Counting, Observable, Primitive, State, Waitable } from "../../Primitive.ts"
 import { checkCount, checkText } from "../input.ts"
-import { type ChangeName, stateOf, type Verdict } from "../rules/rules.ts"
+import { type ChangeName, noAmount, stateOf, type Verdict } from "../rules/rules.ts"
 import { after } from "../core/syncOrEffect.ts"
 import type { Handle } from "../core/handle.ts"
 import { failWith } from "../core/outcome.ts"
+import type { Refuse } from "./refusals.ts"
 import { waitable } from "./waiting.ts"
-import { type Refuse, ways } from "./work.ts"
+import { checkpointMembers } from "./work.ts"
 
 type AnyHandle<E> = Handle<unknown, E>
 
@@ -52,7 +53,7 @@ export const observable = <E>(handle: AnyHandle<E>): Observable<E> & { [handleKe
   snapshot: handle.snapshot(),
   cancel: (reason) =>
     Effect.suspend(() => {
-      const answer = handle.backend.apply("cancel", 0, checkText("reason", reason))
+      const answer = handle.backend.apply("cancel", noAmount, checkText("reason", reason))
       return after(answer, (verdict) => Effect.succeed(verdict === "ok"))
     })
 })
@@ -64,7 +65,7 @@ export const primitive = <A, Refusal, E>(
   handle: Handle<A, E>,
   refuse: Refuse<Refusal>,
   waits: Waitable<A, E> = waitable(handle, (fiber) => handle.backend.enter(fiber))
-): Primitive<A, Refusal, E> => ({ ...observable(handle), ...waits, ...ways(handle, refuse) })
+): Primitive<A, Refusal, E> => ({ ...observable(handle), ...waits, ...checkpointMembers(handle, refuse) })
 
 export const counting = <Refusal, E>(handle: Handle<void, E>, refuse: Refuse<Refusal>): Counting<Refusal, E> => ({
   ...primitive(handle, refuse),
@@ -77,19 +78,25 @@ export const counting = <Refusal, E>(handle: Handle<void, E>, refuse: Refuse<Ref
   })
 })
 
-/** A member that checks a count, applies a change and answers from the verdict. */
+/** A member that checks a count, applies `change` and answers from the verdict. `member` is its name in errors. */
 export const operation =
   <A, Refusal, E>(
     { backend, config }: AnyHandle<E>,
-    name: string,
-    change: ChangeName,
+    { change, member }: { readonly member: string; readonly change: ChangeName },
     answer: (verdict: Verdict) => Effect.Effect<A, Refusal>
   ): ((amount: number) => Effect.Effect<A, Refusal | E>) =>
   (amount) =>
     Effect.suspend(() => {
-      const checked = checkCount(`${config.rules.kind}.${name}`, amount)
+      const checked = checkCount(`${config.rules.kind}.${member}`, amount)
       return after(backend.apply(change, checked), answer)
     })
+
+/** A member that applies a change which takes no amount, such as a reset. */
+export const plainOperation = <A, Refusal, E>(
+  { backend }: AnyHandle<E>,
+  change: ChangeName,
+  answer: (verdict: Verdict) => Effect.Effect<A, Refusal>
+): Effect.Effect<A, Refusal | E> => Effect.suspend(() => after(backend.apply(change, noAmount), answer))
 
 /** The `answer` of an operation that is never refused and yields nothing. */
 export const noAnswer = (): Effect.Effect<void> => Effect.void

@@ -20,8 +20,8 @@ type Reporting<E> = Waitable<void, E> & Pick<Counting<never, E>, "snapshot" | "t
 
 type Outcome<E> = Effect.Effect<void, WaitFailure | E>
 
-/** The members that replace those of `shared` in a `WaitGroup`. */
-export const reportingOnce = <E>(handle: Handle<void, E>, shared: Counting<never, E>): Reporting<E> => {
+/** The members that replace those of `common` in a `WaitGroup`. */
+export const reportingOnce = <E>(handle: Handle<void, E>, common: Counting<never, E>): Reporting<E> => {
   const { backend, config } = handle
   /** The number of the latest failure that a waiter on this handle has received, and the error that reported it. */
   let givenUpTo = 0
@@ -86,7 +86,7 @@ export const reportingOnce = <E>(handle: Handle<void, E>, shared: Counting<never
     ...printed(handle, state),
     wait: reportingWait(({ wait }) => wait),
     waitFor: (duration) => reportingWait(({ waitFor }) => waitFor(duration)),
-    snapshot: Effect.map(shared.snapshot, (snapshot) => (isOwed() ? { ...snapshot, state: state() } : snapshot)),
-    tryWait: Effect.tap(shared.tryWait, () => (state() === "failed" ? failIfOwed : Effect.void))
+    snapshot: Effect.map(common.snapshot, (snapshot) => (isOwed() ? { ...snapshot, state: state() } : snapshot)),
+    tryWait: Effect.tap(common.tryWait, () => (state() === "failed" ? failIfOwed : Effect.void))
   }
 }

@@ -1,5 +1,4 @@
 /** The four ways to put work under a checkpoint, for every primitive and back end. */
-import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
 import * as Effectable from "effect/Effectable"
 import type { ForkOptions, Primitive } from "../../Primitive.ts"
@@ -10,11 +9,8 @@ import { after } from "../core/syncOrEffect.ts"
 import { bindToFiber, bindToScope } from "../core/binding.ts"
 import { CheckpointImpl } from "../core/checkpointImpl.ts"
 import type { Handle } from "../core/handle.ts"
-import { Innermost } from "../core/nesting.ts"
 import { forkLater, forkNow } from "./forking.ts"
-
-/** Turns a refusing verdict into the primitive's own error. */
-export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
+import { loggedIfUnhandled, type Refuse } from "./refusals.ts"
 
 type Options = ForkOptions | undefined
 
@@ -26,16 +22,18 @@ class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E
   readonly #checkpoint: CheckpointImpl<E>
   readonly #work: Effect.Effect<A, E2, R>
   readonly #refuse: Refuse<Refusal>
+  readonly #caller: AnyFiber
 
-  constructor(checkpoint: CheckpointImpl<E>, work: Effect.Effect<A, E2, R>, refuse: Refuse<Refusal>) {
+  constructor(checkpoint: CheckpointImpl<E>, work: Effect.Effect<A, E2, R>, refuse: Refuse<Refusal>, caller: AnyFiber) {
     super()
     this.#checkpoint = checkpoint
     this.#work = work
     this.#refuse = refuse
+    this.#caller = caller
   }
 
   asEffect(): Effect.Effect<A, E2 | Refusal | E, R> {
-    return after(this.#checkpoint.issue(), (verdict): Effect.Effect<A, E2 | Refusal | E, R> =>
+    return after(this.#checkpoint.issue(this.#caller), (verdict): Effect.Effect<A, E2 | Refusal | E, R> =>
       verdict === "ok" ? this.#checkpoint.run(this.#work, false) : this.#refuse(verdict)
     )
   }
@@ -44,51 +42,52 @@ class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E
 const alreadyIssued = (): Verdict => "ok"
 
 /** Without a store, the verdict comes at once. */
-const issueInProcess = (checkpoint: CheckpointImpl<unknown>): Verdict => checkpoint.issue() as Verdict
+const issueInProcess = (checkpoint: CheckpointImpl<unknown>, caller: AnyFiber): Verdict =>
+  checkpoint.issue(caller) as Verdict
 
-type Ways<Refusal, E> = Pick<Primitive<unknown, Refusal, E>, "checkpoint" | "fork" | "reserve" | "track">
+type CheckpointMembers<Refusal, E> = Pick<Primitive<unknown, Refusal, E>, "checkpoint" | "fork" | "reserve" | "track">
 
-/** With `isDetached`, a fork outlives its caller. */
-export const ways = <Refusal, E>(
+/** The members that take a checkpoint. With `isDetached`, a fork outlives its caller. */
+export const checkpointMembers = <Refusal, E>(
   handle: Handle<unknown, E>,
   refuse: Refuse<Refusal>,
-  isDetached: boolean = false
-): Ways<Refusal, E> => {
+  { isDetached = false }: { readonly isDetached?: boolean } = {}
+): CheckpointMembers<Refusal, E> => {
+  const refuseFork = loggedIfUnhandled(handle.config, refuse)
   const make = (fiber: AnyFiber, options: Options): CheckpointImpl<E> => {
     const checkpoint = new CheckpointImpl(handle, checkText("label", checkOptions(options)?.label), fiber)
     if (isDetached && checkpoint.nesting !== undefined) checkpoint.nesting.isBackground = true
     return checkpoint
   }
 
-  /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which finds it an owner. */
+  /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which arranges who will settle it. */
   const take = <A, R>(
     options: Options,
+    onRefusal: Refuse<Refusal>,
     keep: (checkpoint: CheckpointImpl<E>, fiber: AnyFiber) => Effect.Effect<A, Refusal, R>
   ): Effect.Effect<A, Refusal | E, R> =>
     Effect.uninterruptible(
       onFiber((fiber) => {
         const checkpoint = make(fiber, options)
-        return after(checkpoint.issue(), (verdict): Effect.Effect<A, Refusal, R> =>
-          verdict === "ok" ? keep(checkpoint, fiber) : refuse(verdict)
+        return after(checkpoint.issue(fiber), (verdict): Effect.Effect<A, Refusal, R> =>
+          verdict === "ok" ? keep(checkpoint, fiber) : onRefusal(verdict)
         )
       })
     )
 
   return {
-    reserve: (options) => take(options, Effect.succeed),
+    reserve: (options) => take(options, refuse, Effect.succeed),
     checkpoint: (options) =>
       Effect.flatMap(Effect.scope, (scope) =>
-        take(options, (checkpoint, fiber) => {
+        take(options, refuse, (checkpoint, fiber) => {
           bindToFiber(checkpoint, fiber)
-          // The checkpoint's work is whatever the fiber does next. Leaving `Effect.scoped` restores the context.
-          if (checkpoint.nesting) fiber.setContext(Context.add(fiber.context, Innermost, checkpoint.nesting))
-          return Effect.as(bindToScope(checkpoint, scope), checkpoint)
+          return Effect.as(bindToScope(checkpoint, scope, fiber), checkpoint)
         })
       ),
     track: (effect, options) =>
       onFiber((fiber) => {
         const checkpoint = make(fiber, options)
-        const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), refuse)
+        const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), refuse, fiber)
         // The exit handler is in place before the checkpoint is issued, and does nothing if that never happens.
         return Effect.onExitPrimitive(issuing, checkpoint.settleFrom.bind(checkpoint))
       }),
@@ -101,15 +100,17 @@ export const ways = <Refusal, E>(
       } catch (defect) {
         return Effect.die(defect)
       }
-      const owner = isDetached ? "nobody" : (options?.scope ?? "caller")
+      const lifetime = isDetached ? "detached" : (options?.scope ?? "caller")
       if (!options?.startImmediately) {
-        return take(options, (checkpoint, caller) => forkLater(checkpoint, effect, owner, caller))
+        return take(options, refuseFork, (checkpoint, caller) => forkLater(checkpoint, effect, lifetime, caller))
       }
       if (handle.backend.remote) {
         // A store's answer takes time, so the checkpoint is issued before there is a fiber.
-        return take(options, (checkpoint, caller) => forkNow(checkpoint, effect, owner, caller, refuse, alreadyIssued))
+        return take(options, refuseFork, (checkpoint, caller) =>
+          forkNow(checkpoint, effect, lifetime, caller, refuseFork, alreadyIssued)
+        )
       }
-      return onFiber((caller) => forkNow(make(caller, options), effect, owner, caller, refuse, issueInProcess))
+      return onFiber((caller) => forkNow(make(caller, options), effect, lifetime, caller, refuseFork, issueInProcess))
     }
   }
 }

@@ -3,10 +3,11 @@ import * as Cause from "effect/Cause"
 import { Broken } from "../../Errors.ts"
 import { defect } from "../failureText.ts"
 import { breakDown, cancel, openCheckpoint } from "./counterRules.ts"
-import type { Change, Config, Rules, Verdict } from "./rules.ts"
-import { broken, cancelled, notHalted, type Tally } from "./tally.ts"
+import type { Change, Config, PlainChange, Rules, Verdict } from "./rules.ts"
+import { broken, cancelled, hasSomeoneLeft, notHalted, type Tally } from "./tally.ts"
 
-const leftEarly = "It has ended, so the others would wait for it for ever. Give all members the same number of waits."
+const leftEarly =
+  "This member has ended, so the others would wait for it for ever. Give all members the same number of waits."
 
 /** The next generation starts in the same step, so a fast party cannot arrive twice in one. */
 export const trip = (tally: Tally): Verdict => {
@@ -16,11 +17,14 @@ export const trip = (tally: Tally): Verdict => {
 }
 
 const breakIfLeft = (tally: Tally, config: Config): void => {
-  if (tally.left === 1 && config.onLeave === "break" && tally.halt === notHalted) tally.halt = broken
+  if (hasSomeoneLeft(tally) && config.onLeave === "break" && tally.halt === notHalted) tally.halt = broken
 }
 
-/** A member has ended. If parties have arrived they may be waiting for it. Otherwise the next `enter` decides. */
-const leave: Change = (tally, config) => {
+/**
+ * A member has ended. Under `onLeave: "break"`, this breaks the barrier if a party is waiting. If none is, `enter`
+ * breaks the barrier when a party would have to wait.
+ */
+const leave: PlainChange = (tally, config) => {
   tally.left = 1
   if (tally.count < tally.initial) breakIfLeft(tally, config)
   return "ok"
@@ -29,15 +33,15 @@ const leave: Change = (tally, config) => {
 const checkIn: Change = (tally, config, epoch) => {
   if (epoch !== tally.epoch) return "ended"
   tally.open--
-  return leave(tally, config, 0)
+  return leave(tally, config)
 }
 
 export const withdraw: Change = (tally, config, arrivals) => {
   tally.count += arrivals
-  return config.onInterrupt === "break" ? breakDown(tally, config, 0) : "ok"
+  return config.onInterrupt === "break" ? breakDown(tally, config) : "ok"
 }
 
-/** A checkpoint is a member. It leaves the count alone, and its failure breaks the barrier. */
+/** A barrier's checkpoints are its members. Only arrivals change the count. A member's failure breaks the barrier. */
 export const barrierRules = (kind: string): Rules => ({
   kind,
   stateOf: ({ halt }) => {
@@ -49,7 +53,7 @@ export const barrierRules = (kind: string): Rules => ({
   checkIn,
   fail: (tally, config, epoch) => {
     if (epoch !== tally.epoch) return "ended"
-    const isLate = breakDown(tally, config, 0) !== "ok"
+    const isLate = breakDown(tally, config) !== "ok"
     checkIn(tally, config, epoch)
     return isLate ? "late" : "ok"
   },
@@ -66,7 +70,8 @@ export const barrierRules = (kind: string): Rules => ({
   passage: (generation, isLeader) => ({ isLeader, generation }),
   explain: ({ failures: [firstFailure], leaver, tally }) => {
     if (firstFailure !== undefined) return new Broken(firstFailure)
-    return new Broken({ label: leaver, cause: tally.left === 1 ? defect(leftEarly) : Cause.empty })
+    // The cause is empty only if no member has left and the back end has no details of the failure.
+    return new Broken({ label: leaver, cause: hasSomeoneLeft(tally) ? defect(leftEarly) : Cause.empty })
   },
   nests: true,
   isIdle: (tally) => tally.count === tally.initial

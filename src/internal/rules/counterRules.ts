@@ -4,10 +4,18 @@
  */
 import { CheckpointFailed } from "../../Errors.ts"
 import { describeFailure } from "../failureText.ts"
-import { type Change, type Config, hasFailedFast, isWaiting, type Report, type Rules, stateOf } from "./rules.ts"
-import { broken, cancelled, hasStandingFailure, notHalted, type Tally } from "./tally.ts"
+import {
+  type Change,
+  type Config,
+  hasFailedFast,
+  isWaiting,
+  type PlainChange,
+  type Report,
+  type Rules
+} from "./rules.ts"
+import { broken, cancelled, hasSomeoneLeft, hasStandingFailure, notHalted, type Tally } from "./tally.ts"
 
-export const cancel: Change = (tally, config) => {
+export const cancel: PlainChange = (tally, config) => {
   if (!isWaiting(tally, config)) return "ended"
   tally.halt = cancelled
   tally.stops++
@@ -15,7 +23,7 @@ export const cancel: Change = (tally, config) => {
 }
 
 /** Begins a new epoch at the initial count, with no checkpoint, failure or cancellation. */
-export const restart: Change = (tally) => {
+export const restart: PlainChange = (tally) => {
   tally.count = tally.initial
   tally.epoch++
   tally.issued = 0
@@ -29,7 +37,7 @@ export const restart: Change = (tally) => {
 
 export const resetTo: Change = (tally, config, count) => {
   tally.initial = count
-  return restart(tally, config, count)
+  return restart(tally, config)
 }
 
 export const raise: Change = (tally, _config, amount) => {
@@ -45,7 +53,7 @@ export const lower: Change = (tally, _config, amount) => {
   return tally.count === 0 ? "zero" : "ok"
 }
 
-export const openCheckpoint: Change = (tally) => {
+export const openCheckpoint: PlainChange = (tally) => {
   tally.issued++
   tally.open++
   return "ok"
@@ -56,7 +64,7 @@ export const addCheckpoint =
   (add: Change): Change =>
   (tally, config, _amount, isEnclosed) => {
     const verdict = add(tally, config, 1, isEnclosed)
-    return verdict === "ok" ? openCheckpoint(tally, config, 1) : verdict
+    return verdict === "ok" ? openCheckpoint(tally, config) : verdict
   }
 
 const checkIn: Change = (tally, _config, epoch) => {
@@ -76,11 +84,12 @@ const recordFailure = (tally: Tally, config: Config): void => {
 }
 
 /** A worker or an action has failed outside any checkpoint. Every wait fails until a reset, whatever the policy. */
-export const breakDown: Change = (tally, config) => {
+export const breakDown: PlainChange = (tally, config) => {
   if (!config.rules.takesFailures(tally, config)) return "ended"
-  // A `WaitGroup` takes failures even at zero, but there no wait depends on the worker any more.
+  // At a count of zero no wait depends on the worker, so nothing breaks. Only a `WaitGroup` gets here at zero. Standing
+  // failures are set aside for this test, because they would make the state "failed".
   const withoutFailures = { ...tally, cleared: tally.failed }
-  if (stateOf(withoutFailures, config) === "released") return "ended"
+  if (config.rules.stateOf(withoutFailures, config) === "released") return "ended"
   tally.halt = broken
   recordFailure(tally, config)
   return "ok"
@@ -91,12 +100,13 @@ export const failuresOf = ({ failures, tally }: Report): CheckpointFailed =>
 
 export const explainStall = ({ failures: [first] }: Report): string =>
   first === undefined
-    ? "a supervised worker exited without counting. Reserve a checkpoint for each worker, and share that."
+    ? "a supervised worker exited without counting. Reserve a checkpoint for each worker, and share the checkpoint in place of the primitive."
     : "work has failed, and its worker may have had more to do. Reserve every checkpoint before the work starts, " +
       `or pass onFailure: "failFast".${describeFailure(first)}`
 
 /** Whether a worker has left or failed, and no checkpoint is open. */
-export const isDeserted = (tally: Tally): boolean => (tally.left === 1 || hasStandingFailure(tally)) && tally.open === 0
+export const isDeserted = (tally: Tally): boolean =>
+  (hasSomeoneLeft(tally) || hasStandingFailure(tally)) && tally.open === 0
 
 /** A checkpoint takes one off the count when it settles. */
 export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
@@ -119,8 +129,8 @@ export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
     return isLate ? "late" : "ok"
   },
   enter: (tally, config) => {
-    config.rules.whileAwaited?.(tally, config, 0)
-    const state = stateOf(tally, config)
+    config.rules.whileAwaited?.(tally, config)
+    const state = config.rules.stateOf(tally, config)
     if (state === "waiting") return "ok"
     return state === "released" ? "zero" : "ended"
   },

@@ -26,6 +26,12 @@ export type Verdict = "ok" | "zero" | "cancelled" | "late" | "ended" | "excess" 
  */
 export type Change = (tally: Tally, config: Config, amount: number, isEnclosed?: boolean) => Verdict
 
+/** A change that takes no amount. */
+export type PlainChange = (tally: Tally, config: Config) => Verdict
+
+/** What `Backend.apply` is given as the amount of a change that takes none. */
+export const noAmount = 0
+
 /** The change as it applies to a caller that runs under one of the primitive's open checkpoints. */
 export const asEnclosed =
   (change: Change): Change =>
@@ -68,14 +74,14 @@ export interface Rules {
   /** Whether a failure can still become part of an outcome. */
   readonly takesFailures: (tally: Tally, config: Config) => boolean
   /** A barrier's member, or a supervised thread, has ended for good. Absent where that decides nothing. */
-  readonly leave?: Change
+  readonly leave?: PlainChange
 
   /** A wait begins. `"ok"`: it suspends. `"zero"`: it passes, with all who wait. `"ended"`: it fails. */
   readonly enter: Change
   /** Takes back arrivals, as many as the amount. Absent where a wait changes nothing. */
   readonly withdraw?: Change
   /** Applied when a wait begins, and after each change while someone is waiting. */
-  readonly whileAwaited?: Change
+  readonly whileAwaited?: PlainChange
   /** What a wait yields, if not void. */
   readonly passage?: (generation: number, isLeader: boolean) => unknown
   /** Why a wait fails, in the state `"failed"`. */

@@ -12,7 +12,7 @@ export const sealed = 2
 export const broken = 3
 
 export interface Tally {
-  /** What is left. At a barrier: the parties that have not arrived. */
+  /** What remains to be done. At a barrier: the parties that have not arrived. */
   count: number
   /** What a reset, or a barrier's next generation, starts from. */
   initial: number
@@ -26,7 +26,7 @@ export interface Tally {
   cleared: number
   /** Failures above this, up to `cleared`, were reported through one handle and still stand for the others. */
   kept: number
-  /** 1 once a barrier's member, or a supervised thread that never counted, has ended in this epoch. */
+  /** A flag: 1 once a barrier's member, or a supervised thread that never counted, has ended in this epoch. */
   left: number
   halt: number
   /** How often forks were told to stop. A count, so that a remote holder cannot miss one that a reset undid. */
@@ -52,6 +52,8 @@ export const makeTally = (count: number): Tally => ({
   draining: 0,
   generation: 0
 })
+
+export const hasSomeoneLeft = (tally: Tally): boolean => tally.left === 1
 
 export const hasStandingFailure = (tally: Tally): boolean => tally.failed > tally.cleared
 

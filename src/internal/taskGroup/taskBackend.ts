@@ -169,8 +169,7 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
   finishIfNoTaskLeft(): void {
     // A caller that is suspended in `add` has a task that is not counted yet.
     if (this.#capacity.hasCallers) return
-    // This is `finishAtZero`, which ignores its amount.
-    this.config.rules.whileAwaited?.(this.tally, this.config, 0)
+    this.config.rules.whileAwaited?.(this.tally, this.config)
   }
 
   get #isOver(): boolean {

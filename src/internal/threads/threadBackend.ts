@@ -126,7 +126,7 @@ export class ThreadBackend<A> implements Backend<A, never> {
     const { whileAwaited } = this.config.rules
     if (whileAwaited === undefined) return
     // The rule usually refuses, and trying it on a copy saves that commit.
-    const wouldApply = whileAwaited({ ...this.tally }, this.config, noAmount) === "ok"
+    const wouldApply = whileAwaited({ ...this.tally }, this.config) === "ok"
     if (wouldApply) this.#commit(whileAwaited, noAmount)
   }
 

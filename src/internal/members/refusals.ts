@@ -1,0 +1,43 @@
+/**
+ * Logs a refused `fork` or `background` that ends its caller's fiber.
+ *
+ * The caller is often a forked producer that nobody joins, and Effect drops the failure of such a fiber. Its work would
+ * be missing without a word. A caller that handles the refusal logs nothing.
+ */
+import * as Cause from "effect/Cause"
+import * as Effect from "effect/Effect"
+import type { Config, Verdict } from "../rules/rules.ts"
+import type { AnyFiber } from "../core/currentFiber.ts"
+import { callerOf } from "../core/nesting.ts"
+import { warn } from "../core/warnings.ts"
+
+/** Turns a refusing verdict into the primitive's own error. */
+export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
+
+/** The same refusals, of which the first that ends a fiber is logged. */
+export const loggedIfUnhandled = <Refusal>(config: Config, refuse: Refuse<Refusal>): Refuse<Refusal> => {
+  /** The latest refusal of each fiber, so that a fiber that is refused again and again gets one observer. */
+  const latest = new WeakMap<AnyFiber, Refusal>()
+  let hasWarned = false
+
+  const watch = (fiber: AnyFiber): void => {
+    fiber.addObserver((exit) => {
+      if (hasWarned || exit._tag === "Success") return
+      const refusal = latest.get(fiber)
+      if (!exit.cause.reasons.some((reason) => Cause.isFailReason(reason) && reason.error === refusal)) return
+      hasWarned = true
+      const text = `a fork was refused and did not run, and the fiber that asked for it ended with ${String(refusal)}`
+      Effect.runForkWith(fiber.context)(warn(config, text))
+    })
+  }
+
+  return (verdict) =>
+    Effect.tapError(refuse(verdict), (refusal) =>
+      Effect.withFiber((fiber) => {
+        const caller = callerOf(fiber)
+        if (!latest.has(caller)) watch(caller)
+        latest.set(caller, refusal)
+        return Effect.void
+      })
+    )
+}
