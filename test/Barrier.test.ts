@@ -1,6 +1,7 @@
 import { assert, describe, it } from "@effect/vitest"
 import { Cause, Context, Deferred, Effect, Fiber } from "effect"
 import { Barrier } from "effect-barriers"
+import { AsyncLocalStorage } from "node:async_hooks"
 import { TestClock } from "effect/testing"
 import {
   assertBlocked,
@@ -160,4 +161,15 @@ describe("a barrier's action", () => {
       assert.strictEqual((yield* failsWith("Cancelled", barrier.wait)).reason, "converged")
     })
   )
+})
+
+it("each action runs in the AsyncLocalStorage context of the party that arrived last", async () => {
+  const [storage, seen] = [new AsyncLocalStorage(), [] as Array<unknown>]
+  const action = Effect.andThen(
+    Effect.sync(() => seen.push(storage.getStore())),
+    Effect.yieldNow
+  )
+  const barrier = Barrier.makeUnsafe(1, { action })
+  await Promise.all(["a", "b", "c"].map((id) => storage.run(id, () => Effect.runPromise(barrier.wait))))
+  assert.deepStrictEqual(seen, ["a", "b", "c"])
 })

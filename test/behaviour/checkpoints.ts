@@ -120,21 +120,29 @@ export const checkpoints = (backend, test) => {
     assert.deepStrictEqual(yield* failedLabels(group.wait), ["child"])
   })
 
-  test("what tracked work forks belongs to the caller", function* () {
-    const group = yield* backend.group()
-    const work = heldWork()
-    const fork = yield* group.track(group.fork(work.run))
-    yield* Effect.all([assertBlocked(group, fork), work.finish, group.wait])
-    yield* assertInterrupted(yield* Fiber.join(yield* Effect.forkChild(group.track(Effect.forkChild(Effect.never)))))
-  })
+  test(
+    "what tracked work forks belongs to the caller",
+    function* () {
+      const group = yield* backend.group()
+      const work = heldWork()
+      const fork = yield* group.track(group.fork(work.run))
+      yield* Effect.all([assertBlocked(group, fork), work.finish, group.wait])
+      yield* assertInterrupted(yield* Fiber.join(yield* Effect.forkChild(group.track(Effect.forkChild(Effect.never)))))
+    },
+    { keeps: ["fork"] }
+  )
 
-  test("a fork into a closed scope fails its checkpoint", function* () {
-    const group = yield* backend.group()
-    const scope = yield* Scope.make()
-    yield* Scope.close(scope, Exit.void)
-    yield* assertInterrupted(yield* group.fork(Effect.void, { scope, label: "late" }))
-    assert.deepStrictEqual(yield* failedLabels(group.wait), ["late"])
-  })
+  test(
+    "a fork into a closed scope fails its checkpoint",
+    function* () {
+      const group = yield* backend.group()
+      const scope = yield* Scope.make()
+      yield* Scope.close(scope, Exit.void)
+      yield* assertInterrupted(yield* group.fork(Effect.void, { scope, label: "late" }))
+      assert.deepStrictEqual(yield* failedLabels(group.wait), ["late"])
+    },
+    { keeps: ["fork"] }
+  )
 
   test("a fork after a cancellation is interrupted before it runs", function* () {
     const latch = yield* backend.latch(1)

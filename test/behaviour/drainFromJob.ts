@@ -17,8 +17,8 @@ export const drainFromJob = (backend, test) => {
   const drain = (barrier) =>
     Effect.map(barrier.drain({ grace: "1 second" }), ({ abandoned }) => abandoned.map(({ label }) => label))
 
-  for (const [name, way] of Object.entries({ background, fork: ways.fork, track: ways.track })) {
-    test(`a ${name} job that drains waits for the others only, and a wait waits for it`, function* () {
+  for (const [name, way] of Object.entries({ background, ...ways })) {
+    test(`a job under ${name} that drains waits for the others only, and a wait waits for it`, function* () {
       const [barrier, other, rest] = [yield* backend.shutdown(), heldWork(), heldWork()]
       yield* barrier.background(other.run)
       const waiter = yield* park(barrier)
@@ -32,7 +32,7 @@ export const drainFromJob = (backend, test) => {
       yield* Fiber.join(waiter)
     })
 
-    test(`a ${name} job that drains is neither abandoned nor interrupted at the grace`, function* () {
+    test(`a job under ${name} that drains is neither abandoned nor interrupted at the grace`, function* () {
       const barrier = yield* backend.shutdown()
       const stuck = yield* begin(background, barrier, Effect.never, "stuck")
       const job = yield* way(barrier, drain(barrier), "job")
@@ -50,13 +50,13 @@ export const drainFromJob = (backend, test) => {
       return jobs
     })
 
-    test(`two ${name} jobs that drain do not wait for each other`, function* () {
+    test(`two jobs under ${name} that drain do not wait for each other`, function* () {
       const barrier = yield* backend.shutdown()
       assert.deepStrictEqual(yield* Fiber.joinAll(yield* twoJobs(barrier)), [[], []])
       yield* barrier.wait
     })
 
-    test(`two ${name} jobs that drain do not abandon or interrupt each other`, function* () {
+    test(`two jobs under ${name} that drain do not abandon or interrupt each other`, function* () {
       const barrier = yield* backend.shutdown()
       yield* barrier.background(Effect.never, { label: "stuck" })
       const jobs = yield* twoJobs(barrier)
@@ -65,10 +65,14 @@ export const drainFromJob = (backend, test) => {
     })
   }
 
-  test("a job that drains from inside a track of its own is not waited for at either level", function* () {
-    const barrier = yield* backend.shutdown()
-    assert.deepStrictEqual(yield* Fiber.join(yield* barrier.background(barrier.track(drain(barrier)))), [])
-  })
+  test(
+    "a job that drains from inside a track of its own is not waited for at either level",
+    function* () {
+      const barrier = yield* backend.shutdown()
+      assert.deepStrictEqual(yield* Fiber.join(yield* barrier.background(barrier.track(drain(barrier)))), [])
+    },
+    { keeps: ["fork"] }
+  )
 
   test("a job that drains is told of another job's failure", function* () {
     const barrier = yield* backend.shutdown()

@@ -8,6 +8,8 @@ import { countdownEvent } from "./countdownEvent.ts"
 import { countdownLatch } from "./countdownLatch.ts"
 import { counting } from "./counting.ts"
 import { drainFromJob } from "./drainFromJob.ts"
+import { forks } from "./forks.ts"
+import { inEachWay, wayNames, withStandIns } from "./fourWays.ts"
 import { handles } from "./handles.ts"
 import { input } from "./input.ts"
 import { lateFailures } from "./lateFailures.ts"
@@ -16,6 +18,7 @@ import { messages } from "./messages.ts"
 import { monitor } from "./monitor.ts"
 import { poolBarrier } from "./poolBarrier.ts"
 import { printing } from "./printing.ts"
+import { scopedCheckpoints } from "./scopedCheckpoints.ts"
 import { shutdownBarrier } from "./shutdownBarrier.ts"
 import { startImmediately } from "./startImmediately.ts"
 import { stops } from "./stops.ts"
@@ -35,12 +38,14 @@ const suites = {
   barrier,
   monitor,
   drainFromJob,
+  forks,
   handles,
   input,
   lateFailures,
   members,
   messages,
   printing,
+  scopedCheckpoints,
   startImmediately,
   stops,
   warnings,
@@ -48,8 +53,25 @@ const suites = {
   work
 }
 
+/** The suites that are about these members themselves. */
+const aboutMembers = { input: ["fork", "track"], startImmediately: ["fork"] }
+
+/**
+ * Each test that calls `track` or `fork` runs in all four ways. One that is about a way itself says so, with
+ * `{ keeps: ["fork"] }`. Where a back end runs only a `share` of the long loops, only `checkpoint()` stands in.
+ */
 export const behaviour = (backend) => {
+  const ways = (backend.share ?? 1) < 1 ? ["checkpoint"] : wayNames
   const run = (body) => withLogs((logs) => Effect.scoped(Effect.gen(() => body({ logs }))))
-  const test = (name, body) => it.effect(name, () => Effect.provide(run(body), backend.layer) as Effect.Effect<void>)
-  for (const [name, suite] of Object.entries(suites)) describe(`${name}`, () => suite(backend, test))
+  const testIn =
+    (suite: string) =>
+    (name, body, { keeps = aboutMembers[suite] ?? [] } = {}) =>
+      it.effect(name, ({ onTestFailed }) => {
+        let way = "the members that it names"
+        onTestFailed(({ task }) => task.result?.errors?.forEach((error) => (error.message += ` (with ${way})`)))
+        const once = Effect.provide(run(body), backend.layer)
+        return inEachWay(once, ways, keeps, (next) => (way = next)) as Effect.Effect<void>
+      })
+  for (const [name, suite] of Object.entries(suites))
+    describe(`${name}`, () => suite(withStandIns(backend), testIn(name)))
 }

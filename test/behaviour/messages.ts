@@ -29,9 +29,13 @@ export const messages = (backend, test) => {
     [4, 100],
     [200 * (backend.share ?? 1), 2]
   ]) {
-    test(`${depth} stages of ${width} give a bounded message that shows the first cause`, function* () {
-      assertBounded(yield* lastOfStages(depth, width))
-    })
+    test(
+      `${depth} stages of ${width} give a bounded message that shows the first cause`,
+      function* () {
+        assertBounded(yield* lastOfStages(depth, width))
+      },
+      { keeps: ["fork", "track"] }
+    )
   }
 
   for (const [how, wrap] of Object.entries({
@@ -39,11 +43,15 @@ export const messages = (backend, test) => {
     "as the cause of another": Effect.mapError((cause) => new Error("stage failed", { cause })),
     "in the text of another": Effect.mapError(({ message }) => new Error(`stage failed: ${message}`))
   })) {
-    test(`stages that pass each error on ${how} give a bounded message that shows the first cause`, function* () {
-      const latch = yield* backend.latch(1)
-      yield* failOne(latch, "last", yield* lastOfStages(5, 20, wrap))
-      assertBounded(yield* failsWith("WaitError", latch.wait))
-    })
+    test(
+      `stages that pass each error on ${how} give a bounded message that shows the first cause`,
+      function* () {
+        const latch = yield* backend.latch(1)
+        yield* failOne(latch, "last", yield* lastOfStages(5, 20, wrap))
+        assertBounded(yield* failsWith("WaitError", latch.wait))
+      },
+      { keeps: ["fork", "track"] }
+    )
   }
 
   const huge = "語".repeat(100_000)

@@ -18,43 +18,63 @@ export const work = (backend, test) => {
     })
   }
 
-  test("work that restores interruptibility inside track can be interrupted", function* () {
-    const [group, job] = [yield* backend.group(), heldWork()]
-    const fiber = yield* Effect.forkChild(Effect.uninterruptibleMask((restore) => group.track(restore(job.run))))
-    yield* Effect.all([job.started, Fiber.interrupt(fiber), assertInterrupted(fiber)])
-    yield* reasonOf("CheckpointFailed", group.wait)
-  })
+  test(
+    "work that restores interruptibility inside track can be interrupted",
+    function* () {
+      const [group, job] = [yield* backend.group(), heldWork()]
+      const fiber = yield* Effect.forkChild(Effect.uninterruptibleMask((restore) => group.track(restore(job.run))))
+      yield* Effect.all([job.started, Fiber.interrupt(fiber), assertInterrupted(fiber)])
+      yield* reasonOf("CheckpointFailed", group.wait)
+    },
+    { keeps: ["fork"] }
+  )
 
-  test("work that is tracked in an uninterruptible region runs to its end", function* () {
-    const [group, job] = [yield* backend.group(), heldWork()]
-    const fiber = yield* Effect.forkChild(Effect.uninterruptible(group.track(job.run)))
-    yield* job.started
-    yield* Effect.forkChild(Fiber.interrupt(fiber))
-    yield* Effect.all([assertBlocked(group, fiber), job.finish, group.wait])
-  })
+  test(
+    "work that is tracked in an uninterruptible region runs to its end",
+    function* () {
+      const [group, job] = [yield* backend.group(), heldWork()]
+      const fiber = yield* Effect.forkChild(Effect.uninterruptible(group.track(job.run)))
+      yield* job.started
+      yield* Effect.forkChild(Fiber.interrupt(fiber))
+      yield* Effect.all([assertBlocked(group, fiber), job.finish, group.wait])
+    },
+    { keeps: ["fork"] }
+  )
 
   const depth = 2000 * (backend.share ?? 1)
   const deep = depth.toLocaleString("en")
   const nested = (group, innermost) => range(depth).reduce((inner) => group.track(inner), innermost)
 
-  test(`track nested ${deep} deep finishes`, function* () {
-    const group = yield* backend.group()
-    assert.strictEqual(yield* nested(group, group.count), depth)
-    yield* group.wait
-  })
+  test(
+    `track nested ${deep} deep finishes`,
+    function* () {
+      const group = yield* backend.group()
+      assert.strictEqual(yield* nested(group, group.count), depth)
+      yield* group.wait
+    },
+    { keeps: ["fork"] }
+  )
 
-  test(`track nested ${deep} deep fails at every level`, function* () {
-    const group = yield* backend.group()
-    assert.strictEqual(yield* Effect.flip(nested(group, Effect.fail("no"))), "no")
-    assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, depth)
-  })
+  test(
+    `track nested ${deep} deep fails at every level`,
+    function* () {
+      const group = yield* backend.group()
+      assert.strictEqual(yield* Effect.flip(nested(group, Effect.fail("no"))), "no")
+      assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, depth)
+    },
+    { keeps: ["fork"] }
+  )
 
-  test(`track nested ${deep} deep can be interrupted`, function* () {
-    const [group, job] = [yield* backend.group(), heldWork()]
-    const fiber = yield* Effect.forkChild(nested(group, job.run))
-    yield* Effect.andThen(job.started, Fiber.interrupt(fiber))
-    const exit = yield* Fiber.await(fiber)
-    assert.isTrue(Exit.hasInterrupts(exit) && !Exit.hasDies(exit))
-    assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, depth)
-  })
+  test(
+    `track nested ${deep} deep can be interrupted`,
+    function* () {
+      const [group, job] = [yield* backend.group(), heldWork()]
+      const fiber = yield* Effect.forkChild(nested(group, job.run))
+      yield* Effect.andThen(job.started, Fiber.interrupt(fiber))
+      const exit = yield* Fiber.await(fiber)
+      assert.isTrue(Exit.hasInterrupts(exit) && !Exit.hasDies(exit))
+      assert.strictEqual((yield* reasonOf("CheckpointFailed", group.wait)).total, depth)
+    },
+    { keeps: ["fork"] }
+  )
 }

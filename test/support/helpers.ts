@@ -115,11 +115,15 @@ export const assertOneWarning = Effect.fnUntraced(function* (primitive, lines: A
 export const assertNoLogs = (primitive, lines: Array<string>) =>
   Effect.map(catchUp(primitive), () => assert.deepStrictEqual(lines, []))
 
+/** Where a primitive whose `track` and `fork` have stand-ins keeps the real one. */
+export const original = Symbol()
+const real = (self) => self[original] ?? self
+
 /** The ways to run work under a checkpoint. Each yields a fiber that ends once the checkpoint has settled. */
 export const ways = {
-  fork: (self, work, label?) => self.fork(work, { label }),
-  "an immediate fork": (self, work, label?) => self.fork(work, { label, startImmediately: true }),
-  track: (self, work, label?) => Effect.forkChild(self.track(work, { label })),
+  fork: (self, work, label?) => real(self).fork(work, { label }),
+  "an immediate fork": (self, work, label?) => real(self).fork(work, { label, startImmediately: true }),
+  track: (self, work, label?) => Effect.forkChild(real(self).track(work, { label })),
   use: (self, work, label?) => Effect.flatMap(self.reserve({ label }), (one: any) => Effect.forkChild(one.use(work))),
   "a scoped checkpoint": (self, work, label?) =>
     Effect.forkChild(Effect.scoped(Effect.andThen(self.checkpoint({ label }), work)))

@@ -10,6 +10,10 @@ export const ignoresFailures = ({ program }: Trial) => program.onFailure === "ig
 export const wasReset = ({ history }: Trial, work: Work, before = Infinity) =>
   history.resets.some((reset) => work.askedAt < reset.endedAt && reset.startedAt < before)
 
+/** When a stream is interrupted, Effect itself drops the failure that one of its elements was ending with. */
+export const wasDroppedByStream = ({ isInStream, outerExit }: Work) =>
+  isInStream && outerExit !== undefined && Exit.hasInterrupts(outerExit)
+
 /** On a store, other handles hear of a report a moment after its waiter has it. */
 export const hasHeardOf = ({ isStore }: Trial, report: Wait, handle: number) => report.handle === handle || !isStore
 

@@ -20,6 +20,7 @@ export interface Work {
   returnedAt: number
   outerExit?: Exit.Exit<unknown, unknown>
   isRefused: boolean
+  readonly isInStream: boolean
   /** The program did something that can have interrupted it, so an interruption need not be the library's. */
   isDisturbed: boolean
 }

@@ -4,9 +4,10 @@ import { turns } from "../support/helpers.ts"
 import type { Connection } from "./backends.ts"
 import { Fault, type History, never, type Wait, type Work } from "./history.ts"
 import { describeExit } from "./printing.ts"
-import { type Action, deferredCount, type Step, type Via, type Wrapper } from "./program.ts"
+import { type Action, deferredCount, type Step, type Wrapper } from "./program.ts"
 import { Region } from "./region.ts"
 import type { Subject } from "./subjects.ts"
+import { inScope } from "./takings.ts"
 
 type Run = Effect.Effect<any, any, any>
 type Body = (region: Region) => Run
@@ -55,7 +56,12 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
       return exit
     })
 
-  const runWork = (via: Via, handle: number, body: Body, outer: Region): Run => {
+  const runWork = (
+    { taking = "directly", via }: Wrapper & { is: "work" },
+    handle: number,
+    body: Body,
+    outer: Region
+  ): Run => {
     const primitive = handles[handle]
     const label = `w${history.works.length + 1}`
     const work: Work = {
@@ -68,6 +74,7 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
       endedAt: never,
       returnedAt: never,
       isRefused: false,
+      isInStream: taking === "stream" || taking === "bufferedStream",
       isDisturbed: false
     }
     history.works.push(work)
@@ -129,8 +136,10 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
     }
     if (via === "track") return observed(primitive.track(effect, { label }), returned)
     if (via === "checkpoint" || via === "use") {
-      const rest = (checkpoint) => (taken(), via === "use" ? checkpoint.use(effect) : effect)
-      return observed(Effect.scoped(Effect.flatMap(primitive.checkpoint({ label }), rest)), returned)
+      // A buffered stream runs the work on a fiber of its own.
+      const own = taking === "bufferedStream" ? asFiber(region, effect) : effect
+      const rest = (checkpoint) => (taken(), via === "use" ? checkpoint.use(own) : own)
+      return observed(inScope[taking](primitive.checkpoint({ label }), rest), returned)
     }
 
     const consume = (checkpoint): Run => {
@@ -233,7 +242,7 @@ export const interpreter = ({ adopt, connection, handles, history, isStore, jobs
   const runWrapper = (wrapper: Wrapper, body: Body, region: Region): Run => {
     switch (wrapper.is) {
       case "work":
-        return runWork(wrapper.via, wrapper.handle % handles.length, body, region)
+        return runWork(wrapper, wrapper.handle % handles.length, body, region)
       case "timeout":
       case "timeoutOption":
       case "race":

@@ -3,7 +3,7 @@
  * of the doubt, so no verdict depends on timing.
  */
 import { Cause, Exit } from "effect"
-import { hasHeardOf, ignoresFailures, wasReported, wasReset } from "./exceptions.ts"
+import { hasHeardOf, ignoresFailures, wasDroppedByStream, wasReported, wasReset } from "./exceptions.ts"
 import { Fault, type History, never, type Wait, type Work } from "./history.ts"
 import type { Program } from "./program.ts"
 import type { Subject } from "./subjects.ts"
@@ -94,7 +94,7 @@ const lostFailures = (trial: Trial) => {
       : waits.some(({ message }) => message === error.message) ||
         works.some((work) => errorsOf(work).includes(error) && told.includes(`"${work.label}"`))
   return works
-    .filter((work) => !ignoresFailures(trial) && !wasReset(trial, work))
+    .filter((work) => !ignoresFailures(trial) && !wasReset(trial, work) && !wasDroppedByStream(work))
     .flatMap((work) =>
       errorsOf(work)
         .filter((error) => !isTold(error))

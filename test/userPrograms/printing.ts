@@ -22,7 +22,9 @@ const printAction = (action: Action): string => {
 }
 
 const printWrapper = (inner: string, wrapper: Wrapper) => {
-  if (wrapper.is === "work") return `h${wrapper.handle}.${wrapper.via}(${inner})`
+  if (wrapper.is === "work") {
+    return `h${wrapper.handle}.${wrapper.via}${wrapper.taking ? `[${wrapper.taking}]` : ""}(${inner})`
+  }
   if (wrapper.is === "into") return `into(${inner}, d${wrapper.deferred})`
   if (wrapper.is === "race") return `race(${inner}, sleep(${wrapper.millis}))`
   if (wrapper.is === "finalizer") return `ensuring(${inner}, ${wrapper.dies ? "dieAfter" : "sleep"}(${wrapper.millis}))`

@@ -5,9 +5,12 @@ import * as fc from "fast-check"
 export type Via =
   "fork" | "forkNow" | "forkInScope" | "background" | "track" | "checkpoint" | "use" | "handOff" | "hastyHandOff"
 
+/** What is around the call of `checkpoint()`. In a stream, the work is the stream's one element. */
+export type Taking = "directly" | "retry" | "timeout" | "provide" | "withSpan" | "fn" | "stream" | "bufferedStream"
+
 /** What people put around an effect. A step has a list of these, so that shrinking can take out any one. */
 export type Wrapper =
-  | { readonly is: "work"; readonly via: Via; readonly handle: number }
+  | { readonly is: "work"; readonly via: Via; readonly handle: number; readonly taking?: Taking }
   | { readonly is: "timeout" | "timeoutOption" | "race"; readonly millis: number }
   | { readonly is: "finalizer"; readonly millis: number; readonly dies: boolean }
   | { readonly is: "into"; readonly deferred: number }
@@ -57,7 +60,13 @@ const back = fc.nat(2)
 
 const work = (...vias: Array<Via>) => node<Wrapper>(["work"], { via: fc.constantFrom(...vias), handle })
 const started = work("fork", "fork", "fork", "forkNow", "forkInScope", "background", "handOff", "hastyHandOff")
-const inline = work("track", "track", "checkpoint", "use")
+const takings: Array<Taking> = ["directly", "retry", "timeout", "provide", "withSpan", "fn", "stream", "bufferedStream"]
+const scoped = node<Wrapper>(["work"], {
+  via: fc.constantFrom("checkpoint", "checkpoint", "use"),
+  handle,
+  taking: fc.constantFrom(...takings)
+})
+const inline = weighted([2, work("track")], [3, scoped])
 const limited = node<Wrapper>(["timeout", "timeoutOption", "race"], { millis: limit })
 const recovered = node<Wrapper>(["retry", "ignore"])
 const finalizer = node<Wrapper>(["finalizer"], { millis, dies: fc.constantFrom(false, false, true) })
