@@ -1,6 +1,7 @@
 /**
  * What becomes of a call inside a caller's transaction. Opening a batch, `add` and `seal` join the transaction. Any other
- * call goes to the store as usual, or is refused if the transaction holds the only connection.
+ * call goes to the store as usual, or is refused if the transaction holds the only connection. A finishing step that
+ * holds the only connection reads its own batch's jobs on that connection.
  */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -141,7 +142,8 @@ export const makeDivert = (
     const fiber = Fiber.getCurrent()
     const connection = fiber && transactionOf(sql, fiber.context)
     if (fiber === undefined || connection === undefined) return undefined
-    if (operation[0] === "remove" && fiber.getRef(InstanceOfStep) === target.instance) {
+    const isBatchOfStep = fiber.getRef(InstanceOfStep) === target.instance
+    if (operation[0] === "remove" && isBatchOfStep) {
       const what = "a finishing step cannot commit once its batch is gone. Remove the batch in sql.afterCommit"
       return { answer: storeError("InvalidInput", title, what) }
     }
@@ -151,6 +153,17 @@ export const makeDivert = (
         case "join":
         case "meta":
           return joinTransaction(title, open(connection, request))
+        case "data":
+          return joinTransaction(title, askEngine(settings, runOn(connection), request))
+        case "jobs":
+        case "progress":
+          // `askEngine` does not count the journal. Only a batch whose step has started is sure to have no job there.
+          if (!isBatchOfStep || connections.hasSpare) break
+          return joinTransaction(title, askEngine(settings, runOn(connection), request))
+        case "retryStatus": {
+          const what = "a retry cannot be opened inside a transaction. Open it before or after"
+          return { answer: storeError("InvalidInput", title, what) }
+        }
         case "add":
         case "seal":
           return joinTransaction(title, addOrSeal(runOn(connection), request, operation))

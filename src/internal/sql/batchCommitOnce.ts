@@ -10,7 +10,7 @@ import { storeError } from "../store/storeErrors.ts"
 import type { Once, Transactions } from "../store/transactionProtocol.ts"
 import type { Settings } from "./applyRequest.ts"
 import { addReceipt, type ReceiptError, superseded } from "./batchReceipt.ts"
-import { type Failed, transact } from "./batchTransaction.ts"
+import { type Failed, transact, type Transaction } from "./batchTransaction.ts"
 import { outsideTransactions, transactionOf } from "./callerContext.ts"
 import type { Database } from "./database.ts"
 import { overdueMillis } from "./loan.ts"
@@ -53,23 +53,21 @@ export const makeCommitOnce = (
 
   /** Tries again after a conflict with another transaction, and after a BEGIN that got no answer. */
   const commitWithRetries = Effect.fnUntraced(function* <A, E, R>(
-    once: Once,
-    work: Effect.Effect<A, E, R>,
-    onCommit: (value: A) => void,
+    title: string,
+    parts: Pick<Transaction<A, E | ReceiptError, R>, "work" | "receipt" | "onCommit">,
     restore: <X, Y, Z>(effect: Effect.Effect<X, Y, Z>) => Effect.Effect<X, Y, Z>
   ): Effect.fn.Return<void, E | StoreError, R> {
     let beginMillis = overdueMillis
     let giveUpAt: number | undefined
     for (let tryNumber = 1; ; tryNumber++) {
-      const receipt = addReceipt(database, once, stallMillis)
-      const transaction = { work, receipt, onCommit, beginMillis, commitMillis }
+      const transaction = { ...parts, beginMillis, commitMillis }
       const outcome = yield* transact<A, E | ReceiptError, R>(database, transaction, restore)
       if (outcome._tag === "Committed") return
 
       const wasBeginSilent = outcome.stage === "begin" && outcome.wasSilent
       giveUpAt ??= performance.now() + outageMillis
       const mayPass = wasBeginSilent || isConflict(dialect, outcome.cause)
-      if (!mayPass || performance.now() >= giveUpAt) return yield* failureOf<E>(once.title, outcome)
+      if (!mayPass || performance.now() >= giveUpAt) return yield* failureOf<E>(title, outcome)
 
       if (wasBeginSilent) beginMillis = longestBeginMillis
       const backoffMillis = Math.random() * Math.min(longestBackoffMillis, 2 ** tryNumber)
@@ -77,9 +75,17 @@ export const makeCommitOnce = (
     }
   })
 
-  return (once, work, onCommit) => {
+  return <A, E, R>(
+    once: Once,
+    work: Effect.Effect<A, E, R>,
+    onCommit: (value: A) => void,
+    textOf?: (value: A) => string | undefined
+  ) => {
     const marked = once.job === undefined ? Effect.provideService(work, InstanceOfStep, once.instance) : work
-    const committing = Effect.uninterruptibleMask((restore) => commitWithRetries(once, marked, onCommit, restore))
+    const receipt = (value: A): Effect.Effect<void, ReceiptError> =>
+      addReceipt(database, once, textOf?.(value), stallMillis)
+    const parts = { work: marked, receipt, onCommit }
+    const committing = Effect.uninterruptibleMask((restore) => commitWithRetries<A, E, R>(once.title, parts, restore))
     return outsideTransactions(sql, committing)
   }
 }

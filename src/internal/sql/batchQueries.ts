@@ -7,7 +7,6 @@
  */
 import { dueLimit } from "../store/batchProtocol.ts"
 import { pgNow, present, type Query, sqliteNow } from "./query.ts"
-import { journalGroupMark } from "./rowFormat.ts"
 
 /** How many batches with journal entries `listDue` searches for those of its topic. */
 const journalSearchLimit = 500
@@ -100,17 +99,17 @@ export const insertStepReceipt: InsertReceipt = {
 
 /**
  * The names of a topic's batches whose `look_at` has come, and of those with journal entries, which may end the batch
- * once they are counted. The journal's groups sort before all others, which start with a digit or a letter.
+ * once they are counted. The journal groups that are searched lie between `after` and `before`.
  *
  * `LIMIT (SELECT n)` hides the limit from PostgreSQL's planner. Told of a small one, it reads every match with a bitmap,
  * and so every dead row since the last vacuum.
  */
-export const listDue: Query<{ topic: string }, string> = {
+export const listDue: Query<{ topic: string; after: string; before: string }, string> = {
   pg: (prefix) => `(SELECT name FROM ${prefix}_names WHERE topic = :topic AND look_at <= ${pgNow}
       ORDER BY look_at LIMIT (SELECT ${dueLimit}))
     UNION ALL (SELECT name FROM (
       SELECT (SELECT name FROM ${prefix}_names WHERE instance = substr(grp, 2) AND topic = :topic) AS name FROM (
-        SELECT DISTINCT grp FROM ${prefix}_rows WHERE grp > '${journalGroupMark}' AND grp < '0'
+        SELECT DISTINCT grp FROM ${prefix}_rows WHERE grp > :after AND grp < :before
         ORDER BY grp LIMIT (SELECT ${journalSearchLimit})
       ) journals
     ) found WHERE name IS NOT NULL LIMIT ${dueLimit})`,
@@ -118,7 +117,7 @@ export const listDue: Query<{ topic: string }, string> = {
       ORDER BY look_at LIMIT ${dueLimit})
     UNION ALL SELECT * FROM (SELECT name FROM (
       SELECT (SELECT name FROM ${prefix}_names WHERE instance = substr(grp, 2) AND topic = :topic) AS name FROM (
-        SELECT DISTINCT grp FROM ${prefix}_rows WHERE grp > '${journalGroupMark}' AND grp < '0'
+        SELECT DISTINCT grp FROM ${prefix}_rows WHERE grp > :after AND grp < :before
         ORDER BY grp LIMIT ${journalSearchLimit}
       )
     ) WHERE name IS NOT NULL LIMIT ${dueLimit})`,

@@ -22,13 +22,21 @@ export const superseded: unique symbol = Symbol()
 
 export type ReceiptError = SqlError | StoreError | typeof superseded
 
-/** The value of a receipt names the attempt, or has a random id, so that a transaction can tell its own. */
-const receiptOf = ({ instance, job }: Once): { readonly id: string; readonly value: string } => {
+/** A receipt's entry names the attempt, or has a random id, so that a transaction can tell its own receipt. */
+const receiptOf = (
+  { instance, job }: Once,
+  jobValue: string | undefined
+): { readonly id: string; readonly value: string } => {
   if (job === undefined) {
     const entry: JournalEntry = ["finishStep", randomId(), "succeeded"]
     return { id: rowId(instance, "step", ""), value: JSON.stringify(entry) }
   }
-  const entry: JournalEntry = ["finish", job.attempt, job.key, "succeeded"]
+  const noFailure = undefined
+  // Version 1.1.0 reads the entries of plain batches, which have no value, so those keep their four elements.
+  const entry: JournalEntry =
+    jobValue === undefined
+      ? ["finish", job.attempt, job.key, "succeeded"]
+      : ["finish", job.attempt, job.key, "succeeded", noFailure, jobValue]
   return { id: rowId(instance, "settledJob", job.key), value: JSON.stringify(entry) }
 }
 
@@ -40,12 +48,13 @@ const undoneByFiber = (title: string): StoreError => {
 const insertReceipt = Effect.fnUntraced(function* (
   { runOn, sql }: Database,
   once: Once,
+  jobValue: string | undefined,
   stallMillis: number
 ): Effect.fn.Return<void, ReceiptError> {
   const { instance, job, title } = once
   const [connection] = Context.getUnsafe(yield* Effect.context<never>(), sql.transactionService)
   const run = runOn(connection)
-  const { id, value } = receiptOf(once)
+  const { id, value } = receiptOf(once, jobValue)
   const query = job === undefined ? insertStepReceipt : insertJobReceipt
   const [inserted] = yield* run(query, { instance, id, grp: journalGroupOf(instance), value, stallMillis })
 
@@ -69,9 +78,14 @@ const insertReceipt = Effect.fnUntraced(function* (
   }
 })
 
-/** Runs inside the transaction, after the work. */
-export const addReceipt = (database: Database, once: Once, stallMillis: number): Effect.Effect<void, ReceiptError> => {
-  const inserting = insertReceipt(database, once, stallMillis)
+/** Runs inside the transaction, after the work. `jobValue` is the encoded value that commits with the job. */
+export const addReceipt = (
+  database: Database,
+  once: Once,
+  jobValue: string | undefined,
+  stallMillis: number
+): Effect.Effect<void, ReceiptError> => {
+  const inserting = insertReceipt(database, once, jobValue, stallMillis)
   // After some errors SQLite rolls back and goes on without a transaction, where the receipt would commit alone. The
   // client refuses a nested transaction then. It also lets one begin only after those of the work have ended.
   return database.dialect === "sqlite" ? database.sql.withTransaction(inserting) : inserting

@@ -19,8 +19,8 @@ export type Stage = "begin" | "work" | "receipt" | "commit"
 
 export interface Transaction<A, E, R> {
   readonly work: Effect.Effect<A, E, R>
-  /** The store's own last statement. */
-  readonly receipt: Effect.Effect<void, E>
+  /** The store's own last statement, for the result of `work`. */
+  readonly receipt: (value: A) => Effect.Effect<void, E>
   /** Called as soon as the commit is known, even if the fiber is being interrupted. */
   readonly onCommit: (value: A) => void
   readonly beginMillis: number
@@ -95,7 +95,7 @@ const runTransaction = Effect.fnUntraced(function* <A, E, R>(
     result = { value: yield* work }
     stage = "receipt"
     limit.set(commitMillis)
-    yield* receipt
+    yield* receipt(result.value)
     stage = "commit"
   })
 

@@ -1,13 +1,14 @@
 /** Cuts a request's labels and errors to the lengths that are stored, so that the engine never sees the uncut ones. */
 import type { Failure } from "../../Checkpoint.ts"
 import { cutLabel, decodeFailure, encodeFailure } from "../remoteFailure.ts"
+import type { JobFailure } from "../store/batchProtocol.ts"
 import type { Operation, Request } from "../store/protocol.ts"
 
 /** The failure as another process would read it from the store. */
 const asStored = (failure: Failure): Failure => decodeFailure(encodeFailure(failure))
 
-/** The label of a job's failure is the job's key, which is never cut. */
-const asStoredForJob = (failure: Failure): Failure => ({ ...asStored(failure), label: failure.label })
+/** Only the cause is cut. The label is the job's key, and the client has bounded the typed error. */
+const asStoredForJob = (failure: JobFailure): JobFailure => ({ ...failure, cause: asStored(failure).cause })
 
 const cutOperation = (operation: Operation): Operation => {
   switch (operation[0]) {
@@ -28,8 +29,8 @@ const cutOperation = (operation: Operation): Operation => {
       return ["withdraw", ending, lease, asStored(failure), member]
     }
     case "finish": {
-      const [, id, key, end, failure] = operation
-      return ["finish", id, key, end, failure && asStoredForJob(failure)]
+      const [, id, key, end, failure, value] = operation
+      return ["finish", id, key, end, failure && asStoredForJob(failure), value]
     }
     case "failJob": {
       const [, key, failure] = operation

@@ -12,6 +12,12 @@ export const rowsOfOperation = (operation: Operation, lease: string): Array<stri
       const [, keys] = operation
       return keys.flatMap(rowsOfJob)
     }
+    case "copyJobs": {
+      const [, jobs] = operation
+      return jobs.flatMap(({ key }) => rowsOfJob(key))
+    }
+    case "data":
+      return [idEnding("data", "")]
     case "start": {
       const [, , key] = operation
       return rowsOfJob(key)

@@ -6,10 +6,11 @@ import type { State } from "../engine/storage.ts"
 import type { Rules } from "../rules/rules.ts"
 import { lookRequest, type Reply, type Request, type Undelivered } from "../store/protocol.ts"
 import { rowsOfRequest } from "./likelyRows.ts"
+import { knownFormats, markNewInstance } from "./nameFormat.ts"
 import { planWrite, storedSummary, type Write } from "./planWrite.ts"
 import type { Dialect, Run } from "./query.ts"
 import { journalLimit, load, type NameRow, type TransactionFacts } from "./readQueries.ts"
-import { encodeText, stateFormat, type StoredRow } from "./rowFormat.ts"
+import { encodeText, type StoredRow } from "./rowFormat.ts"
 import { asRefusal } from "./sqlErrors.ts"
 import { SqlStorage } from "./sqlStorage.ts"
 
@@ -104,15 +105,16 @@ const onlyCounting = (name: string): Request => ({ ...lookRequest(name), operati
 export const planRequest = Effect.fnUntraced(function* (
   { dialect, rulesOf }: Planner,
   run: Run,
-  request: Request,
+  unmarked: Request,
   sentAt: number,
   fence: FenceLock
 ): Effect.fn.Return<Plan | NeedsFence, SqlError | Undelivered> {
+  const request = markNewInstance(unmarked)
   const withJournal = countsJournal(request, fence)
   const idEndings = rowsOfRequest(request)
   const { facts, journalRows, nameRow, rows } = yield* readSnapshot(run, request.name, idEndings, withJournal)
   const { now } = facts
-  if (nameRow !== undefined && nameRow.format !== stateFormat) {
+  if (nameRow !== undefined && !knownFormats.includes(nameRow.format)) {
     const reply: Reply = { refusal: "UnsupportedFormat", detail: `${nameRow.format}` }
     return { _tag: "Plan", reply, write: undefined, assumes: undefined, facts }
   }

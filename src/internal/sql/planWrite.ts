@@ -3,6 +3,7 @@ import type { State } from "../engine/storage.ts"
 import { notHalted } from "../rules/tally.ts"
 import { never, type Topic, topicHint, topicOf } from "../store/batchProtocol.ts"
 import type { Request } from "../store/protocol.ts"
+import { formatOf } from "./nameFormat.ts"
 import type { NameRow } from "./readQueries.ts"
 import type { Hint } from "./sqlHints.ts"
 import type { RowChanges } from "./sqlStorage.ts"
@@ -11,14 +12,20 @@ import type { NameUpdate } from "./writeQueries.ts"
 /** A batch's fence is open until the batch stops, and is deleted once no caller's transaction can change the batch. */
 export type FenceState = "open" | "stopped" | "deleted"
 
+export interface Creation {
+  readonly name: string
+  readonly format: number
+  readonly topic: Topic | undefined
+  /** An instance that still has the name in the table, and must give the name up. */
+  readonly expiredInstance: string | undefined
+}
+
 export interface Write {
   readonly nameUpdate: NameUpdate
   readonly rows: RowChanges
   readonly hints: ReadonlyArray<Hint>
-  /** Set if the write takes a free name. `expiredInstance` still has that name in the table, and must give it up. */
-  readonly creation:
-    | { readonly name: string; readonly topic: Topic | undefined; readonly expiredInstance: string | undefined }
-    | undefined
+  /** Set if the write takes a free name. */
+  readonly creation: Creation | undefined
   readonly isRemoval: boolean
   /** The fence's new state, if that changes. */
   readonly fence: FenceState | undefined
@@ -122,7 +129,8 @@ export const planWrite = (outcome: Outcome): Write | undefined => {
     },
     rows,
     hints,
-    creation: before === undefined ? { name: request.name, topic, expiredInstance } : undefined,
+    creation:
+      before === undefined ? { name: request.name, format: formatOf(state.meta), topic, expiredInstance } : undefined,
     isRemoval: isRemoved,
     fence: isFenceChanged ? fence : undefined
   }

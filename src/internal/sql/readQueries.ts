@@ -2,14 +2,14 @@
  * The queries that read names and their rows. On PostgreSQL the rows are reached through the functions that
  * `tables.ts` defines, such as `_get`.
  */
-import { never } from "../store/batchProtocol.ts"
+import { never, pageLimit } from "../store/batchProtocol.ts"
 import { numberOrUndefined, pgNow, type Query, sqliteNow, textOrUndefined } from "./query.ts"
 import { journalGroupMark, type StoredRow } from "./rowFormat.ts"
 
 /** How many journal entries `load` reads. */
 export const journalLimit = 100
 /** How many names `listNames` reads. */
-export const pageLimit = 500
+export const namesPerPage = 500
 
 /** A row of the table `_names`. */
 export interface NameRow {
@@ -116,19 +116,38 @@ export const readInGroup: Query<{ group: string; limit: number }, StoredRow> = {
   parse: parseRow
 }
 
-/** The first rows whose ids lie between two others. `LIMIT (SELECT n)` keeps PostgreSQL from reading them all with a bitmap. */
-export const readBetween: Query<{ after: string; before: string; limit: number }, StoredRow> = {
-  pg: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows
-    WHERE id > :after AND id < :before ORDER BY id LIMIT (SELECT :limit::integer)`,
-  sqlite: (prefix) => `SELECT id, ord, grp, value FROM ${prefix}_rows
-    WHERE id > :after AND id < :before ORDER BY id LIMIT :limit`,
-  parse: parseRow
+/**
+ * A page of the rows whose ids lie between two others. It ends at `pageLimit.jobs` rows, or with the row that brings
+ * `bytesSoFar` to `pageLimit.bytes`.
+ *
+ * PostgreSQL knows a value's length without reading the value, and `LIMIT (SELECT n)` keeps it from reading the whole
+ * range with a bitmap. SQLite must read a value to measure it, so its query steps from one row to the next.
+ */
+export const readPage: Query<{ after: string; before: string }, StoredRow & { readonly bytesSoFar: number }> = {
+  pg: (prefix) => `SELECT id, ord, grp, value, bytes_so_far::float8 FROM (
+      SELECT *, sum(bytes) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING) AS bytes_so_far FROM (
+        SELECT id, ord, grp, value, octet_length(id) + octet_length(value) AS bytes FROM ${prefix}_rows
+        WHERE id > :after AND id < :before ORDER BY id LIMIT (SELECT ${pageLimit.jobs})
+      ) first_rows
+    ) summed WHERE bytes_so_far - bytes < ${pageLimit.bytes} ORDER BY id`,
+  sqlite: (prefix) => `WITH RECURSIVE page (id, ord, grp, value, bytes_so_far, place) AS (
+      SELECT :after, NULL, NULL, NULL, 0, 0
+      UNION ALL SELECT next.id, next.ord, next.grp, next.value,
+        bytes_so_far + length(CAST(next.id || next.value AS blob)), place + 1
+      FROM page JOIN ${prefix}_rows next
+        ON next.id = (SELECT id FROM ${prefix}_rows WHERE id > page.id AND id < :before ORDER BY id LIMIT 1)
+      WHERE place < ${pageLimit.jobs} AND bytes_so_far < ${pageLimit.bytes}
+    ) SELECT id, ord, grp, value, bytes_so_far FROM page WHERE place > 0 ORDER BY place`,
+  parse: (cells) => {
+    const [_id, _ord, _grp, _value, bytesSoFar] = cells
+    return { ...parseRow(cells), bytesSoFar: Number(bytesSoFar) }
+  }
 }
 
 export const listNames: Query<{ after: string }, string> = {
   pg: (prefix) => `SELECT name FROM ${prefix}_names
-    WHERE name > :after AND expires_at > ${pgNow} ORDER BY name LIMIT ${pageLimit}`,
+    WHERE name > :after AND expires_at > ${pgNow} ORDER BY name LIMIT ${namesPerPage}`,
   sqlite: (prefix) => `SELECT name FROM ${prefix}_names
-    WHERE name > :after AND expires_at > ${sqliteNow} ORDER BY name LIMIT ${pageLimit}`,
+    WHERE name > :after AND expires_at > ${sqliteNow} ORDER BY name LIMIT ${namesPerPage}`,
   parse: ([name]) => String(name)
 }

@@ -7,10 +7,6 @@
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
 import { decodeFailure, encodeFailure, type RemoteFailure } from "../remoteFailure.ts"
-import type { Topic } from "../store/batchProtocol.ts"
-
-/** The version of a name's state and rows, in the column `format`. */
-export const stateFormat = 1
 
 /** A row as it is read. `ord` is its place in an ordered list, `grp` is its group, and `value` is JSON. */
 export interface StoredRow {
@@ -49,13 +45,6 @@ export const decodeText = (text: string): string => {
   if (!text.includes(escape)) return text
   return text.replace(new RegExp(`${escape}.`, "g"), (pair) => (pair === escapedNul ? nul : escape))
 }
-
-/** `encodeText` never makes this pair, so no plain topic starts with it. */
-const definedTopicMark = "\u0001\u0003"
-
-/** What the column `topic` holds. */
-export const encodeTopic = ({ isDefined, name }: Topic): string =>
-  isDefined ? definedTopicMark + encodeText(name) : encodeText(name)
 
 export const stemOfInstance = (instance: string): string => `${instance}/`
 

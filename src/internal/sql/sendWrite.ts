@@ -1,14 +1,14 @@
 /** Sends the statements of a plan's write. */
 import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
-import type { Topic } from "../store/batchProtocol.ts"
 import { createFence, deleteFence, stopFence } from "./batchQueries.ts"
-import type { Write } from "./planWrite.ts"
+import { encodeTopic } from "./nameFormat.ts"
+import type { Creation, Write } from "./planWrite.ts"
 import type { Dialect, Run } from "./query.ts"
-import { encodeText, encodeTopic, rangeOf } from "./rowFormat.ts"
+import { encodeText, rangeOf } from "./rowFormat.ts"
 import { addHints, formatHint, trimHints } from "./sqlHints.ts"
 import { claimName, deleteRange, deleteRows, insertRows, replaceRows } from "./writeQueries.ts"
-import { createAll, lockWaitMillis, retireName, updateName, writeAll } from "./writeQueries.ts"
+import { createAll, type FixedColumns, lockWaitMillis, retireName, updateName, writeAll } from "./writeQueries.ts"
 
 export interface Writer {
   readonly dialect: Dialect
@@ -30,7 +30,11 @@ export const fitsOneStatement = ({ creation, fence, hints, isRemoval, rows }: Wr
 
 const raceOf = (writtenRows: ReadonlyArray<unknown>): Race => (writtenRows.length > 0 ? "won" : "lost")
 
-const topicColumn = (topic: Topic | undefined): string | null => (topic === undefined ? null : encodeTopic(topic))
+const fixedColumnsOf = ({ format, name, topic }: Creation): FixedColumns => ({
+  name: encodeText(name),
+  format,
+  topic: topic === undefined ? null : encodeTopic(topic)
+})
 
 /** For a write that `fitsOneStatement`. The statement commits by itself. */
 export const sendInOneStatement = (
@@ -44,8 +48,7 @@ export const sendInOneStatement = (
   }
   const creating = run(createAll, {
     ...nameUpdate,
-    name: encodeText(creation.name),
-    topic: topicColumn(creation.topic),
+    ...fixedColumnsOf(creation),
     rows: [...rows.replaced, ...rows.inserted],
     hasFence: fence === "open",
     waitMillis: lockWaitMillis
@@ -85,7 +88,7 @@ export const sendInTransaction = Effect.fnUntraced(function* (
   const { instance } = nameUpdate
   if (creation !== undefined) {
     if (creation.expiredInstance !== undefined) yield* retire(run, creation.expiredInstance)
-    const claim = { instance, name: encodeText(creation.name), topic: topicColumn(creation.topic) }
+    const claim = { instance, ...fixedColumnsOf(creation) }
     if (raceOf(yield* run(claimName, claim)) === "lost") return "lost"
   }
   for (const stem of rows.clearedStems) yield* run(deleteRange, rangeOf(stem))

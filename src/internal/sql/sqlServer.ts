@@ -13,8 +13,9 @@ import { makeCountJournalSoon } from "./batchCounting.ts"
 import { makeIsOpen } from "./batchOpenJobs.ts"
 import { listDue } from "./batchQueries.ts"
 import { checkHealthForever } from "./healthCheck.ts"
-import { listNames, pageLimit } from "./readQueries.ts"
-import { decodeText, encodeText, encodeTopic } from "./rowFormat.ts"
+import { encodeTopic, journalGroupsOf } from "./nameFormat.ts"
+import { listNames, namesPerPage } from "./readQueries.ts"
+import { decodeText, encodeText } from "./rowFormat.ts"
 import { openDatabase } from "./setUp.ts"
 import { makeHints } from "./sqlHints.ts"
 import { sweepForever } from "./sweep.ts"
@@ -63,7 +64,7 @@ export const makeSqlServer = (
     const countJournalSoon = makeCountJournalSoon(apply, leaseMillis, yield* Effect.scope)
 
     const due: Server["due"] = (topic, copy) => {
-      const listing = use(copy, (run) => run(listDue, { topic: encodeTopic(topic) }))
+      const listing = use(copy, (run) => run(listDue, { topic: encodeTopic(topic), ...journalGroupsOf(topic) }))
       return Effect.map(listing, (stored) => ({ names: Array.from(new Set(stored), decodeText) }))
     }
 
@@ -71,7 +72,7 @@ export const makeSqlServer = (
       const listing = use(copy, (run) => run(listNames, { after: encodeText(from) }))
       return Effect.map(listing, (stored) => {
         const page = stored.map(decodeText)
-        return { names: page, next: page.length === pageLimit ? page.at(-1) : undefined }
+        return { names: page, next: page.length === namesPerPage ? page.at(-1) : undefined }
       })
     }
 

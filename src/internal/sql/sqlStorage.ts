@@ -8,7 +8,7 @@ import { pageLimit } from "../store/batchProtocol.ts"
 import type { Undelivered } from "../store/protocol.ts"
 import { rowsOfOperation } from "./likelyRows.ts"
 import type { Run } from "./query.ts"
-import { readBetween, readInGroup, readInOrder, readRows } from "./readQueries.ts"
+import { readInGroup, readInOrder, readPage, readRows } from "./readQueries.ts"
 import {
   addOrSealKind,
   compareKeys,
@@ -134,6 +134,7 @@ export class SqlStorage implements Storage {
     rows.sort(byKey)
     for (const { key, kind } of rows) {
       // The receipt of a job or a step stays, without its group, since it is what a duplicate conflicts with.
+      // When the engine applies the entry of a job with a value, it puts that value over this row.
       const isReceipt = kind !== addOrSealKind
       this.#writesOf(kind).set(key, isReceipt ? { key, value: "succeeded" } : undefined)
     }
@@ -180,7 +181,7 @@ export class SqlStorage implements Storage {
     return row
   }
 
-  // The casts in the next three methods trust that a row read back has the value that was put under its kind.
+  // The casts in the next four methods trust that a row read back has the value that was put under its kind.
 
   get<Kind extends keyof Values>(kind: Kind, key: string): Effect.Effect<Row<Values[Kind]> | undefined, Undelivered> {
     return this.#get(kind, key) as Effect.Effect<Row<Values[Kind]> | undefined, Undelivered>
@@ -217,11 +218,12 @@ export class SqlStorage implements Storage {
   listPage<Kind extends keyof Values>(kind: Kind, from: string): Effect.Effect<RowPage<Values[Kind]>, Undelivered> {
     const after = rowId(this.#instance, kind, from)
     const before = rangeOf(stemOfKind(this.#instance, kind)).to
-    return Effect.map(this.#run(readBetween, { after, before, limit: pageLimit.jobs }), (found) => {
-      // A row with a group is a receipt that is not counted yet, so its job is still listed as open.
+    return Effect.map(this.#run(readPage, { after, before }), (found) => {
+      // A row with a group is a receipt that was not counted before this request, so its job has been listed as open.
       const rows = found.filter(({ grp }) => grp === undefined).map(decodeRow) as Array<Row<Values[Kind]>>
-      const last = found.at(pageLimit.jobs - 1)
-      return { rows, next: last && parseRowId(last.id).key }
+      const last = found.at(-1)
+      const isFull = last !== undefined && (found.length === pageLimit.jobs || last.bytesSoFar >= pageLimit.bytes)
+      return { rows, next: isFull ? parseRowId(last.id).key : undefined }
     })
   }
 

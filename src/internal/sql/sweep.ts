@@ -3,8 +3,9 @@ import * as Effect from "effect/Effect"
 import type { SqlError } from "effect/sql/SqlError"
 import { deleteFence, findFence, stopFence } from "./batchQueries.ts"
 import { type Database, useForItself } from "./database.ts"
+import { knownFormats } from "./nameFormat.ts"
 import { pgNow, present, type Query, type Run, sqliteNow } from "./query.ts"
-import { type IdRange, rangeOf, stateFormat, stemOfInstance } from "./rowFormat.ts"
+import { type IdRange, rangeOf, stemOfInstance } from "./rowFormat.ts"
 
 const namesPerStep = 50
 const rowsPerStep = 2000
@@ -15,9 +16,9 @@ const longestPauseBetweenSweepsMillis = 60_000
 
 const listExpired: Query<{}, string> = {
   pg: (prefix) => `SELECT instance FROM ${prefix}_names
-    WHERE expires_at <= ${pgNow} AND format = ${stateFormat} ORDER BY expires_at LIMIT ${namesPerStep}`,
+    WHERE expires_at <= ${pgNow} AND format IN (${knownFormats.join()}) ORDER BY expires_at LIMIT ${namesPerStep}`,
   sqlite: (prefix) => `SELECT instance FROM ${prefix}_names
-    WHERE expires_at <= ${sqliteNow} AND format = ${stateFormat} ORDER BY expires_at LIMIT ${namesPerStep}`,
+    WHERE expires_at <= ${sqliteNow} AND format IN (${knownFormats.join()}) ORDER BY expires_at LIMIT ${namesPerStep}`,
   parse: ([instance]) => String(instance)
 }
 

@@ -1,6 +1,6 @@
 /** The queries that lock a name, and change it and its rows. */
 import { pgNow, present, type Query } from "./query.ts"
-import { type IdRange, type RowToWrite, stateFormat } from "./rowFormat.ts"
+import type { IdRange, RowToWrite } from "./rowFormat.ts"
 
 /** A wait for a lock ends before the client would take it for silence. */
 export const lockWaitMillis = 1500
@@ -27,10 +27,13 @@ export const lockName: Query<
   parse: ([, , , hasFence]) => ({ hasFence: hasFence !== null })
 }
 
+/** The columns of a name's row that are set when the name is taken, and that later writes leave alone. */
+export type FixedColumns = { readonly name: string; readonly format: number; readonly topic: string | null }
+
 /** Takes a free name, with a row of revision 0 for the write that follows. Yields no row if the name is taken. */
-export const claimName: Query<{ instance: string; name: string; topic: string | null }, true> = {
+export const claimName: Query<FixedColumns & { instance: string }, true> = {
   both: (prefix) => `INSERT INTO ${prefix}_names (instance, name, topic, format, revision, state, expires_at)
-    VALUES (:instance, :name, :topic, ${stateFormat}, 0, '', 0) ON CONFLICT DO NOTHING RETURNING 1`,
+    VALUES (:instance, :name, :topic, :format, 0, '', 0) ON CONFLICT DO NOTHING RETURNING 1`,
   parse: present
 }
 
@@ -39,18 +42,17 @@ export const claimName: Query<{ instance: string; name: string; topic: string | 
  * taken. It waits up to `waitMillis` for a caller's transaction that is creating the same name.
  */
 export const createAll: Query<
-  Omit<NameUpdate, "revision"> & {
-    name: string
-    topic: string | null
-    rows: ReadonlyArray<RowToWrite>
-    hasFence: boolean
-    waitMillis: number
-  },
+  Omit<NameUpdate, "revision"> &
+    FixedColumns & {
+      rows: ReadonlyArray<RowToWrite>
+      hasFence: boolean
+      waitMillis: number
+    },
   true
 > = {
   pg: (prefix) => `WITH won AS (
       INSERT INTO ${prefix}_names (instance, name, topic, format, revision, state, expires_at, look_at)
-      SELECT :instance::text, :name, :topic, ${stateFormat}, 1, :state, :expiresAt::float8, :lookAt::float8
+      SELECT :instance::text, :name, :topic, :format::integer, 1, :state, :expiresAt::float8, :lookAt::float8
       WHERE set_config('lock_timeout', :waitMillis, true) <> ''
       ON CONFLICT DO NOTHING RETURNING instance
     ), inserted AS (

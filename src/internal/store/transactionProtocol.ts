@@ -25,11 +25,13 @@ export interface Transactions {
   readonly isOpen: (instance: string, key: string) => Effect.Effect<boolean>
   /**
    * Runs the work in a transaction that also records `once`. If the effect succeeds without calling `onCommit`, the
-   * transaction was rolled back, because another had made that record or the batch had stopped.
+   * transaction was rolled back, because another had made that record or the batch had stopped. `textOf` picks the
+   * job's encoded value out of the work's result, and that value commits with the record.
    */
   readonly commitOnce: <A, E, R>(
     once: Once,
     work: Effect.Effect<A, E, R>,
-    onCommit: (value: A) => void
+    onCommit: (value: A) => void,
+    textOf?: (value: A) => string | undefined
   ) => Effect.Effect<void, E | StoreError, R>
 }

@@ -15,6 +15,7 @@ import {
 } from "../../support/helpers.ts"
 import { connectionLost, onEachDatabase, sqlTests } from "../../support/sqlSuite.ts"
 import { assertProgress, consumer, failAttempt, filled, last, labelsOf, until } from "../batch/tools.ts"
+import { definedRows } from "./definedRows.ts"
 import { schema } from "./schema.ts"
 import { inTheMiddle } from "./transactionTools.ts"
 
@@ -25,6 +26,7 @@ onEachDatabase((database) => {
   const test = sqlTests(database)
 
   schema(database)
+  definedRows(database)
 
   const transforms = { transformQueryNames: (name) => `no_${name}`, transformResultNames: (name) => name.toUpperCase() }
   test(
