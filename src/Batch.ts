@@ -7,122 +7,80 @@
  * @module
  */
 import type * as Cause from "effect/Cause"
-import type * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
 import type * as Result from "effect/Result"
+import type * as Schema from "effect/Schema"
 import type * as Scope from "effect/Scope"
-import type { AlreadyShutdown, Cancelled, StoreError, WaitError } from "./Errors.ts"
-import { addJobs, failJob, openBatch, seal } from "./internal/batch/batchHandle.ts"
+import type { StoreError } from "./Errors.ts"
+import { makeHandle } from "./internal/batch/batchHandle.ts"
+import { failJobOfPayload } from "./internal/batch/changeJobs.ts"
+import { plainEncoder } from "./internal/batch/codec.ts"
+import { makeDefinition } from "./internal/batch/definedBatch.ts"
+import type { DefinedBatch, DefinedJob, DefinedOptions, DefinedSummary } from "./internal/batch/definedTypes.ts"
+import type { Definition, DefinitionOf, DefinitionWithTopic } from "./internal/batch/definedTypes.ts"
+import { openBatch } from "./internal/batch/openBatch.ts"
+import type { AttemptOptions, Batch, Change, FinishOptions, JobsOptions } from "./internal/batch/plainTypes.ts"
+import type { JobState, ListedJob, Options, RunOptions } from "./internal/batch/plainTypes.ts"
 import { runAttempt } from "./internal/batch/runAttempt.ts"
+import { makeCodec } from "./internal/batch/schemaCodec.ts"
 import { consumeTopic } from "./internal/batch/topicConsumer.ts"
-import { transactionsFor } from "./internal/batch/transactions.ts"
-import { checkChoice, checkEffect, checkOptions, show } from "./internal/input.ts"
-import * as Members from "./internal/members/members.ts"
-import { waitable } from "./internal/members/waiting.ts"
+import { checkEffect, checkOptions } from "./internal/input.ts"
 import type { Job, Progress, Skipped, Summary } from "./internal/store/batchTypes.ts"
-import { checkMillis } from "./internal/store/client.ts"
-import type { Opened } from "./internal/store/join.ts"
-import { checkName } from "./internal/store/names.ts"
-import { clientFor, type Store, storeClient } from "./internal/store/storeService.ts"
-import type { Observable, Waitable } from "./Primitive.ts"
+import type { Store } from "./internal/store/storeService.ts"
 
-export type { Job, Progress, Skipped, Summary }
+export type { Batch, Change, Job, JobState, ListedJob, Progress, Skipped, Summary }
+export type { AttemptOptions, FinishOptions, JobsOptions, Options, RunOptions }
+export type { DefinedBatch, DefinedJob, DefinedOptions, DefinedSummary, Definition, DefinitionWithTopic }
 
 /**
- * A batch finishes when it is sealed and no job is open. `cancel`, a `"failFast"` failure and `idleLimit` stop it, which
- * settles every open job and interrupts the running attempts in every process. Either outcome is final.
+ * Describes a kind of batch, whose data, values and errors keep their types from one process to another.
  *
- * In a snapshot and in an error, a job's label is its key.
+ * ```ts
+ * const Imports = Batch.define({
+ *   topic: "imports",
+ *   data: Schema.Struct({ customer: Schema.String }),
+ *   success: Schema.Struct({ rows: Schema.Int })
+ * })
+ * ```
+ *
+ * Each field is optional, and only a definition with a `topic` has `onFinish`. A batch records its topic and whether it
+ * has `data` and `success`. A definition that differs in those is `Mismatch`. The schemas themselves are not compared.
  */
-export interface Batch extends Observable<StoreError>, Waitable<void, StoreError> {
-  readonly name: string
-  /**
-   * Adds jobs to the batch, and yields the keys to queue, in their order and each once. Keys of jobs that are already
-   * settled are left out, so it is safe to call again.
-   *
-   * It works until the batch has finished, also after `seal`, so jobs can add jobs. After that a new key is
-   * `AlreadyShutdown`. On a batch that was stopped, it fails as `wait` would.
-   */
-  readonly add: (
-    keys: ReadonlyArray<string>
-  ) => Effect.Effect<Array<string>, AlreadyShutdown | WaitError | Cancelled | StoreError>
-  /** Says that the producer has no more. */
-  readonly seal: Effect.Effect<void, StoreError>
-  /** Settles an open job as failed, for a queue's dead-letter hook. `true` if this call did. */
-  readonly fail: (key: string, cause: Cause.Cause<unknown>) => Effect.Effect<boolean, StoreError>
-  /** The jobs now. */
-  readonly progress: Effect.Effect<Progress, StoreError>
-}
+export const define = <
+  Topic extends string | undefined = undefined,
+  Data extends Schema.Constraint | Schema.Struct.Fields = Schema.Void,
+  Success extends Schema.Constraint = Schema.Void,
+  Error extends Schema.Constraint = Schema.Never
+>(options?: {
+  /** Gives each batch a finishing step, which the definition's `onFinish` runs. */
+  readonly topic?: Topic
+  /** What each batch is about, as a schema or as the fields of a struct. Every job and the finishing step get it. */
+  readonly data?: Data | undefined
+  /** The value of a job that succeeds. Without this schema no value is stored. */
+  readonly success?: Success | undefined
+  /** The errors that are stored with their types. Any other is stored as text. */
+  readonly error?: Error | undefined
+}): DefinitionOf<Topic, Data extends Schema.Struct.Fields ? Schema.Struct<Data> : Data, Success, Error> =>
+  // The schemas check at run time what `DefinitionOf` says of the data, the values and the errors.
+  makeDefinition(makeCodec(checkOptions(options) ?? {})) as never
 
-/** Options of `open`. One that a joiner leaves out is taken from the store. */
-export interface Options {
-  /** Gives the batch a finishing step, which an `onFinish` on this topic runs. */
-  readonly topic?: string | undefined
-  /** `"collect"` by default. With `"failFast"`, the first job that fails for good stops the batch. */
-  readonly onFailure?: "collect" | "failFast" | undefined
-  /**
-   * The batch fails this long after the last `add`, `seal` or end of an attempt, if no attempt is running. Set it above
-   * the longest time that a job can wait in the queue. 24 hours by default.
-   */
-  readonly idleLimit?: Duration.Input | undefined
-  /** With `false` it only joins, and fails with `Missing` if the name is free. */
-  readonly create?: boolean | undefined
-}
-
-/** Options of `run` and `transact`. */
-export interface RunOptions {
-  /** Whether the queue gives up if this attempt fails. It has no default, since either would lose work or hang. */
-  readonly lastAttempt: boolean
-}
-
-/** Options of `onFinish`. */
-export interface FinishOptions {
-  /** Commits the handler's SQL with the record that it ran, and so exactly once. It needs `Distributed.layerSql`. */
-  readonly transact?: boolean | undefined
-}
-
-const toBatch = (opened: Opened<void>): Batch => {
-  const { handle, session } = opened
-  return Members.withIdentity({
-    ...Members.observable(handle),
-    ...waitable(handle, (fiber) => handle.backend.enter(fiber)),
-    name: session.target.name,
-    add: (keys) => addJobs(opened, keys),
-    seal: seal(opened),
-    fail: (key, cause) => failJob(opened, key, cause),
-    progress: session.ask(["progress"])
-  })
-}
-
-/** Creates the batch or joins it. Closing the scope does not end it. A name, a key and a topic have 1 to 256 characters. */
+/**
+ * Creates a plain batch, or joins a batch of either kind. Closing the scope does not end it. A name, a topic and a plain
+ * batch's key have 1 to 256 characters.
+ */
 export const open = (name: string, options?: Options): Effect.Effect<Batch, StoreError, Store | Scope.Scope> =>
-  Effect.gen(function* () {
-    const client = yield* clientFor("Batch.open", name)
-    const { create, idleLimit, onFailure, topic } = checkOptions(options) ?? {}
-    if (topic !== undefined) yield* checkName("Batch.open: the topic", topic)
-    checkChoice("onFailure", onFailure, "collect", "failFast")
-    const idleMillis = idleLimit === undefined ? undefined : checkMillis("Batch.open: idleLimit", idleLimit)
-    return toBatch(yield* openBatch(client, name, { topic, onFailure, idleMillis, create }))
-  })
+  Effect.map(openBatch(name, options), (opened) => makeHandle(opened))
 
-/** `job` and `options` are typed as they can come from JavaScript, or from a queue's payload. */
-const attempt = Effect.fnUntraced(function* <A, E, R>(
+const attempt = <A, E, R>(
   operation: "Batch.run" | "Batch.transact",
-  job: Partial<Job> | undefined,
+  job: Job,
   work: Effect.Effect<A, E, R>,
-  options: Partial<RunOptions> | undefined
-): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R | Store> {
-  checkEffect(`The work of ${operation}`, work)
-  const isLastAttempt = options?.lastAttempt
-  if (typeof isLastAttempt !== "boolean") {
-    throw new TypeError(`${operation}: lastAttempt must be true or false, got ${show(isLastAttempt)}`)
-  }
-  const batch = yield* checkName(`${operation}: the job's batch`, job?.batch)
-  const key = yield* checkName(`${operation}: the job's key`, job?.key)
-  const client = yield* storeClient
-  const transactions = yield* transactionsFor(operation, client, operation === "Batch.transact")
-  return yield* runAttempt(client, { job: { batch, key }, work, isLastAttempt, transactions })
-})
+  options: AttemptOptions<E>
+): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R | Store> =>
+  Effect.suspend(() => {
+    checkEffect(`The work of ${operation}`, work)
+    return runAttempt({ operation, job, options, encoder: plainEncoder, prepare: () => Effect.succeed(work) })
+  })
 
 /**
  * One attempt at a job. It yields `Result.succeed(value)` if the work ran and counted. It yields `Result.fail`, and does
@@ -134,7 +92,7 @@ const attempt = Effect.fnUntraced(function* <A, E, R>(
 export const run = <A, E, R>(
   job: Job,
   work: Effect.Effect<A, E, R>,
-  options: RunOptions
+  options: AttemptOptions<NoInfer<E>>
 ): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R | Store> => attempt("Batch.run", job, work, options)
 
 /**
@@ -147,14 +105,21 @@ export const run = <A, E, R>(
 export const transact = <A, E, R>(
   job: Job,
   work: Effect.Effect<A, E, R>,
-  options: RunOptions
+  options: AttemptOptions<NoInfer<E>>
 ): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R | Store> => attempt("Batch.transact", job, work, options)
 
 /**
- * Until the scope closes, calls the handler for each batch of the topic that has finished, failed or been cancelled,
+ * Settles an open job as failed, for a dead-letter hook that has only the job's payload. It yields `true` if this call
+ * did. It works on a batch of either kind, and stores the error as text.
+ */
+export const fail = (job: Job, cause: Cause.Cause<unknown>): Effect.Effect<boolean, StoreError, Store> =>
+  failJobOfPayload(job, cause)
+
+/**
+ * Until the scope closes, calls the handler for each plain batch of the topic that has finished, failed or been cancelled,
  * also while no process was running. Handlers on one topic compete.
  *
- * A step runs at least once, and again only after a failure, a crash or an expired lease. One that fails is logged and
+ * A step waits for the attempts that are still alive, for at most `idleLimit`. It runs at least once, and again only after a failure, a crash or an expired lease. One that fails is logged and
  * retried with backoff, and does not hold up other batches.
  */
 export const onFinish = <R>(
@@ -162,15 +127,4 @@ export const onFinish = <R>(
   handler: (summary: Summary) => Effect.Effect<unknown, unknown, R>,
   options?: FinishOptions
 ): Effect.Effect<void, StoreError, R | Store | Scope.Scope> =>
-  Effect.gen(function* () {
-    yield* checkName("Batch.onFinish: the topic", topic)
-    if (typeof handler !== "function") {
-      throw new TypeError(`Batch.onFinish: the handler must be a function, got ${show(handler)}`)
-    }
-    const client = yield* storeClient
-    const isTransactional = checkChoice("transact", checkOptions(options)?.transact, false, true)
-    const transactions = yield* transactionsFor("Batch.onFinish", client, isTransactional)
-    const runStep = (summary: Summary): Effect.Effect<unknown, unknown, R> =>
-      Effect.scoped(checkEffect("What the handler of Batch.onFinish returns", handler(summary)))
-    yield* consumeTopic(client, { topic, run: runStep, transactions })
-  })
+  consumeTopic({ topic, definition: undefined, handler, options, prepare: ({ summary }) => Effect.succeed(summary) })

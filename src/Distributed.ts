@@ -20,6 +20,7 @@ import type { Checkpoint, Failure, Pending } from "./Checkpoint.ts"
 import * as CountdownEvent from "./CountdownEvent.ts"
 import * as CountdownLatch from "./CountdownLatch.ts"
 import { StoreError } from "./Errors.ts"
+import { withoutTypedError } from "./internal/batch/codec.ts"
 import * as Inspect from "./internal/batch/inspect.ts"
 import * as Claims from "./internal/store/claims.ts"
 import { connect, connectInProcess } from "./internal/store/connect.ts"
@@ -225,6 +226,8 @@ export interface Inspection {
   readonly pending: ReadonlyArray<Pending>
   /** The failures that stand, at most 100. */
   readonly failures: ReadonlyArray<Failure>
+  /** What `cancel` was given, if anything. */
+  readonly reason?: string
   /** This and the rest are there for a batch. Its `size` is its jobs so far, and `pending` has the open ones. */
   readonly progress?: Progress
   readonly topic?: string | undefined
@@ -234,10 +237,14 @@ export interface Inspection {
   readonly errors?: ReadonlyArray<Failure>
   /** `"none"` without a topic, and `"waiting"` until the batch ends. One that has failed is `"due"` again. */
   readonly finishingStep?: "none" | "waiting" | "due" | "running" | "done"
+  /** A defined batch's data, as the JSON that its schema has made of it. */
+  readonly data?: unknown
+  /** The name of the batch's retry, once `openRetry` has made one. */
+  readonly retriedAs?: string
 }
 
 const toInspection = ({ batch, meta, name, pending, report }: Inspect.Inspected): Inspection => {
-  const { failures, tally } = report
+  const { failures, reason, tally } = report
   const state = stateOf(tally, configure(rulesOf(meta.kind), meta))
   const common = {
     name,
@@ -246,18 +253,21 @@ const toInspection = ({ batch, meta, name, pending, report }: Inspect.Inspected)
     remaining: tally.count,
     generation: tally.generation,
     pending,
-    failures
+    failures: failures.map(withoutTypedError),
+    ...(state === "cancelled" && reason !== undefined && { reason })
   }
   if (batch === undefined) return { ...common, size: meta.size }
-  const { details, progress } = batch
+  const { data, details, progress } = batch
   return {
     ...common,
     size: progress.total,
     progress,
     topic: meta.batch?.topic,
     running: details.running.map((attempt) => ({ ...attempt, age: Duration.millis(attempt.age) })),
-    errors: details.errors,
-    finishingStep: details.step
+    errors: details.errors.map(withoutTypedError),
+    finishingStep: details.step,
+    ...(data !== null && { data: JSON.parse(data) as unknown }),
+    ...(details.retriedAs !== undefined && { retriedAs: details.retriedAs })
   }
 }
 

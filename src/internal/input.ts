@@ -68,6 +68,10 @@ export const checkEffect = <Work>(argument: string, work: Work): Work => {
   throw new TypeError(`${argument} must be an Effect, got ${show(work)}`)
 }
 
+export const checkFunction = (argument: string, value: unknown): void => {
+  if (typeof value !== "function") throw new TypeError(`${argument} must be a function, got ${show(value)}`)
+}
+
 /** Effect has no `isScope`, so this goes by the shape. */
 export const checkScope = (scope: Scope.Scope | undefined): void => {
   if (scope === undefined || (scope as Partial<Scope.Scope> | null)?.state?._tag !== undefined) return

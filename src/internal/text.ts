@@ -18,6 +18,12 @@ export const cut = (text: string, limit: number): string => {
 /** The most bytes that one UTF-16 code unit takes in UTF-8. */
 const unitBytes = 3
 
+/** Whether the text's UTF-8 has at most `bytes`. */
+export const fitsInBytes = (text: string, bytes: number): boolean => {
+  if (unitBytes * text.length <= bytes) return true
+  return text.length <= bytes && new TextEncoder().encode(text).length <= bytes
+}
+
 /** Cuts the text so that its UTF-8 has at most `bytes`. */
 export const cutToBytes = (text: string, bytes: number): string => {
   if (unitBytes * text.length <= bytes) return text

@@ -1,10 +1,10 @@
 /** One attempt at a job, as the store is told of it. */
-import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import type { AttemptEnd, JobState } from "../store/batchProtocol.ts"
+import type { AttemptEnd, Definition, JobFailure, JobState } from "../store/batchProtocol.ts"
 import { awaitUnlessInterrupted, tellBriefly } from "../store/patience.ts"
 import { Loss } from "../store/runUntilLost.ts"
+import type { Session } from "../store/session.ts"
 import { type LocalAttempts, quietMillis, type RunningAttempt, type StopReason } from "./localAttempts.ts"
 
 export class Attempt implements RunningAttempt {
@@ -12,19 +12,21 @@ export class Attempt implements RunningAttempt {
   readonly key: string
   readonly loss: Loss<StopReason> = new Loss()
   readonly #attempts: LocalAttempts
+  readonly #definition: Definition | undefined
   #hasEnded = false
   /** Set while the attempt is quiet. */
   #quietTimer: ReturnType<typeof setTimeout> | undefined
 
-  constructor(attempts: LocalAttempts, key: string) {
+  constructor(attempts: LocalAttempts, key: string, definition: Definition | undefined) {
     this.#attempts = attempts
+    this.#definition = definition
     this.id = attempts.nextId()
     this.key = key
   }
 
-  /** The instance of the attempt's batch. */
-  get instance(): string {
-    return this.#attempts.session.instance
+  /** Once the attempt has started, this session knows the instance of the attempt's batch. */
+  get session(): Session {
+    return this.#attempts.session
   }
 
   get isQuiet(): boolean {
@@ -37,7 +39,7 @@ export class Attempt implements RunningAttempt {
   /** Tells the store now. The effect only awaits the job's state. */
   start(): Effect.Effect<JobState | "mismatch", StoreError> {
     const { running, session } = this.#attempts
-    return session.submit(["start", this.id, this.key, session.client.processName], (state) => {
+    return session.submit(["start", this.id, this.key, session.client.processName, this.#definition], (state) => {
       if (state === "open" && !this.#hasEnded) {
         running.add(this)
         session.lease.add(this)
@@ -71,29 +73,28 @@ export class Attempt implements RunningAttempt {
   }
 
   /** Tells the store now. The effect only awaits the state that the job had before. */
-  finish(end: AttemptEnd, cause?: Cause.Cause<unknown>): Effect.Effect<JobState, StoreError> {
+  finish(end: AttemptEnd, failure?: JobFailure, value?: string): Effect.Effect<JobState, StoreError> {
     this.#end()
-    const failure = cause && { label: this.key, cause }
-    return this.#attempts.session.submit(["finish", this.id, this.key, end, failure])
+    return this.#attempts.session.submit(["finish", this.id, this.key, end, failure, value])
   }
 
   /** `finish` for work that has failed. The caller is uninterruptible, so an interruption cuts the wait short here. */
-  fail(cause: Cause.Cause<unknown>, isLastAttempt: boolean): Effect.Effect<JobState, StoreError> {
-    return awaitUnlessInterrupted(this.#attempts.session, this.finish(isLastAttempt ? "failed" : "retry", cause))
+  fail(failure: JobFailure, isLastAttempt: boolean): Effect.Effect<JobState, StoreError> {
+    return awaitUnlessInterrupted(this.#attempts.session, this.finish(isLastAttempt ? "failed" : "retry", failure))
   }
 
   /** The attempt's transaction has settled the job, and any later request counts that. So nobody awaits this one. */
-  finishAfterCommit(): void {
+  finishAfterCommit(value: string | undefined): void {
     if (this.isQuiet) {
       this.#end()
       this.#attempts.countCommitsSoon()
     } else {
-      void this.finish("succeeded")
+      void this.finish("succeeded", undefined, value)
     }
   }
 
   /** Ends the attempt without settling its job. If the store does not hear of that, the lease expires. */
-  leave(cause?: Cause.Cause<unknown>): Effect.Effect<void> {
-    return tellBriefly(this.#attempts.session.client, this.finish("interrupted", cause))
+  leave(failure?: JobFailure): Effect.Effect<void> {
+    return tellBriefly(this.#attempts.session.client, this.finish("interrupted", failure))
   }
 }

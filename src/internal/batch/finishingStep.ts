@@ -8,33 +8,49 @@ import { describeFailure } from "../failureText.ts"
 import { configure } from "../input.ts"
 import { batchRules } from "../rules/batchRules.ts"
 import { stateOf } from "../rules/rules.ts"
-import type { StepEnd } from "../store/batchProtocol.ts"
+import type { Definition, StepEnd } from "../store/batchProtocol.ts"
 import type { Progress, Summary } from "../store/batchTypes.ts"
 import type { Client } from "../store/client.ts"
 import { awaitUnlessInterrupted, tellBriefly } from "../store/patience.ts"
+import type { Meta } from "../store/protocol.ts"
 import { Session } from "../store/session.ts"
 import { anyInstance, roles } from "../store/target.ts"
 import type { Transactions } from "../store/transactionProtocol.ts"
-import { batchTitle } from "./batchErrors.ts"
+import { batchTitle, otherDefinition } from "./batchErrors.ts"
 import type { Restore } from "./beginAttempt.ts"
 
-/** What one call of `Batch.onFinish` runs. */
+/** A batch whose finishing step has started. */
+export interface EndedBatch {
+  readonly summary: Summary
+  readonly meta: Meta
+  /** The step's own session. */
+  readonly session: Session
+}
+
+/** What one call of `onFinish` runs. */
 export interface StepHandler<R> {
   readonly topic: string
-  readonly run: (summary: Summary) => Effect.Effect<unknown, unknown, R>
+  /** `Batch.onFinish` has none. */
+  readonly definition: Definition | undefined
+  /** Yields the caller's effect. A definition reads the batch's data here, before any transaction begins. */
+  readonly prepare: (ended: EndedBatch) => Effect.Effect<Effect.Effect<unknown, unknown, R>, StoreError, R>
   /** If given, the step runs in a transaction that also records that it ran. */
   readonly transactions: Transactions | undefined
+  /** Told of a due batch that was opened with another definition. Its step is left for another consumer. */
+  readonly onMismatch: (error: StoreError) => Effect.Effect<void>
 }
 
 /** A step that this process has started. Its session is for that batch alone, and never for the name's next one. */
 class StartedStep {
   readonly session: Session
+  readonly meta: Meta
   readonly #progress: Progress
   /** The lease that the step was started under. The session gets another if this one expires. */
   readonly #firstLease: string
 
-  constructor(session: Session, progress: Progress) {
+  constructor(session: Session, meta: Meta, progress: Progress) {
     this.session = session
+    this.meta = meta
     this.#progress = progress
     this.#firstLease = session.lease.id
     // The step has no `onLeaseLost`. It runs on after its lease has expired, since its success still counts.
@@ -50,7 +66,10 @@ class StartedStep {
     const summary: Summary = { name: session.target.name, state, total, succeeded, failed, failures: [] }
     if (state === "released") return Effect.succeed(summary)
     // In a request of its own: the store remembers every result of a request that writes, and a report can be large.
-    return session.ask(["report"], ({ failures }) => ({ ...summary, failures }))
+    return session.ask(["report"], ({ failures, reason }) => {
+      const hasReason = state === "cancelled" && reason !== undefined
+      return { ...summary, failures, ...(hasReason && { reason }) }
+    })
   }
 
   #submitEnd(end: StepEnd): Effect.Effect<unknown, StoreError> {
@@ -69,20 +88,24 @@ class StartedStep {
 }
 
 /** Asks now. The operations go in one request, so the progress and the instance are those of the step's batch. */
-const startIfDue = (
+const startIfDue = <R>(
   client: Client,
-  topic: string,
+  { definition, onMismatch, topic }: StepHandler<R>,
   name: string
 ): Effect.Effect<StartedStep | undefined, StoreError> => {
   const session = new Session(client, { name, title: batchTitle(name), instance: anyInstance, role: roles.step })
   const answers = Effect.all({
-    started: session.submit(["startStep", topic]),
+    started: session.submit(["startStep", topic, definition]),
     progress: session.submit(["progress"]),
-    bound: session.submit(["instance"], ({ instance }) => session.bindTo(instance))
+    meta: session.submit(["instance"], (meta) => {
+      session.bindTo(meta.instance)
+      return meta
+    })
   })
-  return Effect.map(answers, ({ progress, started }) =>
-    started === true ? new StartedStep(session, progress) : undefined
-  )
+  return Effect.flatMap(answers, ({ meta, progress, started }) => {
+    if (started === "mismatch") return Effect.as(onMismatch(otherDefinition(name, meta.batch, definition)), undefined)
+    return Effect.succeed(started === true ? new StartedStep(session, meta, progress) : undefined)
+  })
 }
 
 /** Awaits `starting` on a fiber of its own, so that a step which the store grants after an interruption is given back. */
@@ -96,20 +119,20 @@ const awaitStart = Effect.fnUntraced(function* (
 })
 
 const runHandler = <R>(
-  { run, transactions }: StepHandler<R>,
-  { session }: StartedStep,
+  { prepare, transactions }: StepHandler<R>,
+  { meta, session }: StartedStep,
   summary: Summary
-): Effect.Effect<unknown, unknown, R> => {
-  const work = Effect.suspend(() => run(summary))
-  if (transactions === undefined) return work
-  return transactions.commitOnce({ title: session.target.title, instance: session.instance }, work, () => {})
-}
+): Effect.Effect<unknown, unknown, R> =>
+  Effect.flatMap(prepare({ summary, meta, session }), (work) => {
+    if (transactions === undefined) return work
+    return transactions.commitOnce({ title: session.target.title, instance: session.instance }, work, () => {})
+  })
 
 /** Runs the step of the batch with this name, if it is due. */
 export const tryStep = <R>(client: Client, handler: StepHandler<R>, name: string): Effect.Effect<void, StoreError, R> =>
   Effect.uninterruptibleMask(
     Effect.fnUntraced(function* (restore) {
-      const step = yield* awaitStart(startIfDue(client, handler.topic, name), restore)
+      const step = yield* awaitStart(startIfDue(client, handler, name), restore)
       if (step === undefined) return
       const summary = yield* Effect.onError(restore(step.readSummary()), () => step.giveBack("interrupted"))
 

@@ -7,7 +7,7 @@ import type { Client } from "../store/client.ts"
 import { operatorSession, type Overview, submitOverview } from "../store/operator.ts"
 
 export interface Inspected extends Overview {
-  readonly batch?: { readonly progress: Progress; readonly details: Details }
+  readonly batch?: { readonly progress: Progress; readonly details: Details; readonly data: string | null }
 }
 
 export const inspect = Effect.fnUntraced(function* (
@@ -18,10 +18,11 @@ export const inspect = Effect.fnUntraced(function* (
   if (first.meta.batch === undefined) return first
   // The overview is read again, in one request with the rest, so that all parts are of one moment.
   const session = operatorSession(client, "inspect", name, first.meta.instance)
-  const { details, overview, progress } = yield* Effect.all({
+  const { data, details, overview, progress } = yield* Effect.all({
     overview: submitOverview(session),
     progress: session.submit(["progress"]),
-    details: session.submit(["details"])
+    details: session.submit(["details"]),
+    data: first.meta.batch.definition?.hasData === true ? session.submit(["data"]) : Effect.succeed(null)
   })
-  return { ...overview, batch: { progress, details } }
+  return { ...overview, batch: { progress, details, data } }
 })

@@ -6,7 +6,7 @@
  */
 import type { StoreError } from "../../Errors.ts"
 import { notHalted } from "../rules/tally.ts"
-import type { JobState } from "../store/batchProtocol.ts"
+import type { BatchMeta, JobState } from "../store/batchProtocol.ts"
 import { type Call, makeCall } from "../store/calls.ts"
 import type { Leased } from "../store/lease.ts"
 import type { Loss } from "../store/runUntilLost.ts"
@@ -32,6 +32,8 @@ export interface RunningAttempt extends Leased {
 export class LocalAttempts implements SessionUser {
   readonly session: Session
   readonly running: Set<RunningAttempt> = new Set()
+  /** The batch's settings, which are known once its instance is. */
+  settings: BatchMeta | undefined
   /** The tally's fields as they were when the running attempts were last checked. */
   #checked: { readonly takeovers: number; readonly halt: number } = { takeovers: 0, halt: notHalted }
   /** The attempts that the present request has found superseded. They stop once all its results are taken in. */
@@ -81,7 +83,11 @@ export class LocalAttempts implements SessionUser {
     const { session } = this
     if (session.knowsInstance) return this.#checkUnleased()
     // The first attempts learn their batch's instance from the request that starts them.
-    return [makeCall(["instance"], ({ instance }) => session.bindTo(instance))]
+    const learnInstance = makeCall(["instance"], ({ batch, instance }) => {
+      this.settings = batch
+      session.bindTo(instance)
+    })
+    return [learnInstance]
   }
 
   /** The store does not know of an attempt whose lease has expired, so `takeovers` would not tell of its job's end. */

@@ -1,76 +1,32 @@
-/** Runs the work of one attempt at a job, and tells the store and the queue how it ended. */
+/** Makes one attempt at a job, and tells the store and the queue how it ended. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import * as Result from "effect/Result"
 import type { StoreError } from "../../Errors.ts"
+import { show } from "../input.ts"
 import type { Job, Skipped } from "../store/batchTypes.ts"
-import type { Client } from "../store/client.ts"
-import { runUntilLost } from "../store/runUntilLost.ts"
+import { checkName } from "../store/names.ts"
 import { storeError } from "../store/storeErrors.ts"
-import type { Transactions } from "../store/transactionProtocol.ts"
+import { type Store, storeClient } from "../store/storeService.ts"
 import type { Attempt } from "./attempt.ts"
 import { batchTitle, missingJob } from "./batchErrors.ts"
-import { beginAttempt, type Restore } from "./beginAttempt.ts"
+import { beginAttempt, type Beginning, type Restore } from "./beginAttempt.ts"
+import { keyRuleOf } from "./keys.ts"
 import type { StopReason } from "./localAttempts.ts"
+import type { AttemptOptions } from "./plainTypes.ts"
+import { type Failed, runWork, type Work } from "./runWork.ts"
+import { transactionsFor } from "./transactions.ts"
 
-export interface Run<A, E, R> {
-  readonly job: Job
-  readonly work: Effect.Effect<A, E, R>
-  readonly isLastAttempt: boolean
-  /** If given, the work runs in a transaction that also settles the job. */
-  readonly transactions: Transactions | undefined
+/** A call of `run` or `transact`. `job` and `options` are typed as they can come from JavaScript, or from a payload. */
+export interface AttemptCall<A, E, R> extends Pick<Work<A, E, R>, "prepare" | "encoder"> {
+  readonly operation: "Batch.run" | "Batch.transact"
+  readonly job: Partial<Job> | undefined
+  readonly options: Partial<AttemptOptions<E>> | undefined
 }
 
-/** How the work of an attempt ended. */
-type WorkEnd<A, E> =
-  /** Plain work has succeeded, and the store does not know yet. */
-  | { readonly _tag: "Succeeded"; readonly value: A }
-  | { readonly _tag: "Committed"; readonly value: A }
-  /** The work succeeded, but its transaction found the job settled or the batch stopped. */
-  | { readonly _tag: "RolledBack" }
-  /** `cause` is what the work ended with when it was stopped. */
-  | { readonly _tag: "Stopped"; readonly reason: StopReason; readonly cause: Cause.Cause<E> }
-  | { readonly _tag: "Failed"; readonly cause: Cause.Cause<E> }
-
-const runWork = <A, E, R>(
-  attempt: Attempt,
-  { job, transactions, work }: Run<A, E, R>,
-  restore: Restore
-): Effect.Effect<WorkEnd<A, E | StoreError>, never, R> => {
-  type End = WorkEnd<A, E | StoreError>
-  let committed: End | undefined
-  let cause: Cause.Cause<E | StoreError> = Cause.empty
-
-  const inTransaction = ({ commitOnce }: Transactions): Effect.Effect<End, E | StoreError, R> => {
-    const once = {
-      title: batchTitle(job.batch),
-      instance: attempt.instance,
-      job: { key: job.key, attempt: attempt.id }
-    }
-    const committing = commitOnce(once, work, (value) => {
-      committed = { _tag: "Committed", value }
-    })
-    return Effect.as(committing, { _tag: "RolledBack" })
-  }
-  const working: Effect.Effect<End, E | StoreError, R> =
-    transactions === undefined
-      ? Effect.map(work, (value) => ({ _tag: "Succeeded", value }))
-      : inTransaction(transactions)
-  // `runUntilLost` puts the reason for a stop in the place of the work's errors, so they are kept here.
-  const watched = Effect.onExitPrimitive(working, (exit): undefined => {
-    if (Exit.isFailure(exit)) cause = exit.cause
-  })
-
-  return Effect.map(Effect.exit(restore(runUntilLost(attempt.loss, watched, false))), (exit): End => {
-    // A commit stands, even if the attempt was stopped or interrupted just after it.
-    if (committed !== undefined) return committed
-    if (Exit.isSuccess(exit)) return exit.value
-    if (attempt.loss.reason !== undefined) return { _tag: "Stopped", reason: attempt.loss.reason, cause }
-    // There was no loss, so the cause has no `StopReason`.
-    return { _tag: "Failed", cause: exit.cause as Cause.Cause<E | StoreError> }
-  })
-}
+/** A call that has been checked. */
+interface Run<A, E, R> extends Beginning, Work<A, E, R>, AttemptOptions<E> {}
 
 const skip = (job: Job, reason: StopReason): Effect.Effect<Result.Result<never, Skipped>, StoreError> => {
   if (reason._tag === "BatchGone") return Effect.fail(reason.error)
@@ -89,35 +45,52 @@ const isCallerInterrupted = (cause: Cause.Cause<unknown>): Effect.Effect<boolean
   return Effect.map(Effect.exit(Effect.interruptible(Effect.void)), Exit.isFailure)
 }
 
-const reportFailure = Effect.fnUntraced(function* (
+/** A `lastAttempt` function is asked only about the work's own failure. Any other leaves the job open. */
+const isLastAttempt = <E>({ lastAttempt }: AttemptOptions<E>, { ownCause }: Failed<E>): boolean => {
+  if (typeof lastAttempt === "boolean") return lastAttempt
+  if (ownCause === undefined) return false
+  const answer: unknown = lastAttempt(ownCause)
+  if (typeof answer === "boolean") return answer
+  throw new TypeError(`The function in lastAttempt must return true or false, got ${show(answer)}`)
+}
+
+/** Tells the store of the failure, and then fails with what the queue is to get. */
+const reportFailure = Effect.fnUntraced(function* <A, E, R>(
   attempt: Attempt,
-  cause: Cause.Cause<unknown>,
-  isLastAttempt: boolean
-): Effect.fn.Return<void> {
-  if (yield* isCallerInterrupted(cause)) return yield* attempt.leave(Cause.hasInterruptsOnly(cause) ? undefined : cause)
+  run: Run<A, E, R>,
+  failed: Failed<E>
+): Effect.fn.Return<never, E | StoreError, R> {
+  const { cause } = failed
+  const failure = yield* run.encoder.encodeFailure(cause, attempt.key)
+  if (yield* isCallerInterrupted(cause)) {
+    yield* attempt.leave(Cause.hasInterruptsOnly(cause) ? undefined : failure)
+    return yield* Effect.failCause(cause)
+  }
+  const isLast = yield* Effect.exit(Effect.sync(() => isLastAttempt(run, failed)))
+  const telling = attempt.fail(failure, Exit.isSuccess(isLast) && isLast.value)
   // The queue gets the work's error whatever the store says, so a store that fails here is only logged.
-  yield* Effect.catch(attempt.fail(cause, isLastAttempt), (error) => Effect.logWarning(error.message))
+  yield* Effect.catch(telling, (error) => Effect.logWarning(error.message))
+  return yield* Effect.failCause(Exit.isSuccess(isLast) ? cause : Cause.combine(cause, isLast.cause))
 })
 
 /** Uninterruptible, apart from what it passes to `restore`, so that an attempt that has started is always ended. */
 const attemptJob = Effect.fnUntraced(function* <A, E, R>(
-  client: Client,
   run: Run<A, E, R>,
   restore: Restore
 ): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R> {
   const { job } = run
-  const begun = yield* beginAttempt(client, job, run.transactions, restore)
+  const begun = yield* beginAttempt(run, restore)
   if (begun._tag !== "Started") return yield* skip(job, begun)
   const { attempt } = begun
 
   const end = yield* runWork(attempt, run, restore)
   switch (end._tag) {
     case "Committed": {
-      attempt.finishAfterCommit()
+      attempt.finishAfterCommit(end.text)
       return Result.succeed(end.value)
     }
     case "Succeeded": {
-      const state = yield* restore(attempt.finish("succeeded"))
+      const state = yield* restore(attempt.finish("succeeded", undefined, end.text))
       return state === "open" ? Result.succeed(end.value) : yield* skip(job, { _tag: "NotOpen", state })
     }
     case "RolledBack": {
@@ -131,15 +104,24 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
       const errors = end.cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
       return yield* errors.length > 0 ? Effect.failCause(Cause.fromReasons(errors)) : skip(job, end.reason)
     }
-    case "Failed": {
-      yield* reportFailure(attempt, end.cause, run.isLastAttempt)
-      return yield* Effect.failCause(end.cause)
-    }
+    case "Failed":
+      return yield* reportFailure(attempt, run, end)
   }
 })
 
-export const runAttempt = <A, E, R>(
-  client: Client,
-  run: Run<A, E, R>
-): Effect.Effect<Result.Result<A, Skipped>, E | StoreError, R> =>
-  Effect.uninterruptibleMask((restore) => attemptJob(client, run, restore))
+export const runAttempt = Effect.fnUntraced(function* <A, E, R>(
+  call: AttemptCall<A, E, R>
+): Effect.fn.Return<Result.Result<A, Skipped>, E | StoreError, R | Store> {
+  const { encoder, operation, prepare } = call
+  const { definition } = encoder
+  const lastAttempt = call.options?.lastAttempt
+  if (typeof lastAttempt !== "boolean" && typeof lastAttempt !== "function") {
+    throw new TypeError(`${operation}: lastAttempt must be true or false, or a function, got ${show(lastAttempt)}`)
+  }
+  const batch = yield* checkName(`${operation}: the job's batch`, call.job?.batch)
+  const key = yield* keyRuleOf(definition).check(`${operation}: the job's key`, call.job?.key)
+  const client = yield* storeClient
+  const transactions = yield* transactionsFor(operation, client, operation === "Batch.transact")
+  const run: Run<A, E, R> = { client, job: { batch, key }, definition, transactions, prepare, encoder, lastAttempt }
+  return yield* Effect.uninterruptibleMask((restore) => attemptJob(run, restore))
+})

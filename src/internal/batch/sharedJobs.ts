@@ -4,12 +4,16 @@
  * Sharing it saves requests, and keeps a lost write from going unnoticed. When a job adds a child and then succeeds, the
  * `finish` presents the `add` as the session's latest write, and a store that has lost the child fails the batch.
  */
+import * as Effect from "effect/Effect"
+import type { StoreError } from "../../Errors.ts"
 import type { Client } from "../store/client.ts"
 import { PerClient } from "../store/perClient.ts"
 import { Session } from "../store/session.ts"
+import { isMissing } from "../store/storeErrors.ts"
 import { anyInstance, roles } from "../store/target.ts"
 import { batchTitle } from "./batchErrors.ts"
 import { LocalAttempts } from "./localAttempts.ts"
+import type { OpenedBatch } from "./openBatch.ts"
 
 /** An entry lasts for as long as its session is active. */
 const byName = new PerClient<LocalAttempts>()
@@ -25,18 +29,31 @@ const makeAttempts = (client: Client, name: string, instance: string): LocalAtte
 export const attemptsOn = (client: Client, name: string): LocalAttempts =>
   byName.get(client, name) ?? makeAttempts(client, name, anyInstance)
 
-/** For attempts whose batch is gone, so that the name's next batch gets a session of its own. */
-export const forgetAttempts = (attempts: LocalAttempts): void => {
-  const { client, target } = attempts.session
-  byName.delete(client, target.name, attempts)
+/**
+ * Runs `use` on whichever batch has the name now. If the batch that this process last worked on is gone, the name may
+ * have a new one, and `use` runs again with a new session.
+ */
+export const onCurrentBatch = <A>(
+  client: Client,
+  name: string,
+  use: (attempts: LocalAttempts) => Effect.Effect<A, StoreError>
+): Effect.Effect<A, StoreError> => {
+  const attempts = attemptsOn(client, name)
+  return Effect.catch(use(attempts), (error) => {
+    const mayHaveSuccessor = isMissing(error) && attempts.session.knowsInstance
+    if (!mayHaveSuccessor) return Effect.fail(error)
+    byName.delete(client, name, attempts)
+    return onCurrentBatch(client, name, use)
+  })
 }
 
 /** The session for a handle's changes to jobs. That is its own, if the shared one is not known to be for its batch. */
-export const jobSessionFor = (handleSession: Session): Session => {
+export const jobSessionFor = ({ session: handleSession, settings }: OpenedBatch): Session => {
   const { client, instance, target } = handleSession
   const shared = byName.get(client, target.name)?.session
   if (shared !== undefined) return shared.instance === instance ? shared : handleSession
-  const { session } = makeAttempts(client, target.name, instance)
-  session.tally = handleSession.tally
-  return session
+  const attempts = makeAttempts(client, target.name, instance)
+  attempts.settings = settings
+  attempts.session.tally = handleSession.tally
+  return attempts.session
 }

@@ -6,13 +6,17 @@ import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../Errors.ts"
-import { type Due, topicHint } from "../store/batchProtocol.ts"
+import { checkChoice, checkEffect, checkFunction, checkOptions } from "../input.ts"
+import { type Definition, type Due, type Topic, topicHint } from "../store/batchProtocol.ts"
 import type { Active, Client } from "../store/client.ts"
 import { askOnce } from "../store/messages.ts"
-import { randomId } from "../store/names.ts"
+import { checkName, randomId } from "../store/names.ts"
 import { isMissing } from "../store/storeErrors.ts"
+import { type Store, storeClient } from "../store/storeService.ts"
 import { quote } from "../text.ts"
-import { type StepHandler, tryStep } from "./finishingStep.ts"
+import { type EndedBatch, type StepHandler, tryStep } from "./finishingStep.ts"
+import type { FinishOptions } from "./plainTypes.ts"
+import { transactionsFor } from "./transactions.ts"
 
 /** How many steps one consumer runs at once. */
 const concurrency = 32
@@ -21,6 +25,7 @@ class TopicConsumer<R> implements Active {
   readonly instance: string
   readonly id = randomId()
   readonly isBusy = false
+  readonly #topic: Topic
   readonly #client: Client
   readonly #handler: StepHandler<R>
   readonly #scope: Scope.Scope
@@ -36,7 +41,8 @@ class TopicConsumer<R> implements Active {
   #isCutOff = false
 
   constructor(client: Client, handler: StepHandler<R>, scope: Scope.Scope) {
-    this.instance = topicHint({ name: handler.topic, isDefined: false })
+    this.#topic = { name: handler.topic, isDefined: handler.definition !== undefined }
+    this.instance = topicHint(this.#topic)
     this.#client = client
     this.#handler = handler
     this.#scope = scope
@@ -75,7 +81,7 @@ class TopicConsumer<R> implements Active {
   #askWhatIsDue(): Effect.Effect<Due> {
     const { topic } = this.#handler
     const asking = askOnce(this.#client, `say what is due on topic ${quote(topic)}`, (copy) =>
-      this.#client.server.due({ name: topic, isDefined: false }, copy)
+      this.#client.server.due(this.#topic, copy)
     )
     return Effect.matchEffect(asking, {
       onSuccess: (due) => {
@@ -111,13 +117,52 @@ class TopicConsumer<R> implements Active {
   }
 }
 
+/** How many batches with another definition a consumer remembers having warned of. */
+const warnedLimit = 1000
+
+/** A batch with another definition is due again every second, and is worth only one warning. */
+const makeMismatchWarning = (): StepHandler<never>["onMismatch"] => {
+  const warned = new Set<string>()
+  return ({ message }) => {
+    if (warned.has(message)) return Effect.void
+    if (warned.size === warnedLimit) warned.clear()
+    warned.add(message)
+    return Effect.logWarning(`Mismatch in onFinish: ${message}`)
+  }
+}
+
+/** A call of `Batch.onFinish`, or of a definition's. */
+export interface OnFinishCall<Told, R> {
+  readonly topic: string
+  readonly definition: Definition | undefined
+  /** Yields what the handler is told. */
+  readonly prepare: (ended: EndedBatch) => Effect.Effect<Told, StoreError, R>
+  readonly handler: (told: Told) => Effect.Effect<unknown, unknown, R>
+  readonly options: FinishOptions | undefined
+}
+
 /** Runs the topic's finishing steps until the scope closes. */
-export const consumeTopic = Effect.fnUntraced(function* <R>(
-  client: Client,
-  handler: StepHandler<R>
-): Effect.fn.Return<void, never, R | Scope.Scope> {
+export const consumeTopic = Effect.fnUntraced(function* <Told, R>(
+  call: OnFinishCall<Told, R>
+): Effect.fn.Return<void, StoreError, R | Store | Scope.Scope> {
+  const { definition, handler, options, topic } = call
+  yield* checkName("Batch.onFinish: the topic", topic)
+  checkFunction("Batch.onFinish: the handler", handler)
+  const client = yield* storeClient
+  const isTransactional = checkChoice("transact", checkOptions(options)?.transact, false, true)
+  const transactions = yield* transactionsFor("Batch.onFinish", client, isTransactional)
+  const workOn = (told: Told): Effect.Effect<unknown, unknown, R> =>
+    Effect.suspend(() => Effect.scoped(checkEffect("What the handler of Batch.onFinish returns", handler(told))))
+  const stepHandler: StepHandler<R> = {
+    topic,
+    definition,
+    transactions,
+    prepare: (ended) => Effect.map(call.prepare(ended), workOn),
+    onMismatch: makeMismatchWarning()
+  }
+
   const scope = yield* Effect.scope
-  const consumer = new TopicConsumer(client, handler, scope)
+  const consumer = new TopicConsumer(client, stepHandler, scope)
   yield* Effect.acquireRelease(
     Effect.sync(() => client.setActive(consumer, true)),
     () => Effect.sync(() => client.setActive(consumer, false))

@@ -23,13 +23,15 @@ export interface Job {
 /** Why an attempt did not run or did not count: its job has that outcome already, or the batch has stopped. */
 export type Skipped = "succeeded" | "failed" | "cancelled"
 
-/** What a finishing step is told. */
-export interface Summary {
+/** What a finishing step is told. `E` is the jobs' error, which only a definition knows. */
+export interface Summary<out E = unknown> {
   readonly name: string
   readonly state: Exclude<State, "waiting">
   readonly total: number
   readonly succeeded: number
   readonly failed: number
   /** The first 100, each labelled with its job's key. */
-  readonly failures: ReadonlyArray<Failure>
+  readonly failures: ReadonlyArray<Failure<E>>
+  /** What `cancel` was given, if anything. */
+  readonly reason?: string
 }

@@ -2,7 +2,8 @@
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
-import { addLimit } from "./batchProtocol.ts"
+import { messageLimit } from "../remoteFailure.ts"
+import { addLimit, type JobFailure, pageLimit } from "./batchProtocol.ts"
 import type { Name, Operation, Operations, ResultOf } from "./protocol.ts"
 
 /** How many queued calls go into one request. */
@@ -31,7 +32,40 @@ export const failCall = ({ answer }: Call, error: StoreError): void => {
   if (answer !== undefined) Deferred.doneUnsafe(answer, Effect.fail(error))
 }
 
-const keysAddedBy = ({ operation }: Call): number => (operation[0] === "add" ? operation[1].length : 0)
+/** How much of a request's room a call takes. `length` is that of its keys, values and errors, in characters. */
+interface Size {
+  readonly addedKeys: number
+  readonly length: number
+}
+
+const negligible: Size = { addedKeys: 0, length: 0 }
+
+const lengthOfFailure = (failure: JobFailure | undefined): number =>
+  failure === undefined ? 0 : messageLimit + (failure.typed?.length ?? 0)
+
+const sizeOf = ({ operation }: Call): Size => {
+  switch (operation[0]) {
+    case "add": {
+      const [, keys] = operation
+      return { addedKeys: keys.length, length: keys.reduce((sum, key) => sum + key.length, 0) }
+    }
+    case "copyJobs": {
+      const [, jobs] = operation
+      const length = jobs.reduce((sum, { key, value }) => sum + key.length + (value?.length ?? 0), 0)
+      return { addedKeys: jobs.length, length }
+    }
+    case "finish": {
+      const [, , key, , failure, value] = operation
+      return { addedKeys: 0, length: key.length + lengthOfFailure(failure) + (value?.length ?? 0) }
+    }
+    case "failJob": {
+      const [, key, failure] = operation
+      return { addedKeys: 0, length: key.length + lengthOfFailure(failure) }
+    }
+    default:
+      return negligible
+  }
+}
 
 export class CallQueue {
   readonly #calls: Array<Call> = []
@@ -61,13 +95,17 @@ export class CallQueue {
     return true
   }
 
-  /** Takes the oldest calls, as many as fit into one request. */
+  /** Takes the oldest calls, as many as fit into one request, and at least one. */
   takeForRequest(): Array<Call> {
     let count = 0
-    let keys = 0
+    let addedKeys = 0
+    let length = 0
     for (const call of this.#calls) {
-      keys += keysAddedBy(call)
-      if (count === callLimit || keys > addLimit) break
+      const size = sizeOf(call)
+      addedKeys += size.addedKeys
+      length += size.length
+      const isOverfull = count === callLimit || addedKeys > addLimit || length > pageLimit.bytes
+      if (isOverfull && count > 0) break
       count++
     }
     return this.#calls.splice(0, count)

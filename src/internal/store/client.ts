@@ -20,6 +20,8 @@ const longestPollMillis = 1000
 const shortestMemoryMillis = 600_000
 /** How long `promptly` waits. */
 export const promptMillis = 1000
+/** A watcher asks for hints for this many poll intervals, so that one late poll does not let them lapse. */
+export const watchedPolls = 3
 
 /** The options that every layer with a server takes. `Distributed.RedisOptions` explains them. */
 export interface Options {

@@ -4,7 +4,7 @@ import type * as Scope from "effect/Scope"
 import type { StoreError } from "../../Errors.ts"
 import { Handle } from "../core/handle.ts"
 import { type AnyOptions, checkChoice, configure } from "../input.ts"
-import type { Config } from "../rules/rules.ts"
+import type { Config, Rules } from "../rules/rules.ts"
 import type { BatchMeta } from "./batchProtocol.ts"
 import type { Client } from "./client.ts"
 import { lookUpSession } from "./lookUps.ts"
@@ -33,6 +33,8 @@ export interface Joining {
   readonly options: JoinOptions | undefined
   readonly batch?: {
     readonly meta: BatchMeta
+    /** Stored only if this call creates the batch. */
+    readonly data?: string | undefined
     readonly findDifference: (stored: BatchMeta) => Difference | undefined
   }
 }
@@ -41,6 +43,9 @@ export interface Joining {
 export interface Opened<A> {
   readonly handle: Handle<A, StoreError>
   readonly session: Session
+  readonly meta: Meta
+  /** Whether the name was created with what this caller asked for, and not with what another did. */
+  readonly isCreator: boolean
 }
 
 interface Found {
@@ -64,6 +69,15 @@ const newMeta = ({ batch, config, size }: Joining): Meta => {
   return { instance: randomId(), kind: rules.kind, size, ...policy, batch: batch?.meta }
 }
 
+/** A handle on what was found under the target's name. The handle gets a session of its own, which is not open yet. */
+export const makeOpened = <A>(client: Client, target: Target, rules: Rules, { meta, tally }: Found): Opened<A> => {
+  const role = meta.batch === undefined ? roles.primitiveHandle : roles.batchHandle
+  const session = new Session(client, { ...target, instance: meta.instance, role })
+  session.tally = tally
+  const config = configure(rules, { ...meta, name: target.name })
+  return { handle: new Handle(new StoreBackend<A>(config, session)), session, meta, isCreator: false }
+}
+
 export const join = Effect.fnUntraced(function* <A>(
   client: Client,
   joining: Joining
@@ -75,23 +89,21 @@ export const join = Effect.fnUntraced(function* <A>(
   // Of those who would create the name together the first does, and the others are checked against that like any joiner.
   const lookUp = lookUpSession(client, creates ? "create or join" : "join", target)
   const withTally = (meta: Meta): Found => ({ meta, tally: lookUp.tally })
-  const { meta, tally } = yield* creates
-    ? lookUp.submit(["join", newMeta(joining)], withTally)
+  const proposed = newMeta(joining)
+  const found = yield* creates
+    ? lookUp.submit(["join", proposed, batch?.data], withTally)
     : lookUp.submit(["meta"], withTally)
 
-  const difference = findDifference(joining, meta)
+  const difference = findDifference(joining, found.meta)
   if (difference !== undefined) {
     const { setting, stored, wanted } = difference
     return yield* storeError("Mismatch", config.title, `the name is in use with ${setting} ${stored}, not ${wanted}`)
   }
 
-  const role = batch === undefined ? roles.primitiveHandle : roles.batchHandle
-  const session = new Session(client, { ...target, instance: meta.instance, role })
-  session.tally = tally
+  const opened = makeOpened<A>(client, target, config.rules, found)
   yield* Effect.acquireRelease(
-    Effect.sync(() => session.setOpen(true)),
-    () => Effect.sync(() => session.setOpen(false))
+    Effect.sync(() => opened.session.setOpen(true)),
+    () => Effect.sync(() => opened.session.setOpen(false))
   )
-  const storedConfig = configure(config.rules, { ...meta, name })
-  return { handle: new Handle(new StoreBackend<A>(storedConfig, session)), session }
+  return { ...opened, isCreator: found.meta.instance === proposed.instance }
 })

@@ -10,10 +10,12 @@ const tokenVersion = 1
 const nameLimit = 256
 
 /** Half of a surrogate pair has no UTF-8 form, so two names that differ only in one would be stored alike. */
-export const isName = (text: unknown): text is string =>
-  typeof text === "string" && text.length > 0 && text.length <= nameLimit && !/\p{Surrogate}/u.test(text)
+export const isWellFormedText = (text: unknown): text is string =>
+  typeof text === "string" && text.length > 0 && !/\p{Surrogate}/u.test(text)
 
-const excerpt = (text: unknown): string => (typeof text === "string" ? quote(cut(text, 40)) : typeof text)
+export const isName = (text: unknown): text is string => isWellFormedText(text) && text.length <= nameLimit
+
+export const excerpt = (text: unknown): string => (typeof text === "string" ? quote(cut(text, 40)) : typeof text)
 
 export const checkName = (what: string, text: unknown): Effect.Effect<string, StoreError> => {
   if (isName(text)) return Effect.succeed(text)

@@ -9,15 +9,12 @@ import type { SyncOrEffect } from "../core/syncOrEffect.ts"
 import type { Backend, Counted, Listener, Remote, Waiting } from "../core/backend.ts"
 import type { StoreTally } from "./protocol.ts"
 import { lostWrites } from "./storeErrors.ts"
-import { promptly } from "./client.ts"
+import { promptly, watchedPolls } from "./client.ts"
 import { type Call, makeCall } from "./calls.ts"
 import type { Session } from "./session.ts"
 import type { SessionUser } from "./sessionUser.ts"
 import { StoreCheckpoints, storedId } from "./storeCheckpoints.ts"
 import { StoreWaiters } from "./storeWaiters.ts"
-
-/** A watcher asks for hints for this many poll intervals, so that one late poll does not let them lapse. */
-const watchedPolls = 3
 
 export class StoreBackend<A> implements Backend<A, StoreError>, SessionUser {
   readonly config: Config

@@ -5,7 +5,7 @@ import type { Refusal } from "./protocol.ts"
 
 type Tag = StoreError["reason"]["_tag"]
 
-const advice: Record<Tag, string> = {
+const usualAdvice: Record<Tag, string> = {
   Unavailable: "Nothing changed, so it is safe to try again.",
   OutcomeUnknown: "The change was applied once or not at all. Inspect the primitive before repeating it.",
   Missing: "Treat the work as unfinished.",
@@ -19,12 +19,27 @@ const advice: Record<Tag, string> = {
 const describeCause = (cause: unknown): string =>
   cause === undefined ? "" : ` (${quote(cause instanceof Error ? cause.message : JSON.stringify(cause))})`
 
-/** `what` says what happened, with no full stop. The tag's advice follows it. */
-export const storeError = (tag: Tag, primitive: string | undefined, what: string, cause?: unknown): StoreError => {
-  const message = `${what}${describeCause(cause)}. ${advice[tag]}`
+interface Explanation {
+  /** What happened, with no full stop. */
+  readonly what: string
+  readonly cause?: unknown
+  /** What follows from that, as whole sentences. */
+  readonly advice: string
+}
+
+export const storeErrorAdvising = (
+  tag: Tag,
+  primitive: string | undefined,
+  { advice, cause, what }: Explanation
+): StoreError => {
+  const message = `${what}${describeCause(cause)}. ${advice}`
   const reason = cause === undefined ? { _tag: tag, message } : { _tag: tag, message, cause }
   return new StoreError({ primitive, reason })
 }
+
+/** `what` says what happened, with no full stop. The tag's usual advice follows it. */
+export const storeError = (tag: Tag, primitive: string | undefined, what: string, cause?: unknown): StoreError =>
+  storeErrorAdvising(tag, primitive, { what, cause, advice: usualAdvice[tag] })
 
 export const isMissing = (error: StoreError): boolean => error.reason._tag === "Missing"
 

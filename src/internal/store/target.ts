@@ -23,6 +23,8 @@ export const roles = {
   batchHandle: { expects: "batch", keepsStateAlive: true, staysToCheck: "if waits depend on it" },
   /** All of a process's attempts on one batch, and its changes to that batch's jobs. */
   jobs: { expects: "batch", keepsStateAlive: true, staysToCheck: "always" },
+  /** One listing of a batch's jobs, one read of its data, or one watcher of its progress. */
+  batchReader: { expects: "batch", keepsStateAlive: true, staysToCheck: "never" },
   step: { expects: "batch", keepsStateAlive: true, staysToCheck: "never" },
   /** Those who inspect one name, or remove it, at the same time. */
   operator: { expects: "either", keepsStateAlive: false, staysToCheck: "never", sharesCalls: true }

@@ -1,0 +1,122 @@
+/**
+ * `batch.openRetry`. The retry is created in a state in which it cannot end, is filled with the old batch's jobs, and is
+ * only then let go. Every step can be repeated, so any number of callers can do this at once, or after another has died.
+ */
+import * as Effect from "effect/Effect"
+import type * as Scope from "effect/Scope"
+import type { StoreError } from "../../Errors.ts"
+import type { CopiedJob, ListedJob, Retry, RetryStatus } from "../store/batchProtocol.ts"
+import { join } from "../store/join.ts"
+import { checkName } from "../store/names.ts"
+import type { Session } from "../store/session.ts"
+import { storeError, storeErrorAdvising } from "../store/storeErrors.ts"
+import { quote } from "../text.ts"
+import { keepData } from "./batchData.ts"
+import { batchTitle } from "./batchErrors.ts"
+import { Listing } from "./listing.ts"
+import { type OpenedBatch, withSettings } from "./openBatch.ts"
+import { onStoreClock, watch } from "./reading.ts"
+import { transactionsFor } from "./transactions.ts"
+
+type Ready = Extract<RetryStatus, { _tag: "Ready" }>
+
+const refusals: Record<Extract<RetryStatus, { _tag: "Refused" }>["why"], string> = {
+  plain: "only a defined batch can be retried",
+  open: "it has not ended, so it cannot be retried",
+  succeeded: "it has succeeded, so there is nothing to retry",
+  lost: "the store has lost some of its changes, so a retry could miss jobs or repeat them"
+}
+
+/** Waits until the old batch's jobs cannot change any more. A `transact` can still commit just after a `cancel`. */
+const awaitReady = Effect.fnUntraced(function* (old: Session): Effect.fn.Return<Ready, StoreError, Scope.Scope> {
+  const watcher = yield* watch(old)
+  while (true) {
+    watcher.beginRead()
+    const status = yield* watcher.session.submit(["retryStatus"])
+    if (status._tag === "Ready") return status
+    if (status._tag === "Refused") return yield* storeError("InvalidInput", old.target.title, refusals[status.why])
+    yield* onStoreClock(old.client, Effect.timeoutOption(watcher.awaitChange, status.atMostMillis))
+  }
+}, Effect.scoped)
+
+/** A second retry would run the jobs again that the first has completed. */
+const retryIsGone = (old: OpenedBatch, { name }: Retry): StoreError =>
+  storeErrorAdvising("Missing", old.session.target.title, {
+    what: `its retry ${quote(name)} was removed or has expired`,
+    advice: "A batch has only one retry."
+  })
+
+/** The first batch of a series counts as number 1, and has no number in its name. */
+const nextInSeries = ({ session, settings }: OpenedBatch): { readonly name: string; readonly number: number } => {
+  const { name } = session.target
+  if (settings.retryOf === undefined) return { name: `${name}#2`, number: 2 }
+  const number = settings.retryOf.number + 1
+  return { name: `${name.slice(0, name.lastIndexOf("#"))}#${number}`, number }
+}
+
+/** Creates the retry or joins it. One that the old batch has `recorded` is never created again. */
+const joinRetry = Effect.fnUntraced(function* (
+  old: OpenedBatch,
+  data: string | undefined,
+  recorded: Retry | undefined
+): Effect.fn.Return<OpenedBatch, StoreError, Scope.Scope> {
+  const { name, number } = nextInSeries(old)
+  yield* checkName("openRetry: the name of the retry", name)
+  const retryOf = { instance: old.session.instance, number }
+  const joining = join<void>(old.session.client, {
+    name,
+    config: { ...old.handle.config, name, title: batchTitle(name) },
+    size: 0,
+    options: { create: recorded === undefined },
+    batch: { meta: { ...old.settings, retryOf }, data, findDifference: () => undefined }
+  })
+  const retry = yield* Effect.flatMap(joining, withSettings)
+  if (recorded !== undefined && recorded.instance !== retry.session.instance) return yield* retryIsGone(old, recorded)
+  if (retry.settings.retryOf?.instance !== retryOf.instance) {
+    return yield* storeErrorAdvising("Mismatch", batchTitle(name), {
+      what: `it is not the retry of ${quote(old.session.target.name)}, which needs this name`,
+      advice: "Remove it first."
+    })
+  }
+  keepData(retry.session, data)
+  return retry
+})
+
+const toCopy = ({ key, state, value }: ListedJob): CopiedJob => ({ key, isSucceeded: state === "succeeded", value })
+
+/** Values are copied as text, so those that no longer decode are kept too. */
+const copyJobs = Effect.fnUntraced(function* (old: Session, retry: Session): Effect.fn.Return<void, StoreError> {
+  const listing = new Listing(old)
+  // A copy of no jobs only asks whether another caller has completed the copy.
+  let isCopying = yield* retry.submit(["copyJobs", []])
+  while (isCopying && !listing.isComplete) {
+    const jobs = yield* listing.readPage()
+    if (jobs.length > 0) isCopying = yield* retry.submit(["copyJobs", jobs.map(toCopy)])
+  }
+})
+
+/** `data` is the text of the old batch's data. */
+export const openRetry = Effect.fnUntraced(function* (
+  old: OpenedBatch,
+  data: string | undefined
+): Effect.fn.Return<OpenedBatch, StoreError, Scope.Scope> {
+  yield* transactionsFor("openRetry", old.session.client, false)
+  const ready = yield* awaitReady(old.session)
+  const retry = yield* joinRetry(old, data, ready.retry)
+  // One session makes all writes to the retry, so `endCopy` fails if the store has lost any of the earlier ones.
+  const { session } = retry
+  yield* copyJobs(old.session, session)
+
+  // A loss of writes ends a copy too, and an incomplete copy must not be recorded. `report` fails after a loss.
+  if (ready.retry === undefined) yield* retry.handle.backend.report()
+
+  const recorded = yield* old.session.submit(["recordRetry", { name: session.target.name, instance: session.instance }])
+  if (recorded.instance !== session.instance) {
+    // Since `awaitReady`, another caller's retry has come and gone.
+    yield* session.submit(["remove"])
+    return yield* retryIsGone(old, recorded)
+  }
+  if (ready.isSealed) yield* session.submit(["seal"])
+  yield* session.submit(["endCopy"])
+  return retry
+})
