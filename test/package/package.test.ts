@@ -51,7 +51,13 @@ describe("the packed package", () => {
   })
 
   it("has the public API that api.txt lists", async () => {
-    const reexported = ["internal/threads/workers", "internal/store/storeService", "internal/store/batchTypes"]
+    const reexported = [
+      "internal/threads/workers",
+      "internal/store/storeService",
+      "internal/store/batchTypes",
+      "internal/batch/plainTypes",
+      "internal/batch/definedTypes"
+    ]
     const declarations = ["index", ...modules, ...reexported].map((name) => {
       const text = readFileSync(join(folder, `node_modules/effect-barriers/dist/${name}.d.ts`), "utf8")
       // Comments, imports, and the base classes that Effect generates for errors.
