@@ -18,7 +18,8 @@ import { Handle } from "./internal/core/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
- * A checkpoint increments now and decrements when it settles. If the event is set by then, nothing happens.
+ * The event is _set_ when its count is zero. Taking a checkpoint adds one to the count, and settling it takes one off,
+ * unless the event is already set.
  *
  * A reset clears failures and a cancellation. Waiters stay parked across a reset to a count above zero, and
  * checkpoints from before a reset do not count after it. `E` is the back end's error.

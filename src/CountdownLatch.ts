@@ -18,7 +18,7 @@ import { Handle } from "./internal/core/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
- * A checkpoint is one count-down, made when it settles, and is never refused. Once the latch is open its outcome is
+ * Each checkpoint counts down once, when it settles. Taking a checkpoint is never refused. Once the latch is open its outcome is
  * final. `E` is the back end's error.
  */
 export interface CountdownLatch<out E = never> extends Counting<never, E> {

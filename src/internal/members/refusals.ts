@@ -14,7 +14,7 @@ import { warn } from "../core/warnings.ts"
 /** Turns a refusing verdict into the primitive's own error. */
 export type Refuse<Refusal> = (verdict: Verdict) => Effect.Effect<never, Refusal>
 
-/** The same refusals, of which the first that ends a fiber is logged. */
+/** Wraps `refuse`, to warn if a fiber ends with the refusal as its error. It warns at most once for each handle. */
 export const loggedIfUnhandled = <Refusal>(config: Config, refuse: Refuse<Refusal>): Refuse<Refusal> => {
   /** The latest refusal of each fiber, so that a fiber that is refused again and again gets one observer. */
   const latest = new WeakMap<AnyFiber, Refusal>()

@@ -17,10 +17,16 @@ import { overdueMillis } from "./loan.ts"
 import { isConflict, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 
 const longestBackoffMillis = 500
-/** After one BEGIN without an answer the next gets longer, in case the database is slow. It cannot be interrupted. */
+/**
+ * The time limit for BEGIN once one has gone unanswered, in case the database is only slow. The limit stays short
+ * because a fiber cannot be interrupted during BEGIN.
+ */
 const longestBeginMillis = 5000
 
-/** Inside a finishing step's transaction, the instance of the step's batch. */
+/**
+ * Inside a finishing step's transaction, the instance of the step's batch. With it the store refuses a step that
+ * removes its own batch, since that step could not commit.
+ */
 export const InstanceOfStep: Context.Reference<string | undefined> = /* @__PURE__ */ Context.Reference<
   string | undefined
 >("effect-barriers/sql/InstanceOfStep", { defaultValue: () => undefined })
@@ -32,9 +38,11 @@ const failureOf = <E>(
 ): Effect.Effect<void, E | StoreError> => {
   const outcomeUnknown = (reason?: Error): StoreError =>
     storeError("OutcomeUnknown", title, "COMMIT got no answer. Another attempt is safe", reason)
+  // The client has reported neither a commit nor an error.
   if (cause.reasons.length === 0) return outcomeUnknown()
 
   const error = Cause.squash(cause)
+  // Being superseded is no failure. The caller can tell, because `onCommit` was not called.
   if (error === superseded) return Effect.void
   // This is the work's own failure, an interruption, or a `StoreError` of `addReceipt`.
   if (stage === "work" || !isSqlError(error)) return Effect.failCause(cause as Cause.Cause<E | StoreError>)
@@ -66,8 +74,8 @@ export const makeCommitOnce = (
 
       const wasBeginSilent = outcome.stage === "begin" && outcome.wasSilent
       giveUpAt ??= performance.now() + outageMillis
-      const mayPass = wasBeginSilent || isConflict(dialect, outcome.cause)
-      if (!mayPass || performance.now() >= giveUpAt) return yield* failureOf<E>(title, outcome)
+      const mayBeTemporary = wasBeginSilent || isConflict(dialect, outcome.cause)
+      if (!mayBeTemporary || performance.now() >= giveUpAt) return yield* failureOf<E>(title, outcome)
 
       if (wasBeginSilent) beginMillis = longestBeginMillis
       const backoffMillis = Math.random() * Math.min(longestBackoffMillis, 2 ** tryNumber)
@@ -96,7 +104,8 @@ export const makeObjection =
     if (transactionOf(sql, context) !== undefined) return "it cannot run inside a transaction"
     const callersClient = Context.getOrUndefined(context, SqlClient)
     const isAnotherClient = callersClient !== undefined && callersClient.transactionService !== sql.transactionService
-    // The statements of another client would commit one by one, and again for each duplicate.
+    // Statements on another client are outside the store's transaction and would not roll back. A job that is delivered
+    // twice would commit them twice.
     if (commits && isAnotherClient) return "the caller's SqlClient is not the store's. Provide one client to both"
     return undefined
   }

@@ -1,6 +1,7 @@
 /**
- * Asks now and then whether the store's connection still reaches a primary. A request would find that out, but a
- * process that only consumes a topic sends none, and would go on asking a server that has been left behind what is due.
+ * Asks now and then whether the store's connection still reaches a primary. A write would find that out. But a
+ * process that only consumes a topic just reads which batches are due, so after a failover it would keep reading from
+ * the old server.
  */
 import * as Effect from "effect/Effect"
 import { type Database, useForItself } from "./database.ts"
@@ -18,6 +19,7 @@ export const checkHealthForever = Effect.fnUntraced(function* (database: Databas
   while (true) {
     const asking = useForItself(database, (run) => run(readIsReadOnly, {}))
     const [isReadOnly] = yield* Effect.orElseSucceed(asking, () => [])
+    // Destroying a lent connection would fail the request that is using it, so only the idle ones go.
     if (isReadOnly) database.connections.distrust(({ isLent }) => !isLent)
     yield* Effect.sleep(intervalMillis)
   }

@@ -19,9 +19,9 @@ const awaitRequests = Effect.fnUntraced(function* (client: Client, deadline: num
 
 const close = Effect.fnUntraced(function* (client: Client) {
   const deadline = performance.now() + closingMillis
-  // Check-ins that nobody awaits get a moment to reach the store.
+  // Requests that are under way get a moment to reach the store, since nobody may be awaiting them.
   yield* awaitRequests(client, deadline)
-  // What is still held then fails, and the store gets a moment to hear of that.
+  // Each session gives up its lease, which fails the checkpoints under it. The store gets a moment to hear of that.
   for (const active of client.allActive()) active.release()
   yield* awaitRequests(client, deadline)
   client.isClosed = true

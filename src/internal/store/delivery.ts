@@ -12,7 +12,7 @@ import type { Link, Tick, Watched } from "./link.ts"
 import { LiveCopy } from "./liveCopy.ts"
 import type { Copy, Undelivered } from "./protocol.ts"
 
-/** Even a command that is sent just before `outageLimit` gets this long. */
+/** A copy that was sent just before `outageLimit` passed still has this long to be answered. */
 const shortestWaitMillis = 250
 const firstBackoffMillis = 20
 const longestBackoffMillis = 1000
@@ -77,6 +77,8 @@ export class Delivery<Reply> implements Watched {
 
   onTick(tick: Tick): void {
     const { now, repliedDeliveryStartedAt, stalledMillis } = tick
+    // If an older delivery has got its reply, this one is only waiting its turn, so there is no outage yet. Time for
+    // which this process was stalled is no part of an outage either.
     const isQueueMoving = repliedDeliveryStartedAt <= this.startedAt
     this.#outageSince = isQueueMoving ? now : Math.min(now, this.#outageSince + stalledMillis)
     if (this.#copy === undefined) return

@@ -1,6 +1,8 @@
 /**
- * Recognises a worker's error after a pool has carried it to the caller. A pool reports a worker's death as
- * just another error. But if a call fails with the error that the worker's checkpoint had, the worker lived to answer.
+ * Tells failed work from a dead worker. A pool reports both in the same way, by failing the call.
+ *
+ * A worker records the fingerprint of the error that failed its checkpoint. If the call's error has the same
+ * fingerprint, the worker was alive to send that error.
  */
 import * as Cause from "effect/Cause"
 import * as Predicate from "effect/Predicate"
