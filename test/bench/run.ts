@@ -8,7 +8,18 @@ import { join } from "node:path"
 import { root } from "../support/root.ts"
 import { chart, charted } from "./chart.ts"
 
-const suites = ["fibers", "taskGroup", "taskStream", "threads", "redis", "batch", "sql", "statements", "size"]
+const suites = [
+  "fibers",
+  "taskGroup",
+  "taskStream",
+  "threads",
+  "redis",
+  "batch",
+  "batchJobs",
+  "sql",
+  "statements",
+  "size"
+]
 const load = async (suite) => (await import(`./${suite}.ts`)).benchmarks
 const wanted = process.argv.slice(2)
 
