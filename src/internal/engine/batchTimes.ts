@@ -37,6 +37,7 @@ const nextLookAt = (execution: TimedBatch): number => {
   if (execution.isOpen) return Math.min(idleAt(execution), batch.doomed > 0 ? leaseMayEndAt : never)
   if (state.owner !== undefined) return leaseMayEndAt
   if (execution.awaitsAttempts) {
+    // No lease expires before `checkAt`, which is 0 if there is no deadline at all.
     const nextDeadline = state.checkAt > 0 ? state.checkAt : never
     return Math.min(execution.awaitsAttemptsUntil, nextDeadline)
   }

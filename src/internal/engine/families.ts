@@ -27,7 +27,7 @@ const performing =
   ([name, ...args]) =>
     (table as Table)[name](execution, ...args)
 
-/** A batch has the shared operations too. `batchOperations` overrides `pending`, which for a batch lists open jobs. */
+/** A batch has the shared operations too. It has a `join`, a `pending` and a `change` of its own, which replace those. */
 const allBatchOperations = { ...operations, ...batchOperations, ...retryOperations }
 
 export const familyOf = (inputs: Inputs): Family => {

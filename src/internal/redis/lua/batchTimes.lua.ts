@@ -50,6 +50,7 @@ local function next_look_at()
   end
   if has_step_owner() then return lease_may_end_at end
   if awaits_attempts() then
+    -- No lease expires before checkAt, which is 0 if there is no deadline at all.
     local next_deadline = tally.checkAt > 0 and tally.checkAt or ${never}
     return math.min(awaits_attempts_until(), next_deadline)
   end
@@ -58,7 +59,7 @@ local function next_look_at()
 end
 
 -- Whether this request may have brought the look forward, to a time that has not come yet. A repeat of a request must
--- say so again, since the first copy's process may have died before it told the index.
+-- say so again, since the process may have been cut off before it told the index.
 local function may_bring_look_forward(is_write, has_just_ended)
   if is_batch_open() then return is_write and batch.doomed > 0 end
   return (is_write or has_just_ended) and awaits_attempts()
