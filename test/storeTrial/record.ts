@@ -52,6 +52,8 @@ export const makeRecord = () => ({
   ledger: [] as Array<string>,
 
   endedCalls: 0,
+  /** When a call last succeeded, by `performance.now`. `inspect` is left out, since it moves nothing forward. */
+  progressAt: performance.now(),
   openCalls: new Set<{ name: string }>(),
   /** `overtakenBy` is how many of the application's transactions committed while the call was under way. */
   failedCalls: [] as Array<{ name: string; reason: string; message: string; overtakenBy: number }>,
@@ -92,6 +94,7 @@ export const call = <A, E, R>(record: TrialRecord, name: string, effect: Effect.
       Effect.sync(() => {
         record.openCalls.delete(open)
         record.endedCalls++
+        if (Exit.isSuccess(exit) && name !== "inspect") record.progressAt = performance.now()
         if (Exit.isSuccess(exit)) return
         const reason = storeReasonOf(exit.cause)
         if (reason === undefined) return

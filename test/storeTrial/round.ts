@@ -9,8 +9,14 @@ import { makeProcesses, type Process, type Round } from "./processes.ts"
 import { makeRecord, type TrialRecord } from "./record.ts"
 import { serversFor, type SharedPostgres } from "./servers.ts"
 
-/** A limit for hangs only. */
-const hangLimit = "100 seconds"
+/** It is longer than `outageLimit`, and than the longest backoff of a finishing step. */
+const hangMillis = 75_000
+
+/** A round may be slow. It hangs when no call succeeds any more. */
+const failOnHang = (record: TrialRecord) => {
+  const hangs = () => performance.now() - record.progressAt > hangMillis
+  return Effect.andThen(Effect.repeat(Effect.sleep(1000), { until: hangs }), Effect.fail("a hang"))
+}
 
 const recordAbort = (record: TrialRecord, part: string) => (cause: Cause.Cause<unknown>) =>
   Effect.sync(() => record.aborted.push(`${part} ended early with ${String(Cause.squash(cause))}`))
@@ -67,7 +73,7 @@ export const runRound = (plan: Plan, shared: SharedPostgres, loggers: Array<Logg
     const ending = plan.closesInSilence ? fallSilent(round, network) : Effect.void
     // Detached, since a load that hangs may not be interruptible either.
     const load = yield* Effect.forkDetach(Effect.andThen(runLoad(round, network, processes.start("operator")), ending))
-    yield* Effect.catchCause(Effect.timeout(Fiber.join(load), hangLimit), recordAbort(record, "the load"))
+    yield* Effect.catchCause(Effect.raceFirst(Fiber.join(load), failOnHang(record)), recordAbort(record, "the load"))
     // What fails from here on fails because its layer closes.
     const seen: TrialRecord = { ...record, openCalls: new Set(record.openCalls), failedCalls: [...record.failedCalls] }
     load.interruptUnsafe()

@@ -11,8 +11,8 @@ const seeds: Record<Backend, Array<number>> = isSoak
   ? { postgres: upTo(40), redis: upTo(40), sqlite: upTo(20) }
   : { postgres: [1, 3, 6, 9], redis: upTo(lightSeeds), sqlite: [1] }
 
-// A round spends most of its time waiting for a fault to pass.
-vi.setConfig({ maxConcurrency: 6, testTimeout: 180_000 })
+// A light round mostly waits for its fault to pass. Heavy rounds fill the event loop, which all of them share.
+vi.setConfig({ maxConcurrency: isSoak ? 3 : 6, testTimeout: 600_000 })
 
 describe("a store under load, on a bad network", () => {
   let postgres: Awaited<ReturnType<typeof startPostgres>>

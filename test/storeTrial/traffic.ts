@@ -29,6 +29,19 @@ export const watchTraffic = (record: TrialRecord) => {
       .map(([connection]) => connection)
       .filter(({ isAwaitingReply, isSubscriber }) => isAwaitingReply || isSubscriber)
 
+  const countStoreConnections = () => {
+    // A silent connection has to be replaced, so it is not held against the store.
+    const working = heldBy("store").filter(({ isSilent }) => !isSilent)
+    if (working.length <= record.mostStoreConnections) return
+    // The client may have closed some of these already. The proxy reads that in the next turn of the event loop.
+    setImmediate(() =>
+      setImmediate(() => {
+        const open = working.filter(({ isClosedByClient }) => !isClosedByClient)
+        record.mostStoreConnections = Math.max(record.mostStoreConnections, open.length)
+      })
+    )
+  }
+
   return {
     /** The connections on which this user listens or awaits a reply. One that it has reserved and is idle does not show. */
     heldBy,
@@ -37,9 +50,7 @@ export const watchTraffic = (record: TrialRecord) => {
       const user = userOf(statement, connection)
       latest.set(connection, { user, endsTransaction: /^(COMMIT|ROLLBACK)$/.test(statement) })
       if (user === "store") record.storeStatements++
-      // A silent connection has to be replaced, so it is not held against the store.
-      const working = heldBy("store").filter(({ isSilent }) => !isSilent)
-      record.mostStoreConnections = Math.max(record.mostStoreConnections, working.length)
+      countStoreConnections()
       return user
     }
   }

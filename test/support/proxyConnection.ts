@@ -33,7 +33,7 @@ const makeLane = (delay: () => number) => {
 export interface ProxyConnection {
   /** The port of the server that it leads to. */
   readonly port: number
-  /** Whether it has sent Redis's `SUBSCRIBE` or PostgreSQL's `LISTEN`. */
+  /** Whether it has sent Redis's `SUBSCRIBE` or PostgreSQL's `LISTEN`, and no `UNLISTEN` since. */
   isSubscriber: boolean
   isSilent: boolean
   /** Whether the client has had nothing since its latest statement. */
@@ -102,7 +102,8 @@ export const relay = (client: Socket, { delay, faultFor, onCut, port, protocol }
     for (const { statement } of messages) {
       if (statement === undefined || client.destroyed) continue
       connection.isAwaitingReply = true
-      connection.isSubscriber ||= /^(subscribe|listen) /i.test(statement)
+      if (/^(subscribe|listen) /i.test(statement)) connection.isSubscriber = true
+      if (/^unlisten /i.test(statement)) connection.isSubscriber = false
       const fault = faultFor(statement, connection)
       if (fault !== undefined) apply(fault)
     }
