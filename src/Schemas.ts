@@ -37,7 +37,8 @@ const errorSchema = <Instance extends Error, Fields extends Schema.Struct.Fields
 
   const decode = (crossed: Crossing): Instance => {
     const error = new ErrorClass(crossed as Schema.Struct.Type<Fields>)
-    // The message prints each typed error with the stack of its decoding, which would only mislead.
+    // The constructor prints the workers' typed errors into `message`. Decoding has just made those errors, so their
+    // stacks point at the decoder and not at the workers.
     error.message = withoutStacks(error.message)
     return error
   }

@@ -45,7 +45,7 @@ const isCallerInterrupted = (cause: Cause.Cause<unknown>): Effect.Effect<boolean
   return Effect.map(Effect.exit(Effect.interruptible(Effect.void)), Exit.isFailure)
 }
 
-/** A `lastAttempt` function is asked only about the work's own failure. Any other leaves the job open. */
+/** A `lastAttempt` function is asked only about the work's own failure. The store's failure leaves the job open. */
 const isLastAttempt = <E>({ lastAttempt }: AttemptOptions<E>, { ownCause }: Failed<E>): boolean => {
   if (typeof lastAttempt === "boolean") return lastAttempt
   if (ownCause === undefined) return false
@@ -66,11 +66,12 @@ const reportFailure = Effect.fnUntraced(function* <A, E, R>(
     yield* attempt.leave(Cause.hasInterruptsOnly(cause) ? undefined : failure)
     return yield* Effect.failCause(cause)
   }
-  const isLast = yield* Effect.exit(Effect.sync(() => isLastAttempt(run, failed)))
-  const telling = attempt.fail(failure, Exit.isSuccess(isLast) && isLast.value)
+  // The caller's `lastAttempt` function may throw. The job then stays open, and the queue gets that defect too.
+  const lastAttemptExit = yield* Effect.exit(Effect.sync(() => isLastAttempt(run, failed)))
+  const telling = attempt.fail(failure, Exit.isSuccess(lastAttemptExit) && lastAttemptExit.value)
   // The queue gets the work's error whatever the store says, so a store that fails here is only logged.
   yield* Effect.catch(telling, (error) => Effect.logWarning(error.message))
-  return yield* Effect.failCause(Exit.isSuccess(isLast) ? cause : Cause.combine(cause, isLast.cause))
+  return yield* Effect.failCause(Exit.isSuccess(lastAttemptExit) ? cause : Cause.combine(cause, lastAttemptExit.cause))
 })
 
 /** Uninterruptible, apart from what it passes to `restore`, so that an attempt that has started is always ended. */
@@ -90,12 +91,15 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
       return Result.succeed(end.value)
     }
     case "Succeeded": {
-      const state = yield* restore(attempt.finish("succeeded", undefined, end.text))
-      return state === "open" ? Result.succeed(end.value) : yield* skip(job, { _tag: "NotOpen", state })
+      const stateBefore = yield* restore(attempt.finish("succeeded", undefined, end.text))
+      return stateBefore === "open"
+        ? Result.succeed(end.value)
+        : yield* skip(job, { _tag: "NotOpen", state: stateBefore })
     }
     case "RolledBack": {
       const state = yield* restore(attempt.finish("interrupted"))
       if (state !== "open") return yield* skip(job, { _tag: "NotOpen", state })
+      // The receipt was refused, yet the store knows of no settlement or stop. Fail, so that the queue delivers again.
       const what = "the transaction was rolled back, and its job is still open"
       return yield* storeError("Unavailable", batchTitle(job.batch), what)
     }

@@ -1,12 +1,14 @@
 /**
- * The rules of `Batch`, which the stores need without that module. The count is of the open jobs, `initial` of all
- * jobs, and a checkpoint is one attempt. A batch is waiting, also at zero, until it is halted, and that is final.
+ * The rules of a batch. They are not in `Batch.ts`, so that the stores can use them without importing that module.
+ *
+ * `tally.count` is the number of open jobs, `tally.initial` is the number of all jobs, and a checkpoint is one attempt.
+ * A batch is waiting, even with no open job, until it is halted. A halt is final.
  */
 import { counterRules } from "./counterRules.ts"
 import type { Change, Rules } from "./rules.ts"
 import { broken, cancelled, notHalted, sealed } from "./tally.ts"
 
-/** Ends the batch, with the amount as its `Tally.halt`. Unless that is `sealed`, running attempts are stopped too. */
+/** Ends the batch, and sets `tally.halt` to `how`. Unless `how` is `sealed`, running attempts are stopped too. */
 export const halt: Change = (tally, _config, how) => {
   if (how !== sealed) tally.stops++
   tally.halt = how
@@ -20,13 +22,13 @@ export const addJobs: Change = (tally, _config, jobs) => {
   return "ok"
 }
 
-/** Jobs that a transaction added while the batch was being stopped. */
+/** Jobs that a transaction added while the batch was being stopped. They never run, so only the total grows. */
 export const addStoppedJobs: Change = (tally, _config, jobs) => {
   tally.initial += jobs
   return "ok"
 }
 
-/** The amount is 1 if the job failed. */
+/** `failed` is 1 if the job failed, and 0 if it succeeded. */
 export const countSettledJob: Change = (tally, _config, failed) => {
   tally.count--
   tally.failed += failed
@@ -39,6 +41,7 @@ export const settleJob: Change = (tally, config, failed) => {
   return failed === 1 && config.onFailure === "failFast" ? halt(tally, config, broken) : "ok"
 }
 
+/** For a batch that is abandoned: one failure for each open job, or one for the missing seal if no job is open. */
 export const addFailures: Change = (tally, _config, failures) => {
   tally.failed += failures
   return "ok"
@@ -58,6 +61,6 @@ export const batchRules: Rules = {
     return "ok"
   },
   announces: (before, after) => after.halt !== before.halt,
-  // A batch with no running attempt is not stalled: its jobs may be in a queue. If not, `idleLimit` ends it.
+  // A batch with no running attempt is not stalled: its jobs may be in a queue. `idleLimit` catches lost jobs.
   stall: undefined
 }

@@ -35,7 +35,7 @@ export interface Write {
 export interface StoredSummary {
   readonly row: NameRow
   readonly comparableState: string
-  /** The expiry that the engine asked for. That of `row` can be later, by up to the slack. */
+  /** The expiry that the engine asked for. `row.expiresAt` can be later: see `expiryToStore`. */
   readonly wantedExpiry: number
   readonly fence: FenceState | undefined
 }
@@ -85,7 +85,7 @@ const expiryToStore = ({ before, request, state }: Outcome): number => {
   return state.expiresAt + slack
 }
 
-/** Putting a look off is not worth a write: a look that comes too early costs one request, which sets the next. */
+/** A later `lookAt` is not worth a write. A look that comes too early costs one request, which corrects `lookAt`. */
 const lookToStore = ({ now, state }: Outcome, stored: number): number => {
   const wanted = state.batch?.lookAt ?? never
   const isOnlyPutOff = now < stored && stored <= wanted && wanted !== never

@@ -14,15 +14,19 @@ export const addLimit = 2000
 export const textLimit = 16_384
 /** A page of jobs ends at this many jobs, or soon after this many bytes. */
 export const pageLimit = { jobs: 500, bytes: 262_144 } as const
-/** How long the look at a batch is put off when a consumer's definition does not match the batch. */
+/** How long a topic's consumers leave a due batch alone, after one whose definition does not match it has tried. */
 export const mismatchPauseMillis = 1000
 /** How many names `Server.due` yields at once. */
 export const dueLimit = 64
 /** A finishing step that fails is tried again after `first`, then after twice as long each time, up to `longest`. */
 export const stepBackoffMillis = { first: 200, longest: 60_000 } as const
-/** A time that never comes, and that Redis takes for an expiry. */
+/** Stands for never, in milliseconds since 1970: about the year 4800. Unlike `Infinity`, it is a valid Redis expiry. */
 export const never = 9e13
-/** An open job's `order` is this times the milliseconds from the batch's creation to the job's, and so tells its age. */
+/**
+ * Open jobs are sorted by a stored number, `order`, which also tells a job's age. It is the batch's age in milliseconds
+ * when the job is added, times this, or the previous `order` plus 1 if that is more. So this many jobs can be added in
+ * one millisecond before their ages are off.
+ */
 export const ordersPerMilli = 1024
 
 export const lostJobMessage =
@@ -85,8 +89,12 @@ export interface Retry {
 }
 
 export type RetryStatus =
+  /** The batch has no definition, has not ended, has succeeded, or has had writes lost by the store. */
   | { readonly _tag: "Refused"; readonly why: "plain" | "open" | "succeeded" | "lost" }
-  /** The finishing step could not start yet. It is worth asking again after `atMostMillis`, if no hint comes before. */
+  /**
+   * The batch has ended, but an attempt is still live or a transaction holds the fence. It is worth asking again after
+   * `atMostMillis`, if no hint comes before.
+   */
   | { readonly _tag: "Waiting"; readonly atMostMillis: number }
   /** The batch's jobs cannot change any more. `retry` is what `recordRetry` has recorded. */
   | { readonly _tag: "Ready"; readonly isSealed: boolean; readonly retry?: Retry | undefined }
@@ -112,8 +120,8 @@ export interface Details {
 
 export interface BatchOperations {
   /**
-   * Yields the places in `keys` of the jobs that have settled. A batch that has finished yields `"finished"` if a key is
-   * new, and one that was stopped yields its report.
+   * Adds the new keys, and yields the indexes in `keys` of the jobs that have settled already. A batch that has
+   * finished yields `"finished"` if a key is new, and one that was stopped yields its report.
    */
   add(keys: ReadonlyArray<string>): ReadonlyArray<number> | "finished" | Report
   seal(): null
@@ -133,7 +141,10 @@ export interface BatchOperations {
   data(): string | null
   progress(): Progress
   details(): Details
-  /** Puts the finishing step under the lease, if the step is due and no attempt is to be waited for. */
+  /**
+   * Puts the finishing step under the lease, if the step is due. Attempts can outlive their batch's end, and the step
+   * does not start while one is live, for up to `idleLimit`.
+   */
   startStep(topic: string, definition?: Definition): boolean | "other topic" | "mismatch"
   /** `held` is the lease that the step was started under. A success counts even if that lease has expired. */
   finishStep(held: string, end: StepEnd): null
@@ -147,7 +158,7 @@ export interface BatchOperations {
    * `false`, and does nothing, if the copy is over.
    */
   copyJobs(jobs: ReadonlyArray<CopiedJob>): boolean
-  /** Lets a retry end. A `cancel` or a `"failFast"` failure that came during the copy takes effect here. */
+  /** Ends the copy, so the retry can end. A `cancel` or a `"failFast"` failure during the copy takes effect here. */
   endCopy(): null
 }
 

@@ -7,14 +7,16 @@ import type { Copy } from "./protocol.ts"
 
 /** The command that a copy has sent, and that has no answer yet. */
 interface Command {
+  /** By `performance.now`. */
   readonly sentAt: number
-  /** `sentAt`, or the latest time at which there was another reason than silence for the lack of an answer. */
+  /** Silence counts from here. It starts at `sentAt`, and moves on while the queue moves or this process is stalled. */
   quietSince: number
 }
 
 export class LiveCopy implements Copy {
   /** By this machine's wall clock. */
   readonly madeAt: number = Date.now()
+  /** `madeAt` by the store's clock. */
   readonly sentAt: number
   isSilent = false
   /** Whether the server has sent a command that can change the store. */
@@ -53,10 +55,11 @@ export class LiveCopy implements Copy {
     this.#command = undefined
   }
 
-  /** Takes the tick in, and returns how long the copy has been silent. One that waits in this process is not silent. */
+  /** Updates `quietSince`, and returns how long the copy has been silent, or `undefined` if it has no command out. */
   silentMillisAt({ answeredCommandSentAt, now, stalledMillis }: Tick): number | undefined {
     const command = this.#command
     if (command === undefined) return undefined
+    // A command that was sent no later than this one has just been answered, so this one may only be queued behind it.
     const isQueueMoving = answeredCommandSentAt <= command.sentAt
     command.quietSince = isQueueMoving ? now : Math.min(now, command.quietSince + stalledMillis)
     return now - command.quietSince

@@ -13,12 +13,12 @@ const sessions = new PerClient<Session>()
 
 /**
  * The session for everyone who asks this `question` about the target. Submit to it at once, since it is shared only
- * while it is busy. The target's role must be one that `sharesCalls`.
+ * while it is active. The target's role must be one that `sharesCalls`.
  */
 export const lookUpSession = (client: Client, question: string, target: Target): Session => {
   const key = JSON.stringify([question, target.name, target.title, target.instance])
-  const busy = sessions.get(client, key)
-  if (busy !== undefined) return busy
+  const active = sessions.get(client, key)
+  if (active !== undefined) return active
   const session = new Session(client, target)
   session.onActiveChanged = (isActive) => sessions.offerWhile(isActive, client, key, session)
   return session

@@ -112,7 +112,8 @@ export const commit = (
 ): Update => {
   const writer = new EntryWriter(shared)
   return shared.tally.update((before, after) => {
-    // `lastSettled` is about to be replaced, so the voucher must show that settlement. See `vouchers.ts`.
+    // The previous change settled a shared checkpoint, and `lastSettled` may be the only sign of that. Confirm the
+    // checkpoint's voucher before that sign is cleared. See `vouchers.ts`.
     if (before.lastSettled !== noCheckpoint) {
       shared.vouchers.confirm(before.lastSettled)
       after.lastSettled = noCheckpoint

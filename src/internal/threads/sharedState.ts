@@ -1,5 +1,5 @@
 /**
- * One primitive's state in shared memory. Raise `layoutVersion` when this or a handle changes.
+ * One primitive's state in shared memory. Raise `layoutVersion` when this layout or the handle data changes.
  *
  * Its own memory, of under 2 kB, has all that it needs while nothing goes wrong:
  *
@@ -13,7 +13,8 @@
  *
  * Its annex has more frames for `tally`, then `texts`, then `badEndings`.
  *
- * - An entry of a ring is complete before the tally that refers to it becomes current. An entry that is overwritten can
+ * - An entry of a ring is complete before the tally that refers to it becomes current.
+ * - A waiter that finds a bad ending overwritten cannot learn its own outcome, and fails. So an overwritten entry can
  *   turn a success into a failure, never the reverse.
  * - A thread can be terminated between a change and its signal. `supervise` then signals in its place.
  */

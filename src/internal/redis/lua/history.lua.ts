@@ -17,7 +17,8 @@ local function reason_json()
   return call('HGET', STATE, 'reason') or 'null'
 end
 
--- The first member to leave a barrier, as an object that may have a label.
+-- The first member to leave a barrier, as an object that may have a label. extra has the state's fields that
+-- version 1.0.0 lacks. A member that left through that version is LEFT_UNRECORDED, and its label is unknown.
 local function leaver_json()
   if extra.left == LEFT_UNRECORDED then return '{}' end
   return extra.left == LEFT_RECORDED and call('HGET', STATE, 'leaver') or 'null'
