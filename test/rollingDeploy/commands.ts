@@ -1,5 +1,5 @@
-/** What a test can have a process do. It uses only what version 1.1.0 has, and takes and yields plain data. */
-import { Cause, Effect, Option, Result, Stream } from "effect"
+/** What a test can have a process do. It takes and yields plain data. Version 1.1.0 has all but `definedCommands`. */
+import { Cause, Effect, Option, Result, Schema, Stream } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { SqlClient } from "effect/sql/SqlClient"
@@ -49,6 +49,27 @@ const batchCommands = {
       yield* Effect.repeat(Effect.sleep(10), { until: () => tries >= 2 })
     }),
   summariesOf: (prefix: string) => Effect.sync(() => summaries.filter(({ name }) => name.startsWith(prefix)))
+}
+
+/** `Reflect.get`, since the bundler warns of a name that version 1.1.0 does not export. */
+const definitionOf = (topic: string) => {
+  const define: typeof Batch.define = Reflect.get(Batch, "define")
+  return define({ topic, data: Schema.String, success: Schema.String })
+}
+
+const definedCommands = {
+  produceDefined: Effect.fnUntraced(function* (topic: string, name: string, keys: Array<string>) {
+    const batch = yield* definitionOf(topic).open(name, { data: `data of ${name}` })
+    yield* batch.add(keys)
+    yield* batch.seal
+  }),
+  /** The job's value is the batch's data. */
+  succeedDefined: (topic: string, job: Batch.Job) =>
+    Effect.map(definitionOf(topic).run(job, Effect.succeed, last), outcomeOf),
+  jobsOfDefined: (topic: string, name: string) =>
+    Effect.flatMap(definitionOf(topic).open(name, { create: false }), (batch) => Stream.runCollect(batch.jobs())),
+  consumeDefined: (topic: string) =>
+    inBackground(definitionOf(topic).onFinish(({ batch: _batch, data: _data, ...summary }) => remember(summary)))
 }
 
 const sqlCommands = {
@@ -106,4 +127,10 @@ const operatorCommands = {
   remove: (name: string) => Distributed.remove(name)
 }
 
-export const commands = { ...batchCommands, ...sqlCommands, ...primitiveCommands, ...operatorCommands }
+export const commands = {
+  ...batchCommands,
+  ...definedCommands,
+  ...sqlCommands,
+  ...primitiveCommands,
+  ...operatorCommands
+}

@@ -142,6 +142,44 @@ describe.runIf(hasReleases)("a process on version 1.1.0 and one on this version"
       expect(await first.list()).not.toContain("removed")
     })
 
+    const bySide = () =>
+      firstSide === "released" ? { released: first, current: second } : { released: second, current: first }
+
+    it("leave a defined batch to this version: 1.1.0 refuses it, and still starts beside it", async () => {
+      const { current } = bySide()
+      const job = { batch: "defined", key: "a" }
+      await current.produceDefined("kept", job.batch, [job.key])
+      const released = await startAnother("released")
+      try {
+        const refused = /StoreError.*format/s
+        await expect(released.produce(job.batch, ["b"])).rejects.toThrow(refused)
+        await expect(released.succeed(job)).rejects.toThrow(refused)
+        await expect(released.cancel(job.batch, "by mistake")).rejects.toThrow(refused)
+        await expect(released.inspect(job.batch)).rejects.toThrow(refused)
+        if (hasSql) await expect(released.transact(job)).rejects.toThrow(refused)
+        await released.produce("beside defined", ["a"])
+        expect(await released.list()).toContain("beside defined")
+      } finally {
+        released.kill()
+      }
+      expect(await current.succeedDefined("kept", job)).toBe("counted")
+      const jobs = await current.jobsOfDefined("kept", job.batch)
+      expect(jobs).toEqual([{ key: "a", state: "succeeded", value: "data of defined" }])
+    })
+
+    it("run the step of a plain batch on 1.1.0, although 70 defined batches of its topic were due first", async () => {
+      const { current, released } = bySide()
+      const names = range(70).map((index) => `crowd ${index}`)
+      await Promise.all(names.map((name) => current.produceDefined("crowd", name, [])))
+      await released.consume("crowd")
+      await released.produce("crowded out", [], { topic: "crowd" })
+      await soon(() => released.summariesOf("crowd"), [{ name: "crowded out" }])
+
+      await current.consumeDefined("crowd")
+      await soon(() => current.summariesOf("crowd"), { length: names.length })
+      expect((await current.summariesOf("crowd")).map(({ name }) => name).toSorted()).toEqual(names.toSorted())
+    })
+
     it("notice that a process of the other version has died, which had started after both", async () => {
       const job = { batch: "orphaned", key: "a" }
       const doomed = await startAnother(firstSide, 2000)

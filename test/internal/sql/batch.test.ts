@@ -1,11 +1,14 @@
 import { isSoak } from "../../support/soak.ts"
 import { onEachDatabase, startSqlPeer, twoStores } from "../../support/sqlSuite.ts"
 import { batchBehaviour, batchLeases, batchModel } from "../batch/index.ts"
+import { killedRetry } from "../batch/killedRetry.ts"
 
 onEachDatabase((database) => {
   const connect = twoStores(database)
+  const startPeer = (options, ...args) => startSqlPeer(database, options, "batch", ...args)
 
   batchBehaviour(connect)
   batchModel(connect, isSoak ? 300 : 6)
-  batchLeases(connect, (options, ...args) => startSqlPeer(database, options, "batch", ...args))
+  batchLeases(connect, startPeer)
+  killedRetry(connect, startPeer)
 })

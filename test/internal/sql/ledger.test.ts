@@ -6,12 +6,16 @@ import { isSoak } from "../../support/soak.ts"
 import { onEachDatabase, sqlTests, startSqlPeer } from "../../support/sqlSuite.ts"
 import { stepIs, until } from "../batch/tools.ts"
 import { accounts, transferOf } from "./sqlJobs.ts"
+import { valueLedger } from "./valueLedger.ts"
 
 const [rounds, jobsPerFault] = isSoak ? [10, 30] : [1, 10]
 const levels = ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"].map((level) => `BEGIN ISOLATION LEVEL ${level}`)
 
 onEachDatabase((database) => {
   for (const begin of database.isPg ? levels : ["BEGIN IMMEDIATE"]) {
+    // For a job that commits after a cancel, REPEATABLE READ is no different from SERIALIZABLE.
+    if (isSoak || !begin.endsWith("REPEATABLE READ")) valueLedger(database, begin)
+
     const title = `money moves exactly once through duplicates, rollbacks, kills, stalls and restarts: ${begin}`
     sqlTests(database)(title, { lease: 500 }, function* ({ query, settings }) {
       const jobs = (3 * rounds + 1) * jobsPerFault

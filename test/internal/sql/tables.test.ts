@@ -15,6 +15,7 @@ import {
 } from "../../support/helpers.ts"
 import { connectionLost, onEachDatabase, sqlTests } from "../../support/sqlSuite.ts"
 import { assertProgress, consumer, failAttempt, filled, last, labelsOf, until } from "../batch/tools.ts"
+import { definedFixture } from "./definedFixture.ts"
 import { definedRows } from "./definedRows.ts"
 import { schema } from "./schema.ts"
 import { inTheMiddle } from "./transactionTools.ts"
@@ -26,6 +27,7 @@ onEachDatabase((database) => {
   const test = sqlTests(database)
 
   schema(database)
+  definedFixture(database)
   definedRows(database)
 
   const transforms = { transformQueryNames: (name) => `no_${name}`, transformResultNames: (name) => name.toUpperCase() }

@@ -35,8 +35,15 @@ export const inTheMiddle = Effect.fnUntraced(function* (around: (work) => any) {
 export const heldJob = (batch, key, first, options = notLast) =>
   inTheMiddle((held) => Batch.transact(jobOf(batch, key), Effect.andThen(first, held), options))
 
+const plainAttempt = (job, work): Effect.Effect<any, any, any> => Batch.transact(job, work, notLast)
+
 /** A job on PostgreSQL that has run its last statement. Its COMMIT waits in a trigger, until `end`. */
-export const committingJob = Effect.fnUntraced(function* ({ query, settings, sql, write }, batch, key) {
+export const committingJob = Effect.fnUntraced(function* (
+  { query, settings, sql, write },
+  batch,
+  key,
+  attempt = plainAttempt
+) {
   const lock = `hashtext('${settings.prefix}')`
   yield* query(`CREATE FUNCTION @pause() RETURNS trigger LANGUAGE plpgsql
     AS 'BEGIN PERFORM pg_advisory_xact_lock(${lock.replaceAll("'", "''")}); RETURN NULL; END'`)
@@ -49,7 +56,7 @@ export const committingJob = Effect.fnUntraced(function* ({ query, settings, sql
   const work = Effect.andThen(write(key), sql`SELECT pg_backend_pid()`.values).pipe(
     Effect.flatMap((rows: any) => Deferred.succeed(pid, rows[0][0]))
   )
-  const fiber = yield* Effect.forkChild(Batch.transact(jobOf(batch, key), Effect.as(work, key), notLast))
+  const fiber = yield* Effect.forkChild(attempt(jobOf(batch, key), Effect.as(work, key)))
   const waits = query(`SELECT 1 FROM pg_locks WHERE pid = ${yield* Deferred.await(pid)} AND NOT granted`)
   while ((yield* waits).length === 0) yield* Effect.sleep(5)
   return { end: Effect.andThen(pause.end, Fiber.join(fiber)) }
