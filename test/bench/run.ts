@@ -17,6 +17,7 @@ const suites = [
   "batch",
   "batchJobs",
   "sql",
+  "sqlJobs",
   "statements",
   "size"
 ]
