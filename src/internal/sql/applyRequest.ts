@@ -41,6 +41,8 @@ interface Try {
   readonly run: Run
   readonly request: Request
   readonly sentAt: number
+  /** See `Copy.followsUnconfirmed`. */
+  readonly followsUnconfirmed: boolean
 }
 
 type Step<A> = Effect.Effect<A, SqlError | Undelivered>
@@ -60,6 +62,7 @@ const committing = <A>(statement: Effect.Effect<A, SqlError>): Step<A> =>
   )
 
 const applyWithoutLock = Effect.fnUntraced(function* ({
+  followsUnconfirmed,
   request,
   run,
   sentAt,
@@ -78,6 +81,9 @@ const applyWithoutLock = Effect.fnUntraced(function* ({
     const race = yield* committing(sendInOneStatement(settings, run, plan.write))
     return race === "won" ? applied(plan) : needsLock
   }
+  // A commit that is cancelled while it waits for a synchronous standby becomes visible, although the standby lacks it.
+  // The COMMIT of a transaction that has locked a row waits until the standby has everything before it.
+  if (followsUnconfirmed) return needsLock
   if (plan.assumes !== undefined) {
     const [revision] = yield* run(readRevision, { instance: plan.assumes.instance })
     if (revision !== plan.assumes.revision) return needsLock
@@ -156,9 +162,12 @@ export const makeApplyRequest = (database: Database, settings: Settings, hints: 
 
   const apply: ApplyRequest = Effect.fnUntraced(function* (uncut, sentAt, watcher) {
     const request = cutTexts(uncut)
+    const { followsUnconfirmed } = watcher
     let lostRaces = 0
     while (lostRaces < raceLimit) {
-      const result = yield* database.use(watcher, (run) => tryOnce({ settings, run, request, sentAt }))
+      const result = yield* database.use(watcher, (run) =>
+        tryOnce({ settings, run, request, sentAt, followsUnconfirmed })
+      )
       if (result._tag === "LostRace") {
         lostRaces++
         continue

@@ -17,11 +17,6 @@ import { overdueMillis } from "./loan.ts"
 import { isConflict, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 
 const longestBackoffMillis = 500
-/**
- * The time limit for BEGIN once one has gone unanswered, in case the database is only slow. The limit stays short
- * because a fiber cannot be interrupted during BEGIN.
- */
-const longestBeginMillis = 5000
 
 /**
  * Inside a finishing step's transaction, the instance of the step's batch. With it the store refuses a step that
@@ -77,7 +72,9 @@ export const makeCommitOnce = (
       const mayBeTemporary = wasBeginSilent || isConflict(dialect, outcome.cause)
       if (!mayBeTemporary || performance.now() >= giveUpAt) return yield* failureOf<E>(title, outcome)
 
-      if (wasBeginSilent) beginMillis = longestBeginMillis
+      // The next BEGIN gets twice as long, in case the database is slow or PgBouncer has a queue.
+      const millisLeft = Math.max(overdueMillis, giveUpAt - performance.now())
+      if (wasBeginSilent) beginMillis = Math.min(2 * beginMillis, millisLeft)
       const backoffMillis = Math.random() * Math.min(longestBackoffMillis, 2 ** tryNumber)
       yield* restore(onSystemClock(Effect.sleep(backoffMillis)))
     }

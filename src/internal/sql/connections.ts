@@ -137,9 +137,20 @@ export class Connections {
    * pool, it takes another place in that queue: if the spare breaks, one of these places is then close to the front.
    */
   tick(): void {
-    const isApplicationQueueing = this.pool !== undefined && this.pool.stats().pending > this.#reserving.size
-    if (this.hasSpare && isApplicationQueueing && this.#reserving.size < reservingLimit) this.#reserveOne()
+    if (this.#needsAnotherPlace) this.#reserveOne()
     this.#dispatch()
+  }
+
+  get #needsAnotherPlace(): boolean {
+    if (this.pool === undefined || !this.hasSpare) return false
+    const { pending } = this.pool.stats()
+    const places = this.#reserving.size
+    const isApplicationQueueing = pending > places
+    if (isApplicationQueueing) return places < reservingLimit
+    // A multiplexing pool can pick a connection that is in use. The reservation then has that connection to itself, but
+    // waits outside the queue for the application's statements on it, which may never end.
+    const isStuckOutsideQueue = this.#held.size === 0 && pending === 0 && places > 0
+    return isStuckOutsideQueue && places < Math.max(2, this.#limit)
   }
 
   /** A connection that is lent goes back when its loan ends. */

@@ -67,6 +67,7 @@ export const selfWatched = <A>(
       let timer: ReturnType<typeof setTimeout> | undefined
       const watcher = {
         isSilent: false,
+        followsUnconfirmed: false,
         onQueued: (): void => clearTimeout(timer),
         onSent: (): void => {
           clearTimeout(timer)

@@ -22,7 +22,7 @@ export const overdueMillis = 2000
 const cancelMillis = 1000
 
 /** Whoever watches the work for silence. */
-export type Watcher = Pick<Copy, "onSent" | "onQueued" | "isSilent">
+export type Watcher = Pick<Copy, "onSent" | "onQueued" | "isSilent" | "followsUnconfirmed">
 
 const endsWithin = (fiber: Fiber.Fiber<unknown, unknown>, millis: number): Effect.Effect<boolean> =>
   Effect.map(Effect.timeoutOption(Fiber.await(fiber), millis), Option.isSome)
@@ -40,7 +40,8 @@ const freeConnection = Effect.fnUntraced(function* (
   worker.interruptUnsafe()
   // The statement was only slow, or waited for a lock.
   if (yield* endsWithin(worker, cancelMillis)) return
-  connections.distrust((other) => other === held || other.answeredAt < cancelledAt)
+  // Each of the others that is lent has a time limit of its own, which is longer if the server is known to be slow.
+  connections.distrust((other) => other === held || (!other.isLent && other.answeredAt < cancelledAt))
 })
 
 /** The caller must be on the system's clock, since the waits of `freeConnection` inherit its context. */

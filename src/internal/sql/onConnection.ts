@@ -17,20 +17,33 @@ const depthOutsideTransactions = -1
 /** The driver's own client, also if `sql` is a wrapper. The driver's transactions work only on its own connections. */
 export const driverOf = (sql: SqlClient): SqlClient => sql.safe
 
-/** Awaits `commit` to its end, but calls `onInterrupt` if the fiber is interrupted meanwhile. */
-const noticingInterruption = <A, E>(commit: Effect.Effect<A, E>, onInterrupt: () => void): Effect.Effect<A, E> =>
-  Effect.flatMap(Effect.forkDetach(commit, { startImmediately: true }), (fiber) => {
+/** Awaits `statement` to its end, but calls `onInterrupt` if the fiber is interrupted meanwhile. */
+const noticingInterruption = <A, E>(statement: Effect.Effect<A, E>, onInterrupt: () => void): Effect.Effect<A, E> =>
+  Effect.flatMap(Effect.forkDetach(statement, { startImmediately: true }), (fiber) => {
     const noticing = Effect.catchCause(Effect.interruptible(Fiber.await(fiber)), () => Effect.sync(onInterrupt))
     return Effect.andThen(noticing, Fiber.join(fiber))
   })
 
-/** The statements of `effect` use `connection`, up to the COMMIT of its first transaction. */
+/**
+ * The statements of `effect` use `connection`, up to the COMMIT of its first transaction. `onInterrupt` is called if the
+ * fiber is interrupted during BEGIN or COMMIT, which it cannot leave.
+ */
 export const onConnection = <A, E, R>(
   sql: SqlClient,
   connection: Connection,
   effect: Effect.Effect<A, E, R>,
-  onInterruptedCommit: () => void = () => {}
+  onInterrupt: () => void = () => {}
 ): Effect.Effect<A, E, R> => {
+  let hasBegun = false
+  const watchIfBegin = <Rows, Failure>(statement: Effect.Effect<Rows, Failure>): Effect.Effect<Rows, Failure> => {
+    if (hasBegun) return statement
+    hasBegun = true
+    return noticingInterruption(statement, onInterrupt)
+  }
+  // The driver sends BEGIN through one of these two methods.
+  const execute: Connection["execute"] = (...args) => watchIfBegin(connection.execute(...args))
+  const executeUnprepared: Connection["executeUnprepared"] = (...args) =>
+    watchIfBegin(connection.executeUnprepared(...args))
   // This is the method through which the driver sends COMMIT.
   const executeRaw: Connection["executeRaw"] = (text, values) => {
     const statement = connection.executeRaw(text, values)
@@ -38,9 +51,9 @@ export const onConnection = <A, E, R>(
     return Effect.withFiber((fiber) => {
       // The callbacks of `afterCommit` run next, on this fiber. They must find themselves outside any transaction.
       fiber.setContext(Context.omit(sql.transactionService)(fiber.context))
-      return noticingInterruption(statement, onInterruptedCommit)
+      return noticingInterruption(statement, onInterrupt)
     })
   }
-  const watchingCommit: Connection = Object.assign(Object.create(connection), { executeRaw })
-  return Effect.provideService(effect, sql.transactionService, [watchingCommit, depthOutsideTransactions])
+  const watched: Connection = Object.assign(Object.create(connection), { execute, executeRaw, executeUnprepared })
+  return Effect.provideService(effect, sql.transactionService, [watched, depthOutsideTransactions])
 }

@@ -1,5 +1,6 @@
 /** What the client of `@effect/sql-pg` has beyond `SqlClient`. The package is not a dependency, so its types are here. */
 import * as Effect from "effect/Effect"
+import * as Exit from "effect/Exit"
 import type * as Pool from "effect/Pool"
 import type * as Queue from "effect/Queue"
 import type * as Scope from "effect/Scope"
@@ -15,7 +16,6 @@ export interface PgPool {
 }
 
 interface PgClient {
-  readonly config: { readonly maxConnections?: number | undefined }
   readonly poolStats: Effect.Effect<Pool.Stats>
   readonly listen: PgPool["listen"]
 }
@@ -24,12 +24,10 @@ const isPgClient = (sql: SqlClient): sql is SqlClient & PgClient => sql.driver =
 
 /**
  * The client's pool, which replaces a connection that is destroyed. SQLite has none, and neither has the client of
- * `PgClient.makeClient`: it reports a pool of one, but was given no `maxConnections`, and never reconnects.
+ * `PgClient.makeClient`: it never reconnects. Its `poolStats` reports a pool of one, but is a constant.
  */
 export const poolOf = (sql: SqlClient): PgPool | undefined => {
-  if (!isPgClient(sql)) return undefined
+  if (!isPgClient(sql) || Exit.isExit(sql.poolStats)) return undefined
   const stats = (): Pool.Stats => Effect.runSync(sql.poolStats)
-  const size = stats().max
-  if (size === 1 && sql.config.maxConnections === undefined) return undefined
-  return { size, stats, listen: sql.listen }
+  return { size: stats().max, stats, listen: sql.listen }
 }

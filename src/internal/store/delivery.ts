@@ -102,7 +102,7 @@ export class Delivery<Reply> implements Watched {
   }
 
   #sendCopy(): void {
-    const copy = new LiveCopy(this.#link)
+    const copy = new LiveCopy(this.#link, { followsUnconfirmed: this.#mayBeAppliedSince !== undefined })
     this.#copy = copy
     this.#copies++
     copy.run(this.#message.send(copy), (exit) => {

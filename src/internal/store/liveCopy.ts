@@ -18,6 +18,7 @@ export class LiveCopy implements Copy {
   readonly madeAt: number = Date.now()
   /** `madeAt` by the store's clock. */
   readonly sentAt: number
+  readonly followsUnconfirmed: boolean
   isSilent = false
   /** Whether the server has sent a command that can change the store. */
   mayApply = false
@@ -26,8 +27,9 @@ export class LiveCopy implements Copy {
   #command: Command | undefined
   #fiber: Fiber.Fiber<unknown, unknown> | undefined
 
-  constructor(link: Link) {
+  constructor(link: Link, { followsUnconfirmed }: Pick<Copy, "followsUnconfirmed">) {
     this.#link = link
+    this.followsUnconfirmed = followsUnconfirmed
     this.sentAt = this.madeAt + link.clockOffset
   }
 

@@ -245,10 +245,18 @@ export interface Copy {
   readonly onQueued: () => void
   /** Set before an interruption that is due to silence. The server should then replace the copy's connection. */
   readonly isSilent: boolean
+  /** Whether an earlier copy may have been applied, although the store did not confirm that. */
+  readonly followsUnconfirmed: boolean
 }
 
 /** For a request that a server makes itself, which no client times. */
-export const unwatchedCopy: Copy = { sentAt: 0, onSent: () => {}, onQueued: () => {}, isSilent: false }
+export const unwatchedCopy: Copy = {
+  sentAt: 0,
+  onSent: () => {},
+  onQueued: () => {},
+  isSilent: false,
+  followsUnconfirmed: false
+}
 
 /** What a store implements. Copies that wait for a connection get it first come, first served. */
 export interface Server {

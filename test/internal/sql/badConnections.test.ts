@@ -33,6 +33,20 @@ describe("silence", () => {
     }
   )
 
+  test(
+    "a multiplexed connection on which the application waits does not hold the store up",
+    { client: { multiplex: true } },
+    function* ({ proxy, query, settings, sql }) {
+      const latch = yield* Distributed.countdownLatch("latch", 2)
+      yield* until(query(listeners(settings.prefix)), (rows) => rows.length === 2)
+      yield* sql`SELECT 1`
+      proxy.silence()
+      yield* Effect.forkScoped(Effect.ignore(sql`SELECT 1`), { startImmediately: true })
+      yield* latch.countDown
+      assert.strictEqual(yield* latch.count, 1)
+    }
+  )
+
   for (const fault of ["silenceBefore", "silenceAfter"] as const) {
     test(`a change whose statement gets no answer counts once: ${fault}`, {}, function* ({ proxy }) {
       const latch = yield* Distributed.countdownLatch("latch", 3)
