@@ -68,7 +68,10 @@ const rulesOf = (kind: string): Rules => {
   return primitive.rules
 }
 
-/** Checks a constructor's arguments. The `make` that it yields allocates one primitive, or one round, of that size. */
+/**
+ * Checks the arguments of the constructor called `name`. Yields a `Maker`, whose `make` allocates the shared memory for
+ * one primitive, or for one round of a `PoolBarrier`.
+ */
 const maker = (name: string, rules: Rules, size: number, options?: AnyOptions): Effect.Effect<PoolBarrier.Maker> =>
   Effect.sync(() => {
     const operation = `Threads.${name}`
@@ -101,9 +104,12 @@ export const countdownEvent = (
 export const waitGroup = (count: number = 0, options?: CountingOptions): Effect.Effect<WaitGroup.WaitGroup> =>
   Effect.map(maker("waitGroup", WaitGroup.rules, count, options), ({ make }) => WaitGroup.fromHandle(make()))
 
+/** A `ShutdownBarrier`'s count starts at 1, which is its creator's hold. */
+const creatorsHold = 1
+
 /** A `ShutdownBarrier` in shared memory. */
 export const shutdownBarrier = (options?: ShutdownBarrier.Options): Effect.Effect<ShutdownBarrier.ShutdownBarrier> =>
-  Effect.map(maker("shutdownBarrier", ShutdownBarrier.rules, 1, options), ({ make }) =>
+  Effect.map(maker("shutdownBarrier", ShutdownBarrier.rules, creatorsHold, options), ({ make }) =>
     ShutdownBarrier.fromHandle(make())
   )
 
@@ -155,7 +161,10 @@ const attachPrimitive = (parsed: ParsedPrimitive): Shareable => {
   return kinds[kind].fromHandle(connect<void>(parsed, parsed.record).handle)
 }
 
-/** What was shared, on this thread. Anything but a handle of this version's layout is a `TypeError` defect. */
+/**
+ * Turns a handle from `share` back into its primitive or checkpoint, for use on this thread. Anything but a handle of
+ * this version's layout is a `TypeError` defect.
+ */
 export const attach = <A extends Shareable>(handle: Handle<A>): Effect.Effect<A> =>
   Effect.withFiber((fiber) => {
     const parsed = parseHandle("Threads.attach", handle, rulesOf)

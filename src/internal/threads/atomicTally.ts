@@ -21,7 +21,7 @@ export const atomicTallyBytes: number = headBytes + firstFramesBytes
 const frameMask = 255n
 const frameOf = (head: bigint): number => Number(head & frameMask)
 const versionOf = (head: bigint): number => Number(head >> 8n)
-/** The next version, in that frame. */
+/** The head that has the next version and points to `frame`. Adding 1 to eight set bits carries into the version. */
 const nextHead = (head: bigint, frame: number): bigint => (head | frameMask) + BigInt(1 + frame)
 
 /** A change that has been made. */
@@ -68,10 +68,11 @@ export class AtomicTally {
     }
   }
 
-  /** The tally that `head` points to, or `undefined` if that is not current any more. */
+  /** A copy of the tally that `head` points to, or `undefined` if another thread has replaced `head` meanwhile. */
   #copyAt(head: bigint): ThreadTally | undefined {
     const tally = this.#frames.load(frameOf(head))
-    // Unlike a load, an exchange also orders the copying before another thread's next write to that frame.
+    // Replacing `head` with itself checks that `head` is still current. Unlike `Atomics.load`, an exchange also
+    // guarantees that the copying above comes before another thread's next write to that frame.
     return this.#replaceHead(head, head) ? tally : undefined
   }
 

@@ -16,7 +16,7 @@ export type ThreadChange = (tally: ThreadTally, config: Config, amount: number) 
 /** The `amount` to pass to a change that reads none. */
 export const noAmount = 0
 
-/** The text that goes with a change. A change has at most one of these. */
+/** The text that goes with a change. At most one of these fields is set. */
 export interface Explanation {
   /** What was given to `cancel`. */
   readonly reason?: string | undefined
@@ -47,7 +47,7 @@ class EntryWriter {
     return this.#textId
   }
 
-  // Each of these returns the id of the entry that it wrote.
+  // Each `write` method returns the id of the entry that it wrote. `writeText` returns `noEntry` if it wrote none.
 
   writeText(text: string | undefined): number {
     if (text === undefined) return noEntry
@@ -73,7 +73,7 @@ class EntryWriter {
   }
 }
 
-/** Keeps the explanation if the change had the effect that it explains. */
+/** Writes the explanation to the ring `texts`, but only if the change had the effect that the text explains. */
 const recordExplanation = (
   writer: EntryWriter,
   before: ThreadTally,
@@ -87,7 +87,7 @@ const recordExplanation = (
   if (after.left > before.left) after.leaverEntry = writer.writeText(leaver)
 }
 
-/** If the change ends a wait, numbers that ending, and keeps the tally unless the ending is a success. */
+/** If the change ends a wait, gives that ending a number. For a bad ending, also writes the tally to `badEndings`. */
 const recordEnding = (writer: EntryWriter, before: ThreadTally, after: ThreadTally, config: Config): void => {
   const hadWaiters = before.awaited === 1
   if (!hadWaiters) return

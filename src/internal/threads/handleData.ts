@@ -1,5 +1,5 @@
 /**
- * What a `Threads.Handle` is inside: plain data and views of shared memory, so that structured cloning keeps all of it.
+ * A `Threads.Handle` consists of plain data and views of shared memory, so that structured cloning keeps all of it.
  * This file makes that data, checks it on the other thread, and connects that thread to the primitive.
  */
 import { CheckpointImpl } from "../core/checkpointImpl.ts"
@@ -15,6 +15,7 @@ import { recordBytes, WorkerRecord } from "./workerRecord.ts"
 type SharedWords = Int32Array<SharedArrayBuffer>
 
 export interface HandleData {
+  /** The `layoutVersion` of the package that made the handle. Having this field is also what marks a handle. */
   readonly effectBarriersLayout: number
   /** The primitive's kind, or `"Checkpoint"`. */
   readonly kind: string
@@ -68,7 +69,8 @@ const commonData = (
     kind: checkpoint === undefined ? config.rules.kind : "Checkpoint",
     description: JSON.stringify(description),
     cell: shared.words,
-    // A schema takes only views. This one is empty, like an annex that is not open.
+    // `Threads.schema` can carry a view, but not a bare buffer. The view has length 0, since the annex may not be open
+    // yet. The receiver uses only the view's `buffer`.
     annex: new Int32Array(shared.annex, 0, 0)
   }
 }
@@ -76,7 +78,7 @@ const commonData = (
 /** This thread's own record, for each handle that it has made as a worker. The key is that handle's `own.buffer`. */
 const sharers = new WeakMap<SharedArrayBuffer, WorkerRecord>()
 
-/** If this thread is a worker and has shared the primitive on with this handle, this thread's record. */
+/** This thread's own record, if this thread is a worker that made the given handle for a worker of its own. */
 export const sharerOf = ({ record }: ParsedPrimitive): WorkerRecord | undefined => sharers.get(record.words.buffer)
 
 export const primitiveHandleData = (backend: ThreadBackend<unknown>): HandleData => {
@@ -85,6 +87,7 @@ export const primitiveHandleData = (backend: ThreadBackend<unknown>): HandleData
   return { ...commonData(backend), own }
 }
 
+/** What is shared in place of a checkpoint that has already settled, so that the receiver cannot count it again. */
 const settledCheckpoint = (shared: SharedState): SharedCheckpoint => {
   const checkpoint = SharedCheckpoint.make(shared, undefined)
   checkpoint.markSettled()
@@ -163,7 +166,10 @@ interface Connection<A> {
   readonly handle: Handle<A, never>
 }
 
-/** Gives this thread a way to the primitive. With a `record`, what it takes is written there for a supervisor. */
+/**
+ * Makes this thread's back end and `Handle` for the primitive. If `record` is given, the back end writes there what
+ * this thread holds, for a supervisor to read.
+ */
 export const connect = <A>({ config, shared }: ParsedHandle, record?: WorkerRecord): Connection<A> => {
   const backend = new ThreadBackend<A>(config, shared, record)
   return { backend, handle: new Handle(backend) }
@@ -172,7 +178,8 @@ export const connect = <A>({ config, shared }: ParsedHandle, record?: WorkerReco
 /** This thread's object for a checkpoint that another thread has shared. */
 export const attachCheckpoint = (parsed: ParsedCheckpoint, fiber: AnyFiber): CheckpointImpl<never> => {
   const { sharedCheckpoint } = parsed
-  // A worker's end does not end its supervisor, so a checkpoint that it has handed to that thread is safe.
+  // A shared checkpoint stays in its taker's record, because the threads that the taker started end with the taker.
+  // This thread supervises the taker and so outlives it, which means that the checkpoint can leave that record.
   if (sharedCheckpoint.taker?.isSupervisedHere) sharedCheckpoint.leaveTaker()
   const { backend, handle } = connect(parsed)
   const checkpoint = new CheckpointImpl(handle, parsed.label, fiber)

@@ -13,6 +13,7 @@ const decoder = new TextDecoder()
 export const noEntry = 0
 
 const counterWord = 0
+/** The counter of ids, and a word that is not used. */
 const ringHeaderBytes = 8
 /** The stamp and the length, a 32-bit word each. */
 const frameHeaderBytes = 8

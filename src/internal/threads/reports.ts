@@ -8,7 +8,7 @@ import { noEntry } from "./jsonRing.ts"
 import type { FailureEntry, SharedState } from "./sharedState.ts"
 import type { ThreadTally } from "./threadTally.ts"
 
-/** Leaves the annex closed for a tally that refers to no entry. */
+/** Checks for `noEntry` first, because merely asking for `shared.texts` opens the annex. */
 const readEntry = (shared: SharedState, id: number): FailureEntry | string | undefined =>
   id === noEntry ? undefined : shared.texts.read(id)
 
@@ -59,7 +59,8 @@ export const reportOfEnding = (
   current: ThreadTally,
   ending: number
 ): Report | undefined => {
-  // Walks back through the bad endings, newest first.
+  // Walks back through the bad endings, newest first. Each tally points to the tally that was kept at its latest bad
+  // ending, and that one points to the bad ending before.
   let later = current
   while (later.lastBadEnding >= ending) {
     const earlier = shared.badEndings.read(later.lastBadEndingEntry)

@@ -41,6 +41,7 @@ export class SharedCheckpoint {
     this.#id = Atomics.load(words, idWord)
   }
 
+  /** `item` is the checkpoint's place in a worker's record, if a worker took the checkpoint. */
   static make(state: SharedState, item: HeldItem | undefined): SharedCheckpoint {
     const words = new Int32Array(new SharedArrayBuffer(sharedCheckpointBytes))
     words[idWord] = state.vouchers.nextCheckpointId()
@@ -62,10 +63,12 @@ export class SharedCheckpoint {
   /** Applies `change`, which is the rules' `checkIn` or `fail`, unless another thread is first. */
   settle(config: Config, change: ThreadChange, epoch: number, explanation: Explanation): Settlement {
     const { vouchers } = this.#state
+    // `open` fails only when every voucher is in use.
     while (!vouchers.open(this.#id)) this.#giveUpVouchers(config)
     let isFirst = false
     const changeIfFirst: ThreadChange = (tally) => {
-      // `commit` has confirmed the voucher of the tally's `lastSettled`.
+      // If the previous change settled this checkpoint, `commit` has confirmed its voucher by now. So these two checks
+      // are enough, and `tally.lastSettled` need not be read.
       isFirst = !vouchers.isConfirmed(this.#id) && !this.isSettled
       if (!isFirst) return "ended"
       tally.lastSettled = this.#id

@@ -1,7 +1,7 @@
 /**
  * One primitive's state in shared memory. Raise `layoutVersion` when this layout or the handle data changes.
  *
- * Its own memory, of under 2 kB, has all that it needs while nothing goes wrong:
+ * The primitive's own memory, of under 2 kB, has all that is needed while nothing goes wrong:
  *
  * | Bytes    | Content                                                                       |
  * | -------- | ----------------------------------------------------------------------------- |
@@ -11,7 +11,7 @@
  * | 16 to 19 | `hasBareAdds`                                                                 |
  * | from 24  | `vouchers`, then `tally`                                                      |
  *
- * Its annex has more frames for `tally`, then `texts`, then `badEndings`.
+ * The primitive's annex has more frames for `tally`, then `texts`, then `badEndings`.
  *
  * - An entry of a ring is complete before the tally that refers to it becomes current.
  * - A waiter that finds a bad ending overwritten cannot learn its own outcome, and fails. So an overwritten entry can
@@ -32,13 +32,14 @@ export const layoutVersion = 2.1
 export interface FailureEntry extends RemoteFailure {
   /** The tally's `failed` once this failure was counted. */
   readonly number: number
-  /** The id of the entry of the failure before. */
+  /** The id in `texts` of the previous failure's entry. */
   readonly previous: number
 }
 
 const textsShape: RingShape = { frames: 160, frameBytes: 2048 }
 const badEndingsShape: RingShape = { frames: 64, frameBytes: 768 }
 
+// These follow the table above. A `Word` is an index of 32-bit words, and a `Byte` is an offset in bytes.
 const signalsWord = 2
 const watchersWord = 3
 const bareAddsWord = 4

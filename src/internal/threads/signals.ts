@@ -1,8 +1,8 @@
 /**
  * Tells this thread of other threads' changes.
  *
- * A pending `Atomics.waitAsync` cannot be cancelled. So a thread has at most one for each primitive, and ends it with a
- * signal of its own once nobody listens.
+ * A pending `Atomics.waitAsync` cannot be cancelled. So a thread has at most one such call for each primitive. Once the
+ * last subscriber has gone, the thread ends that call by sending a signal itself.
  */
 import type { SharedState } from "./sharedState.ts"
 
@@ -42,7 +42,8 @@ const startWaiting = (subscription: Subscription): void => {
     refreshAll(subscription)
     matchWaitToSubscribers(subscription)
   })
-  // The wait begins before this read, so that no change falls between the two.
+  // The subscribers read the tally only after the `waitAsync` has begun. So every change is either seen by this read,
+  // or comes in time for its signal to end the `waitAsync`.
   refreshAll(subscription)
 }
 
@@ -55,6 +56,7 @@ const matchWaitToSubscribers = (subscription: Subscription): void => {
     subscription.wait = "stopping"
     shared.signal()
   } else if (wait === "none" && subscriptions.get(shared.id) === subscription) {
+    // The comparison keeps a late call for a forgotten subscription from deleting the one that has replaced it.
     subscriptions.delete(shared.id)
   }
 }

@@ -6,6 +6,7 @@
 import type { SharedState } from "./sharedState.ts"
 
 const spinMillis = 0.05
+/** The most waits in a row that go without a spin. */
 const mostSkips = 1024
 /** Reading the clock costs more than a poll. */
 const pollsPerClockReading = 32
@@ -32,6 +33,7 @@ export class Spinner {
 
   /** Returns `true` if it saw `shared.signals` move on from `signalsBefore`. */
   spin(shared: SharedState, signalsBefore: number, parties: number): boolean {
+    // With more parties than cores, a spinning thread takes a core from a party that has yet to arrive.
     if (parties > cores) return false
     if (this.#skipsLeft > 0) {
       this.#skipsLeft--

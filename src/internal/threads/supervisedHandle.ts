@@ -2,7 +2,7 @@
 import type { WorkerEnd } from "./workerEnd.ts"
 
 export interface SupervisedHandle {
-  /** Whether the worker's end would leave something unfinished now. */
+  /** Whether something would be left unfinished if the worker ended at this moment. */
   hasOpenWork(): boolean
   /** Whether nothing that the worker does from now on can matter. */
   isSpent(): boolean

@@ -30,10 +30,11 @@ const awaitsBareCount = ({ config, shared }: ParsedPrimitive): boolean => {
   const awaitsArrivals = withdraw !== undefined
   if (awaitsArrivals) return true
   const { count, draining, open } = shared.tally.read()
-  // A drain gives up the creator's hold. After any `spawn`, a last hold may be one that a worker should give up.
-  const hasCreatorsHold = changes.beginDrain !== undefined && draining === 0 && !shared.hasBareAdds
+  // A `ShutdownBarrier`, the primitive that has `beginDrain`, starts with its creator's hold. A drain gives that hold
+  // up, so no worker owes it. But after any `spawn`, the last hold that is left may be one that a worker owes.
+  const isOneHoldTheCreators = changes.beginDrain !== undefined && draining === 0 && !shared.hasBareAdds
   const bareCount = count - open
-  return hasCreatorsHold ? bareCount > 1 : bareCount > 0
+  return isOneHoldTheCreators ? bareCount > 1 : bareCount > 0
 }
 
 const judgeCleanExit = (record: WorkerRecord): Judgement => {
@@ -49,8 +50,10 @@ const judgeCleanExit = (record: WorkerRecord): Judgement => {
 const judgeFailedCall = (parsed: ParsedPrimitive, cause: Cause.Cause<unknown>): Judgement => {
   const { record } = parsed
   if (!record.has("attached") || record.held > 0) return { _tag: "Breaks", cause }
+  // If the call failed with the error of the worker's own checkpoint, the worker was alive to send that error.
   const hasWorkerAnswered = record.hasFailedWith(cause)
   if (hasWorkerAnswered) return { _tag: "AlreadyCounted" }
+  // The worker may be dead. A defect is taken as a death, and so is any error while a wait could hang on the worker.
   if (Cause.hasDies(cause) || awaitsBareCount(parsed)) return { _tag: "Breaks", cause }
   return record.has("failed") ? { _tag: "AlreadyCounted" } : { _tag: "CountsAsFailure", cause }
 }
@@ -75,7 +78,10 @@ const countFailure: Change = (tally, config) => {
   return config.rules.fail(tally, config, tally.epoch)
 }
 
-/** The worker leaves a barrier. On a counter, `mayOweCount` says whether a blocked wait should warn of the worker. */
+/**
+ * Records that the worker is gone. At a barrier, the worker leaves as a member does. On any other primitive,
+ * `mayOweCount` says that the worker may have skipped a bare count, so that a blocked wait should log a warning.
+ */
 const recordLeaving = (parsed: ParsedPrimitive, mayOweCount: boolean): void => {
   const { leave } = parsed.config.rules
   if (leave !== undefined) connect(parsed).backend.change(leave, noAmount, { leaver: "worker" })

@@ -22,10 +22,14 @@ interface Supervision {
 
 const isScopeClosed = ({ scope }: Supervision): boolean => scope.state._tag === "Closed"
 
-/** The scope can close before the worker has finished, so what the worker still holds is supervised beyond that. */
+/**
+ * A supervision is over once the worker's end cannot matter. The scope can close before the worker has finished, so a
+ * closed scope is not enough while the worker still has open work.
+ */
 const isOver = (supervision: Supervision): boolean =>
   supervision.handle.isSpent() || (isScopeClosed(supervision) && !supervision.handle.hasOpenWork())
 
+/** `WorkerWatch` does not look for supervisions that are over until it has this many. */
 const smallestSweep = 16
 
 /** All the supervisions of one worker, so that the worker gets one set of listeners however many handles it has. */
@@ -44,7 +48,7 @@ class WorkerWatch {
     this.#supervisions.add(supervision)
   }
 
-  /** Nothing announces that a supervision is over, so this runs whenever their number has doubled. */
+  /** Removes the supervisions that are over. Nothing says when one is, so `add` calls this when the set has doubled. */
   #sweep(): void {
     for (const supervision of this.#supervisions) {
       if (isOver(supervision)) this.#remove(supervision)
@@ -68,6 +72,7 @@ class WorkerWatch {
       if (result === "logged" || (result === "recorded" && !isScopeClosed(supervision))) isReported = true
       this.#remove(supervision)
     }
+    // Node does not print an uncaught error that has a listener. So if no wait or warning has the error, log it here.
     if (end._tag === "Threw" && !isReported) {
       const failure = describeFailure({ label: "worker", cause: end.cause })
       const text = `A supervised worker threw, after its work had an outcome or its scope closed:${failure}`

@@ -4,6 +4,7 @@ import { SharedCheckpoint } from "./sharedCheckpoint.ts"
 import type { SharedState } from "./sharedState.ts"
 import type { HeldItem, WorkerRecord } from "./workerRecord.ts"
 
+/** `#sweep` does not run until this many checkpoints are shared. */
 const smallestSweep = 64
 
 export class TakenCheckpoints {
@@ -24,7 +25,7 @@ export class TakenCheckpoints {
     if (this.#record !== undefined) this.#held.set(checkpoint, this.#record.addItem(checkpoint.label))
   }
 
-  /** For a checkpoint that was refused, or that this thread has settled. */
+  /** Stops tracking a checkpoint that was refused or that this thread has settled, and takes it out of `#record`. */
   forget(checkpoint: Counted): void {
     const item = this.#held.get(checkpoint)
     item?.record.removeItem(item.labelId)
@@ -53,7 +54,10 @@ export class TakenCheckpoints {
     this.#shared.set(checkpoint, shared)
   }
 
-  /** Forgets what other threads have settled. Nothing announces that, so this runs whenever the map has doubled. */
+  /**
+   * Closes and forgets the checkpoints that other threads have settled. This thread is not told when that happens, so
+   * `share` calls this method whenever `#shared` has doubled in size.
+   */
   #sweep(): void {
     for (const [checkpoint, shared] of this.#shared) {
       if (!shared.isSettled) continue

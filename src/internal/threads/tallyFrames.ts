@@ -5,15 +5,16 @@
  * first few frames are in its own memory, and the rest are in its annex.
  *
  * A thread that is terminated in the middle of a change never frees its frame, and no other thread can tell that it is
- * dead. So a stamp says when its frame was taken, and when no frame is free the oldest is taken over. A thread needs a
- * frame for a few instructions. The oldest frame's thread could be alive only if it had stood still there while some
- * 250 others died or stood still at the same place.
+ * dead. So a stamp has the version of the tally at which its frame was taken. If no frame is free, a thread takes over
+ * the frame with the oldest stamp. That would be wrong if the frame's thread were alive. But a thread needs a frame for
+ * only a few instructions, so it would have had to pause in those while some 250 other threads died or paused in them.
  */
 import { openAnnex } from "./annex.ts"
 import { loadTally, storeTally, tallyBytes, type ThreadTally } from "./threadTally.ts"
 
-/** As many as the 8 bits in `AtomicTally`'s `head` can tell apart. */
+/** As many frames as the 8 bits in `AtomicTally`'s `head` can tell apart. */
 const frameCount = 256
+/** How many of the frames are in the primitive's own memory. */
 const firstFrames = 8
 
 /** A stamp is one 32-bit word. A second word keeps the tally after it aligned. */
@@ -22,6 +23,7 @@ const frameBytes = stampBytes + tallyBytes
 export const firstFramesBytes: number = firstFrames * frameBytes
 export const annexFramesBytes: number = (frameCount - firstFrames) * frameBytes
 
+/** The stamp of a frame that is not in use. */
 const free = 0
 /** The low 31 bits of the tally's version, then a 1, so that no stamp equals `free`. */
 const stampAt = (version: number): number => (version << 1) | 1
@@ -99,7 +101,7 @@ export class TallyFrames {
     this.store(0, tally)
   }
 
-  /** Takes a free frame for the tally that is to follow the one with this `version`, which is in `currentFrame`. */
+  /** Takes a frame for the next tally. `version` and `currentFrame` are those of the current tally. */
   take(version: number, currentFrame: number): number {
     const stamp = stampAt(version)
     if (this.#takeIfFree(this.#likelyFree, stamp)) return this.#likelyFree

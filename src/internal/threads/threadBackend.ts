@@ -37,7 +37,7 @@ const withdrawArrival: ThreadChange = (tally, config, awaitedEnding) => {
 interface Awaited<A> {
   /** The ending's number. */
   readonly ending: number
-  /** What they get if that ending is a success. */
+  /** What the fibers get if that ending is a success. */
   readonly success: Effect.Effect<A>
 }
 
@@ -121,7 +121,10 @@ export class ThreadBackend<A> implements Backend<A, never> {
     this.listener.changed()
   }
 
-  /** Only the thread of a waiter knows that it is still waiting, so that thread applies the rules' `whileAwaited`. */
+  /**
+   * The shared tally does not say whether a waiter has given up. Only the waiter's own thread knows that it is still
+   * waiting, so that thread applies the rules' `whileAwaited`.
+   */
   #applyWhileAwaited(): void {
     const { whileAwaited } = this.config.rules
     if (whileAwaited === undefined) return
@@ -145,6 +148,7 @@ export class ThreadBackend<A> implements Backend<A, never> {
 
   issue(checkpoint: Counted, enclosing?: Counted): Verdict {
     const { issue } = this.config.rules
+    // The record comes first, so that a supervisor sees the checkpoint even if this thread dies during the commit.
     this.checkpoints.addToRecord(checkpoint)
     const verdict = this.#commit(enclosing ? asEnclosed(issue) : issue, noAmount)
     checkpoint.epoch = this.tally.epoch
@@ -192,11 +196,13 @@ export class ThreadBackend<A> implements Backend<A, never> {
     const verdict = this.#commit(beginWait, noAmount)
     const { generation, initial: parties, endings } = this.tally
     if (verdict === "ended") return failWith(this, reportOf(shared, config, this.tally))
-    // At a barrier this arrival was the last: it is the leader, and has already begun the next generation.
+    // The wait passes at once. At a barrier, this arrival was the last: it is the leader, and its commit has already
+    // raised `generation`, so the generation that it passes is the one before.
     if (verdict === "zero") return succeedWith<A>(config, generation - 1, true)
 
     const awaited: Awaited<A> = { ending: endings + 1, success: succeedWith<A>(config, generation, false) }
-    // If a fiber of this thread is a party already, more may follow, and spinning would only hold them up.
+    // Spinning blocks the whole thread. If one of this handle's fibers is already waiting, more parties may be fibers
+    // of this thread, and a spin would only keep them from arriving.
     const maySpin = this.#isBarrier && this.#gate.size === 0
     if (maySpin && this.#spinner.spin(shared, signalsBefore, parties)) this.#setTally(shared.tally.read())
     if (this.tally.endings >= awaited.ending) return this.#resultOf(awaited)

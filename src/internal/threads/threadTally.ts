@@ -5,7 +5,7 @@ import { noCheckpoint } from "./vouchers.ts"
 
 /**
  * A thread can be too busy to read the tally at the moment when its wait ends, and the primitive can be used again
- * before it does. So the endings that waiters get are numbered, and those that are no success are kept.
+ * before it does. So the endings that waiters get are numbered, and the tally at each bad ending is kept.
  */
 export interface ThreadTally extends Tally {
   /** 1 if a fiber has begun to wait since the latest ending. */
@@ -22,7 +22,7 @@ export interface ThreadTally extends Tally {
   reasonEntry: number
   /** The id in `SharedState.texts` of the label of the first member to leave. */
   leaverEntry: number
-  /** The id of the shared checkpoint that the latest change settled, if it did. See `vouchers.ts`. */
+  /** The id of the shared checkpoint that the latest change settled, or else `noCheckpoint`. See `vouchers.ts`. */
   lastSettled: number
 }
 
@@ -38,6 +38,7 @@ export const makeThreadTally = (count: number): ThreadTally => ({
   lastSettled: noCheckpoint
 })
 
+/** 8 bytes for each of the 21 fields of a `ThreadTally`. */
 export const tallyBytes = 168
 
 const littleEndian = true

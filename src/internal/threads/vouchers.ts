@@ -23,7 +23,7 @@ export const noCheckpoint = 0
 /** Ids start again after 2^30, so that they stay positive in a 32-bit word. */
 const idMask = 2 ** 30 - 1
 
-/** The word of an open voucher is the id, and that of a confirmed one is this. */
+/** An open voucher's word has the checkpoint's id. Confirming the voucher negates the id. */
 const confirmed = (id: number): number => -id
 
 export class Vouchers {
@@ -61,7 +61,8 @@ export class Vouchers {
   discard(id: number): void {
     for (let index = 0; index < voucherCount; index++) {
       if (Math.abs(Atomics.load(this.#words, index)) !== id) continue
-      // In this order, because another thread may be confirming the voucher.
+      // Another thread may be confirming the voucher. Clearing the open form first and the confirmed form second
+      // removes the voucher whenever that happens.
       Atomics.compareExchange(this.#words, index, id, noCheckpoint)
       Atomics.compareExchange(this.#words, index, confirmed(id), noCheckpoint)
     }

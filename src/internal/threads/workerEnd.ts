@@ -25,7 +25,10 @@ const isNodeWorker = (candidate: Partial<NodeWorker> | undefined): candidate is 
 const isWebWorker = (candidate: Partial<WebWorker> | undefined): candidate is WebWorker =>
   typeof candidate?.addEventListener === "function" && typeof candidate.terminate === "function"
 
-/** For callers without types. A pool, a port or a child process has events too, but none for a thread's end. */
+/**
+ * Throws for anything but a worker or a fiber, since a caller without types can pass any value. A pool, a port or a
+ * child process has events too, but no event for a thread's end.
+ */
 export const checkWorker = (worker: AnyWorker): void => {
   if (Fiber.isFiber(worker)) return
   const candidate: Partial<NodeWorker & WebWorker> = worker

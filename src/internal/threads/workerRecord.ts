@@ -27,13 +27,13 @@ const supervisorWord = 3
 const labelsByte = 16
 
 const labelsShape: RingShape = { frames: 8, frameBytes: 216 }
-/** One id for each frame, used again once it is free, so that no label overwrites another. */
+/** The ids for labels: one for each frame of the ring. An id is reused only when free, so no label is overwritten. */
 const labelIds = Array.from({ length: labelsShape.frames }, (_, index) => index + 1)
 export const noLabel: number = noEntry
 
 export const recordBytes: number = labelsByte + ringBytes(labelsShape)
 
-/** Tells this thread from others. It is never 0, which is the word of a record without a supervisor. */
+/** A random id for this thread. It is never 0, because 0 in `supervisorWord` means that there is no supervisor. */
 const thisThread = 1 + Math.floor(Math.random() * 2 ** 30)
 
 /** One thing that a worker holds. */
@@ -113,7 +113,8 @@ export class WorkerRecord {
   #writeLabel(label: string): number {
     const freeId = labelIds.find((id) => !this.#labels.has(id))
     if (freeId === undefined) return noLabel
-    // A frame fits a whole label in ASCII. Escapes and wide characters take several bytes each.
+    // A frame has room for `labelLimit` ASCII characters. Escapes and wide characters take several bytes each, so a
+    // label with those is halved until it fits.
     let length = labelLimit
     while (!this.#labels.write(freeId, cut(label, length))) length = Math.ceil(length / 2)
     return freeId
