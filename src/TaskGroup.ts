@@ -54,7 +54,8 @@ export interface TaskGroup<in out A, in out E = never> extends Primitive.Observa
   ) => Effect.Effect<void, E | Cancelled, Exclude<R, Scope.Scope>>
   /**
    * The results in the order added, once every task has ended. If any failed, it fails with one `Cause` of the tasks'
-   * own errors, the earliest first. `catchTag` sees only that one, and none if a task died: `partition` has them all.
+   * own errors, the earliest first. `catchTag` sees only the earliest error, and no error if a task died.
+   * `partition` has every error.
    */
   readonly join: Effect.Effect<Array<A>, E | Cancelled>
   /** Every task's outcome, once all have ended. It fails only after `cancel`. */
@@ -99,8 +100,8 @@ export interface StreamOptions {
 }
 
 /**
- * Finishes the group if no task is left. It applies only while someone waits, since the first tasks can end before the
- * last is added.
+ * Finishes the group if no task is left. This rule is applied only while someone waits. At other times a count of zero
+ * means nothing, since the first tasks can end before the last is added.
  */
 const finishAtZero: PlainChange = (tally) => {
   if (tally.count === 0 && tally.halt === notHalted) tally.halt = sealed
@@ -121,7 +122,7 @@ export const rules: Rules = {
   issue: addCheckpoint(raise),
   whileAwaited: finishAtZero,
   isIdle: (tally) => tally.count === 0,
-  // Every piece of work is a task, so none can have gone missing.
+  // `stall` warns of a count that nobody will take off. Here every part of the count is a task that the group runs.
   stall: undefined
 }
 
@@ -198,7 +199,8 @@ export const stream = <Item, A, E, R, ItemsError = never, ItemsServices = never>
     const limits = checkStreamLimits(options)
     const onFailure = checkChoice("onFailure", options.onFailure, "failFast", "collect")
     const fiber = yield* Effect.fiber
-    // A scope closes its children last to first, so the source's outlives the group.
+    // A scope runs its finalizers last to first. `sourceScope` is forked before `closeWithScope` adds the group's
+    // finalizer, so the resources of `items` stay open until every task has ended.
     const sourceScope = yield* Scope.fork(scope)
     const backend = makeBackend<A, E | ItemsError>({ onFailure }, fiber)
     const run = new StreamRun(backend, { items, task, ...limits }, fiber, sourceScope)

@@ -1,4 +1,4 @@
-/** A timer on a given `Clock`, which is seldom replaced however often its time is put off. */
+/** A timer on a given `Clock`. Asking for a later time keeps the running timer, so putting it off costs nothing. */
 import type * as Clock from "effect/Clock"
 import * as Duration from "effect/Duration"
 import * as Effect from "effect/Effect"
@@ -14,7 +14,10 @@ export class Alarm {
     this.#onRing = onRing
   }
 
-  /** An alarm that is set for an earlier time stays as it is. So `onRing` may come early, and must then set it again. */
+  /**
+   * Makes sure that `onRing` is called at `time` or before. An alarm that is already set for an earlier time stays as
+   * it is. So `onRing` may be called early, and must then call `ringBy` again.
+   */
   ringBy(time: number): void {
     if (this.#pending !== undefined && this.#pending.time <= time) return
     this.stop()

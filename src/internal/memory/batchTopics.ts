@@ -6,7 +6,9 @@ export class Topics {
   /** By `topicHint`. A row's key is a batch's name, and its order is the time to look at that batch. */
   readonly #byTopic = new Map<string, Table<null>>()
 
-  /** A look at the time `never` drops the batch from its topic. */
+  /**
+   * Sets when a consumer should next look at the batch `name`. A `lookAt` of `never` drops the batch from its topic.
+   */
   setLook(topic: Topic, name: string, lookAt: number): void {
     const hint = topicHint(topic)
     const batches = this.#byTopic.get(hint) ?? new Table<null>()

@@ -17,7 +17,10 @@ interface Stored {
   readonly storage: MemoryStorage
   /** The same object as the storage's row, which the engine changes in place. */
   readonly state: State
-  /** No session polls this store, so it looks at the name itself when a deadline passes. */
+  /**
+   * No session polls this store. So when a deadline passes, this alarm makes the store send itself a request for the
+   * name, and serving that request acts on the deadline.
+   */
   readonly alarm: Alarm
 }
 
@@ -30,7 +33,10 @@ const isExpiredBatch = ({ batch, expiresAt, tally }: State, now: number): boolea
   return batch !== undefined && expiresAt <= now && !hasRunningAttempt
 }
 
-/** When an open batch with no running attempt reaches its `idleLimit`. A retry that is being copied expires instead. */
+/**
+ * The time at which an open batch with no running attempt reaches its `idleLimit`, and `undefined` for any other state.
+ * For a retry that is still being copied, the result is the time at which the retry expires.
+ */
 const idleLimitOf = ({ batch, expiresAt, meta, tally }: State): number | undefined => {
   if (batch === undefined || meta.batch === undefined) return undefined
   if (tally.halt !== notHalted || tally.open > 0) return undefined
@@ -41,7 +47,7 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
   const names = new Map<string, Stored>()
   /** How many sessions use each name that is in use. */
   const userCounts = new Map<string, number>()
-  /** Since when each of the other names has been out of use, the oldest first. */
+  /** For each name that no session uses, the time at which its last session left. The oldest entry is first. */
   const unusedSince = new Map<string, number>()
   const topics = new Topics()
   let onHint: OnHint | undefined
@@ -96,6 +102,7 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
     const topic = topicOf(state.meta.batch)
     const lookAt = state.batch?.lookAt ?? never
     if (topic !== undefined) topics.setLook(topic, name, lookAt)
+    // A name without a state row does not exist, as after a request that removed the name.
     if (storage.hasAny("state")) {
       const stored = known ?? { storage, state, alarm: new Alarm(clock, () => answer(lookRequest(name))) }
       names.set(name, stored)
@@ -104,7 +111,8 @@ export const makeMemoryServer = (clock: Clock.Clock, rulesOf: (kind: string) => 
       forget(name)
     }
 
-    // No session polls, so each hears of every change. A hint can lead to the next request at once, so hints come last.
+    // No session polls, so every change must cause a hint. A hint can lead to the next request at once, so the hints
+    // are sent only after everything above is up to date.
     const hasJustBeenSealed = wasSealed === false && state.batch?.isSealed === true
     if (served.isUrgent || served.isChanged || hasJustBeenSealed) onHint?.(state.meta.instance, request.session)
     if (topic !== undefined && lookAt < oldLookAt) onHint?.(topicHint(topic))

@@ -8,13 +8,16 @@ const byOrder = (a: Row<unknown>, b: Row<unknown>): number => (a.order ?? 0) - (
 
 const hasOrder = <Value>(row: Row<Value>): row is OrderedRow<Value> => row.order !== undefined
 
-/** The rows of one kind. Most are put in order, so the map's own order serves, and is sorted only after one is not. */
+/**
+ * The rows of one kind. Rows are mostly put in ascending order, so the insertion order of the map `rows` is usually the
+ * right one. `inOrder` sorts the map only after a `put` has broken that order.
+ */
 export class Table<Value> {
   rows: Map<string, Row<Value>> = new Map()
   /** The row that was added at the end of the map. It may have been removed since. */
   #last: Row<Value> | undefined
   #isSorted = true
-  /** The rows as `page` last found them. A map cannot be read from a given place. */
+  /** The rows as an array, kept between calls of `page`, because a `Map` cannot be read from a given index. */
   #paged: ReadonlyArray<Row<Value>> = []
 
   put(row: Row<Value>): void {
@@ -43,7 +46,10 @@ export class Table<Value> {
     return members.sort(byKey).slice(0, limit)
   }
 
-  /** For a kind whose rows have no order and are never replaced or removed, so that each keeps its place in the map. */
+  /**
+   * One page of rows, from the index `start`. Use this only for a kind whose rows have no order and are never replaced
+   * or removed, so that each row keeps its index in the map.
+   */
   page(start: number): RowPage<Value> {
     const end = start + pageLimit.jobs
     const lacksRows = this.#paged.length < Math.min(end, this.rows.size)

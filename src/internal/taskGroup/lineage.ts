@@ -8,13 +8,16 @@ import * as Clock from "effect/Clock"
 import * as Context from "effect/Context"
 import type { Task } from "./task.ts"
 
-/** One group that a fiber is inside, and the task through which it is. */
+/** Says that a fiber is inside the group of `lineage`, because the fiber is `task` or descends from `task`. */
 interface Link {
   readonly lineage: Lineage
   readonly task: Task
   /** The links to other groups that the caller of `add` had under the same key. */
   readonly outer: Link | undefined
-  /** The highest serial number in this link and those outside it. A search for a newer group can stop here. */
+  /**
+   * The highest `#serial` among the groups of this link and of its chain of `outer` links. A search for a group with a
+   * higher serial can stop here.
+   */
   readonly highestSerial: number
 }
 
@@ -29,7 +32,8 @@ const sharedKey: LinkKey = /* @__PURE__ */ makeKey()
 
 /**
  * A task may be given the context of its group's maker, as with `Effect.provide`. That overwrites every key that the
- * maker has, so a group takes a key that its maker lacks. Groups nested deeper than `ownKeys` allows share one.
+ * maker has, and would erase the task's link if it were under one of them. So a group takes a key that its maker lacks.
+ * If the maker has all of `ownKeys`, the group uses `sharedKey`.
  */
 const chooseKey = (maker: Context.Context<never>): LinkKey =>
   ownKeys.find((key) => Context.get(maker, key) === undefined) ?? sharedKey
@@ -105,7 +109,8 @@ export class Lineage {
   }
 
   /**
-   * A new task's link replaces the one to the task that added it. Otherwise links would pile up along a chain of tasks.
+   * The chain `links` without the link to this group. A new task's link replaces the link to the task that added it.
+   * Otherwise the chain would grow by one link each time that a task adds a task.
    */
   #withoutOwnLink(links: Link | undefined): Link | undefined {
     const inner: Array<Link> = []

@@ -11,6 +11,7 @@ import * as Effect from "effect/Effect"
 
 type AnyReason = Cause.Reason<unknown>
 
+/** Maps each original to itself, and each copy that Effect has made of an original to that original. */
 const originals = new WeakMap<AnyReason, AnyReason>()
 
 export const originalOf = (reason: AnyReason): AnyReason => originals.get(reason) ?? reason
@@ -43,8 +44,8 @@ export const withoutRepeats = <E>(reasons: ReadonlyArray<Cause.Reason<E>>): Arra
 }
 
 /**
- * Fails with a group's cause. Under `Effect.fn`, Effect copies the reasons to add a stack, and the copies get
- * originals.
+ * Fails with a group's cause. Under `Effect.fn`, Effect replaces each reason with a copy that has a stack trace. The
+ * exit handler maps each copy to its reason's original, so that the next group still recognizes the failure.
  */
 export const passOn = <E>(cause: Cause.Cause<E>): Effect.Effect<never, E> =>
   Effect.onExitPrimitive(Effect.failCause(cause), (exit) => {

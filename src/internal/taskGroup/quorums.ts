@@ -32,7 +32,8 @@ export class Quorums<A, E> {
   /** Wakes the waiters whose quorum is reached, or out of reach. It must be called each time a task ends. */
   decide(): void {
     if (this.#gates.size === 0) return
-    // A task that ends adds one success, or lowers the number within reach by one. So only two sizes can be affected.
+    // A task that ends either adds one success, or lowers by one the most successes that are still possible. So only
+    // the quorums of two sizes can be decided. A stop decides every quorum.
     const reached = this.#results.successes.size
     const justOutOfReach = reached + this.#group.tally.count + 1
     const sizes = this.#results.isStopped ? this.#gates.keys() : [reached, justOutOfReach]
@@ -67,6 +68,7 @@ export class Quorums<A, E> {
     if (!results.isStopped && results.successes.size + tally.count >= size) return undefined
     if (results.isFailure) return Effect.suspend(() => passOn(results.reportAll()))
     const message = `a quorum of ${size} is out of reach with ${tally.issued} added. Add all the tasks before waiting.`
+    // The error's own message speaks of forking and reserving checkpoints, which a group's user does not do.
     const reason = Object.assign(new InsufficientCheckpoints({ expected: size, issued: tally.issued }), { message })
     return Effect.fail(new WaitError<E>({ primitive: config.title, reason }))
   }

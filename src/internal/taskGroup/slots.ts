@@ -23,6 +23,7 @@ export class Slots {
   readonly #line: Line
   /** The loop pauses on this fiber's dispatcher. */
   #dispatcherOwner: AnyFiber
+  /** How many more tasks the loop may start before it pauses. */
   #startsLeft = startsPerTurn
   #isLooping = false
   #isPaused = false
@@ -35,7 +36,8 @@ export class Slots {
   /** Starts tasks until no slot is free or no task waits. */
   fill(): void {
     if (this.#isLooping || !this.#line.canStart) return
-    // A task may make a group of its own, whose loop then runs on top of this one.
+    // A task may make a group of its own, whose loop then runs further up the same stack. `shallowly` limits that
+    // depth.
     shallowly(this.#dispatcherOwner, this.#loop)
   }
 
@@ -43,8 +45,8 @@ export class Slots {
   fillFor(caller: AnyFiber, isFromOutside: boolean): void {
     if (this.#isLooping) return
     this.#dispatcherOwner = caller
-    // Effect already makes a caller from outside yield now and then. If the loop paused too, that caller's tasks would
-    // pile up.
+    // Effect already makes a caller from outside yield now and then, so each `add` of that caller may start one task
+    // even when `#startsLeft` has run out. Otherwise the caller would go on adding tasks while the loop is paused.
     if (isFromOutside && this.#startsLeft === 0) this.#startsLeft = 1
     this.fill()
   }

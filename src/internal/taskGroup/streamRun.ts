@@ -21,7 +21,7 @@ import { type Inbox, type Items, makeSource, type Source } from "./streamSources
 import type { AnyWork, Task } from "./task.ts"
 import type { ResultSink, TaskBackend } from "./taskBackend.ts"
 
-/** The arguments of `TaskGroup.stream`. No limit is `Infinity`. */
+/** The arguments of `TaskGroup.stream`. A limit of `"unbounded"` is given as `Infinity`. */
 export interface StreamArguments<Item> {
   readonly items: Items<Item, unknown, unknown>
   readonly task: (item: Item, add: (item: Item) => Effect.Effect<void>) => AnyWork
@@ -121,7 +121,8 @@ export class StreamRun<Item, A, E> implements Line, Inbox<Item>, ResultSink<A> {
 
   startNext(): void {
     runInAsyncContext(this.#asyncContext, () => {
-      // Captured before any of the user's code runs, since that can change the context with `enterWith`.
+      // The capture for the next call is made before any of the user's code runs, since that code can change the async
+      // context with `AsyncLocalStorage.enterWith`.
       this.#asyncContext = captureAsyncContext()
       if (!this.#hasSourceStarted) return this.#startSource()
       if (this.#waitingItems.length === 0) this.#source.read()
@@ -152,6 +153,7 @@ export class StreamRun<Item, A, E> implements Line, Inbox<Item>, ResultSink<A> {
 
   ended(task: Task): void {
     if (!isSource(task)) this.#running--
+    // With a full buffer or no task left, no further result is worth waiting for, so the consumer is woken at once.
     if (this.#unread.length >= this.#arguments.bufferSize || this.#isOver) this.#wakeConsumer()
     else if (this.#unread.length > 0) this.#wakeConsumerSoon()
     this.#slots.fill()
@@ -175,7 +177,8 @@ export class StreamRun<Item, A, E> implements Line, Inbox<Item>, ResultSink<A> {
     const group = this.#group
     group.finishIfNoTaskLeft()
     if (!group.results.isFailure) return Cause.done()
-    // The group's own `Cancelled` comes only with the closing, so a `Cancelled` here is a task's error, and an `E`.
+    // `reportAll` is typed to include the group's own `Cancelled`. Only closing the scope cancels this group, and
+    // `pull` does not get here after that. So any `Cancelled` in the cause is a task's error, and is part of `E`.
     const cause = group.results.reportAll() as Cause.Cause<E>
     return passOn(withDoneAsDefect(cause))
   }

@@ -36,8 +36,8 @@ export interface Surroundings {
   /** The services of the fiber that runs the stream. */
   readonly context: Context.Context<never>
   /**
-   * Holds the resources of the items. This scope closes after the group, since tasks may use them after the last item
-   * is read.
+   * Holds the resources that the `Stream` of items acquires. This scope closes after the group, since tasks may still
+   * use those resources after the last item is read.
    */
   readonly scope: Scope.Scope
 }

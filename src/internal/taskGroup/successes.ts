@@ -11,7 +11,10 @@ interface Chunk<A> {
   readonly values: Array<A>
 }
 
-/** An array of holes. Filling them allocates nothing more, and `forEach`, `filter` and `flatMap` skip those left. */
+/**
+ * An array whose elements are all unset, which JavaScript calls holes. Setting an element allocates nothing more, and
+ * `forEach`, `filter` and `flatMap` skip the holes that are left.
+ */
 const holes = <A>(length: number): Array<A> => {
   const array: Array<A> = []
   array.length = length

@@ -26,6 +26,7 @@ export interface TaskOwner {
 }
 
 export class Task implements OpenCheckpoint {
+  // The fields from `previous` to `since` are those of `OpenCheckpoint`.
   previous: OpenCheckpoint | undefined
   next: OpenCheckpoint | undefined
   readonly status: Status = "free"
@@ -57,7 +58,8 @@ export class Task implements OpenCheckpoint {
     this.#owner.handle.checkpoints.forks++
     const fiber = Effect.runForkWith(context)(firstStep)
     this.fiber = fiber
-    // A closure here would share its variables with `firstStep`, and keep `work` for as long as the fiber runs.
+    // `bind` is used in place of an arrow function. An arrow function would share its captured variables with
+    // `firstStep`, and so keep `work` in memory for as long as the fiber runs.
     fiber.addObserver(this.#end.bind(this))
   }
 

@@ -1,5 +1,6 @@
 /**
- * The back end of a `TaskGroup`. Its checkpoints are its tasks, so `tally.count` is those that run or wait for a slot.
+ * The back end of a `TaskGroup`. Its checkpoints are its tasks, so `tally.count` is the number of tasks that run or
+ * wait for a slot.
  *
  * A group is over when it has finished or was stopped, and no task is left. Its gate opens then, but carries no
  * outcome: each kind of wait reads its own from `results`.
@@ -28,7 +29,7 @@ import { type AnyWork, Task, type TaskOwner } from "./task.ts"
 import { TaskLine } from "./taskLine.ts"
 import { type TaskCause, TaskResults } from "./taskResults.ts"
 
-/** A group's options of the same names. No limit is `Infinity`. */
+/** A group's `concurrency` and `capacity` options. `"unbounded"` is given as `Infinity`. */
 export interface Limits {
   readonly concurrency: number
   readonly capacity: number
@@ -107,7 +108,8 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
   /** What `add` fails with once the group was stopped. */
   #refusalFor(caller: AnyFiber): TaskCause<E> {
     if (this.lineage.includes(caller.context)) return this.results.refuseTask()
-    // The maker hears of the failures as it would from `join`. Any other caller may be a fork that nobody joins.
+    // For the maker, the failures count as seen, as they do after `join`. Any other caller may be a fork that nobody
+    // joins, so the failures stay unseen, and closing the scope logs them.
     return caller.id === this.#makerId ? this.results.reportAll() : this.results.refuseProducer()
   }
 
@@ -135,7 +137,8 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
     } else {
       if (sink === undefined) results.successes.add(task.position, exit.value)
       else sink.succeeded(task, exit.value)
-      // A faster `settle`. A success cannot stop the group, so `changed` has work to do only if someone is listening.
+      // These two lines do what `this.settle` does, but skip `changed` when they can. A success cannot stop the group,
+      // so `changed` matters only to a waiter, an observer, or a caller that is suspended in `add`.
       config.rules.checkIn(tally, config, task.epoch)
       if (this.waiters > 0 || tally.watched || this.#capacity.hasCallers) this.changed()
     }

@@ -24,7 +24,8 @@ interface Closer {
 const identifyCloser = <A, E>({ lineage }: TaskBackend<A, E>, fiber: AnyFiber): Closer => {
   const task = lineage.taskOf(fiber.context)
   const background = enclosingBackground(fiber)
-  // Work in the background can also be what added the task. That work is outside the task.
+  // `background` may also be the work that added the task, and so lie outside the task. The last comparison rules that
+  // out: the background fiber must itself descend from the task.
   const isInBackground = task !== undefined && background !== undefined && lineage.taskOf(background.context) === task
   return { task, isInBackground }
 }
@@ -70,16 +71,18 @@ const close = Effect.fnUntraced(function* <A, E>(
   closedWith: Cause.Cause<unknown>
 ) {
   yield* cancel(group)
-  // The closer's own task may be waiting for the closer, as it does for the fiber of a timeout or a race.
+  // The closer's own task is not awaited here. That task may be waiting for the closer, as it does for the fiber of a
+  // timeout or a race, and the two would then wait for each other.
   yield* awaitTasks(group, closer.task)
   if (closer.isInBackground) {
-    // The task can still interrupt the closer and then wait for it, so an interruption ends this wait.
+    // The closer's task does not wait for a background fiber, so the closer can await that task too. But the task can
+    // still interrupt the closer and then wait for it, so an interruption must end this wait.
     yield* Effect.exit(Effect.interruptible(awaitTasks(group)))
   }
   group.lineage.close()
   yield* logUnseenFailures(group, closedWith)
   if (closer.task !== undefined) {
-    // The closer's own task can still fail.
+    // The closer's own task may still be running, and can yet fail. A detached fiber logs that failure.
     yield* Effect.forkDetach(Effect.andThen(awaitTasks(group), logUnseenFailures(group, closedWith)))
   }
 })
@@ -90,7 +93,8 @@ export const closeWithScope = <A, E>(group: TaskBackend<A, E>, scope: Scope.Scop
     const makerContext = maker.context
     const finalizer = (exit: Exit.Exit<unknown, unknown>): Effect.Effect<void> =>
       Effect.withFiber((fiber) => {
-        // The closing logs with the maker's services. They would hide the fiber's own, so `closer` is read first.
+        // `close` runs with the maker's services, so that it logs as the maker would. Those services would hide the
+        // closing fiber's own context, which `identifyCloser` reads, so `identifyCloser` runs first.
         const closer = identifyCloser(group, fiber)
         const closedWith = exit._tag === "Failure" ? exit.cause : Cause.empty
         return Effect.provideContext(close(group, closer, closedWith), makerContext)

@@ -63,7 +63,8 @@ export class TaskLine implements Line {
     if (first === undefined) return undefined
     this.#first = first.next
     if (this.#first === undefined) this.#last = undefined
-    // A record that has waited long is in V8's old generation. Even as garbage, it would keep `next` alive.
+    // A `WaitingTask` that has waited long is in V8's old generation, which is seldom collected. Until then it would
+    // keep every later `WaitingTask` alive through `next`, even though it is garbage itself.
     first.next = undefined
     return first
   }

@@ -40,13 +40,16 @@ const interruption = /* @__PURE__ */ Cause.interrupt()
 
 export class TaskResults<A, E> {
   readonly successes: Successes<A> = new Successes()
-  /** Set when the scope begins to close. A fiber that gets the failures after that may have nobody left to tell. */
+  /**
+   * Set when the scope begins to close. Failures that are handed out after that do not count as seen, because the fiber
+   * that gets them may have nobody left to report them to.
+   */
   isClosing = false
   /** The tasks that had errors of their own, the earliest first. */
   readonly #failures: Array<Failure<E | Cancelled>> = []
   /** What `partition` lists: the tasks in `#failures`, and those that were only stopped. */
   readonly #unsuccessful: Array<Failure<E> & { readonly position: number }> = []
-  /** The first so many of `#failures` have been reported. */
+  /** How many of `#failures`, counted from the first, are seen. */
   #seenCount = 0
   #stop: Stop<E> | undefined
   /** The latest result of `#causeOfJoin`. Every waiter asks for it, and it can be large. */
@@ -137,14 +140,15 @@ export class TaskResults<A, E> {
   }
 
   /**
-   * Returns the failures that nobody has seen, each only once. `closedWith` is the cause that the group's scope closed
-   * with. The scope's owner gets that cause, so the failures in it count as seen.
+   * Returns the failures that nobody has seen, and that no earlier call has returned. `closedWith` is the cause that
+   * the group's scope closed with. The scope's owner gets that cause, so the failures in it count as seen.
    */
   takeUnseen(closedWith: Cause.Cause<unknown>): Array<Failure> {
     const unreported = this.#failures.slice(this.#seenCount)
     this.#seenCount = this.#failures.length
-    const originals = new Set(closedWith.reasons.map(originalOf))
-    return unreported.filter(({ cause }) => !cause.reasons.every((reason) => originals.has(originalOf(reason))))
+    const closingOriginals = new Set(closedWith.reasons.map(originalOf))
+    const isInClosingCause = (reason: Cause.Reason<unknown>): boolean => closingOriginals.has(originalOf(reason))
+    return unreported.filter(({ cause }) => !cause.reasons.every(isInClosingCause))
   }
 
   #causeOfJoin(): TaskCause<E> {
