@@ -25,7 +25,8 @@ describeWithRedis("when a topic's index has lost an entry", { concurrent: true }
   const looks = { inspect: Distributed.inspect("batch"), list: Stream.runCollect(Distributed.list()) }
   for (const [how, look] of Object.entries<any>(looks)) {
     test(`${how} gets the step of an abandoned batch run`, {}, function* ({ settings }) {
-      yield* produceAndLose(settings, sealed(["lost"], { topic, idleLimit: 100 }))
+      // One call, since on a busy machine the batch could reach its idleLimit between two.
+      yield* produceAndLose(settings, Batch.open("batch", { topic, idleLimit: 100 }))
       const steps = yield* consumer(topic)
       yield* Effect.andThen(Effect.sleep(100), look)
       assert.deepInclude(yield* steps.next, { name: "batch", state: "failed" })
