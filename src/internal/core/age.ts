@@ -12,7 +12,7 @@ export const systemClock: Clock.Clock = Context.get(Context.empty(), Clock.Clock
 /** How many checkpoints can share one reading of the system clock. */
 const burst = 16
 
-/** Stamps are offsets from this time, because V8 stores a small integer without allocating. */
+/** `stamp` returns offsets from this time, because V8 stores a small integer without allocating. */
 const origin = Date.now()
 
 let sharedReading = 0

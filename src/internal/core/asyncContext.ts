@@ -5,7 +5,10 @@
  * `AsyncResource` without importing it, and does nothing on a runtime that has none.
  */
 
-/** An async context to be used once: either run something in it, or discard it. */
+/**
+ * An async context to be used once: either run something in it, or discard it. `undefined` on a runtime that has no
+ * `AsyncResource`.
+ */
 export type AsyncContext = AsyncResource | undefined
 
 interface AsyncResource {

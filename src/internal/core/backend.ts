@@ -14,7 +14,7 @@ export type WaitFailure = WaitError | Cancelled
 /** A wait that has begun: its outcome if that is known, or else its waiter. */
 export type Waiting<A, E> = Effect.Effect<A, WaitFailure | E> | Waiter<A, WaitFailure | E>
 
-/** Asks for `leave`, because the `in` operator is slower. */
+/** Only a `Waiter` has `leave`. Reading that property is faster than testing for it with the `in` operator. */
 export const isWaiter = <A, E>(waiting: Waiting<A, E>): waiting is Waiter<A, WaitFailure | E> =>
   (waiting as Partial<Waiter<A, E>>).leave !== undefined
 
@@ -30,15 +30,15 @@ export interface Counted {
 }
 
 /**
- * The handle, as its back end sees it. While all three numbers are 0, nobody here needs other threads' or processes'
- * changes.
+ * The handle, as its back end sees it. While `forks`, `blocked` and `watchers` are all 0, the handle has no need of its
+ * own to hear of other threads' or processes' changes.
  */
 export interface Listener<E> {
-  /** Forks that are running, which a change may have to stop. */
+  /** How many forks are running. A change may have to stop them. */
   readonly forks: number
-  /** Fibers that are suspended until a change that the rules announce. */
+  /** How many observers have fibers suspended until a change wakes them, as a drain's observer does. */
   readonly blocked: number
-  /** Observers of every change. */
+  /** How many observers must hear of every change, and not only of those that the rules announce. */
   readonly watchers: number
   /** Called last in every change. It can interrupt forks and so run finalizers, so the state must be final by then. */
   changed(): void
@@ -54,8 +54,9 @@ export interface PendingWork {
 
 /** What a store adds, since its checkpoints are in many processes and its answers can be late. */
 export interface Remote<E> {
+  /** Asks the store for the open checkpoints of every process. */
   readonly pending: Effect.Effect<PendingWork, E>
-  /** Stands in for each `Unsafe` member, and throws. */
+  /** Takes the place of each synchronous member, such as `checkInUnsafe`, and throws. */
   readonly refuseUnsafe: () => never
   /** Stops the work if its checkpoint is taken away. `isFork`: the fiber ends when the work does. */
   guard<A, E2, R>(checkpoint: Counted, work: Effect.Effect<A, E2, R>, isFork: boolean): Effect.Effect<A, E | E2, R>
@@ -77,21 +78,28 @@ export interface Backend<A, E> {
   /** Called when `waiters` or one of the listener's numbers has changed. */
   interestChanged(): void
   /**
-   * `reason` goes with `cancel`. `enclosing` is the checkpoint that the caller runs under, from `enclosingCheckpoint`.
+   * Applies one of the rules' `changes`. `reason` is the text that the user gave to `cancel`. `enclosing` is the
+   * checkpoint that the caller runs under, from `enclosingCheckpoint`.
    */
   apply(change: ChangeName, amount: number, reason?: string, enclosing?: Counted): SyncOrEffect<Verdict, E>
   issue(checkpoint: Counted, enclosing?: Counted): SyncOrEffect<Verdict, E>
-  /** `false` if the checkpoint was settled elsewhere first. Calls `onLate` if no wait will report the failure. */
+  /**
+   * Counts the checkpoint as failed with `cause`, or as done without one. Yields `false` if the checkpoint was settled
+   * elsewhere first. Calls `onLate` if no wait will report the failure.
+   */
   settle(checkpoint: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): SyncOrEffect<boolean, E>
   /** Begins a wait. At a barrier, `member` is the checkpoint that the waiter runs under. */
   enter(fiber: AnyFiber, member?: Counted): Waiting<A, E>
   read(): Effect.Effect<Tally, E>
-  /** With `since`, the report also has the failures numbered above `since` that another handle has cleared. */
+  /**
+   * The tally, with its failures and other text. `since` is the number of the latest failure that the caller has been
+   * given. With `since`, the report also has the later failures that another handle has cleared.
+   */
   report(since?: number): Effect.Effect<Report, E>
 
-  /** Absent in process, where every `SyncOrEffect` comes at once. */
+  /** Absent in process, where every `SyncOrEffect` is a plain value. */
   readonly remote?: Remote<E>
-  /** A faster `apply("subtract", 1)`. */
+  /** Makes a function that does what `apply("subtract", 1)` does, but faster. */
   makeCountDown?(): () => void
   /** Whether another thread has settled the checkpoint. */
   isSettled?(checkpoint: Counted): boolean

@@ -27,7 +27,8 @@ type AnyExit = Exit.Exit<unknown, unknown>
 type Checkpoints = Set<CheckpointImpl<unknown>>
 
 /**
- * The bound checkpoints that each fiber took. They share one observer, because a fiber removes one by linear search.
+ * The bound checkpoints that each fiber took. One callback from `fiber.addObserver` serves the whole set. A callback
+ * for each checkpoint would be slow to remove, because a fiber finds its callbacks by linear search.
  */
 const takenBy = new WeakMap<AnyFiber, Checkpoints>()
 
@@ -48,8 +49,9 @@ const release = (
 ): Effect.Effect<unknown> => {
   const { context } = fiber
   if (checkpoint.status === "starting") {
-    // A fiber that was forked to run `use` is ahead of this task. If `use` has not begun by then, the work is not
-    // coming.
+    // `use` was called, but its effect has not started. A fiber that was forked to run that effect is already in the
+    // scheduler's queue, and so starts before this callback. If the status is still "starting" then, no such fiber
+    // exists, and the checkpoint fails.
     fiber.currentDispatcher.scheduleTask(() => {
       if (checkpoint.status !== "starting") return
       checkpoint.settle(cause ?? defect("The scope closed before use(effect) started. Use reserve instead."), context)
@@ -69,8 +71,9 @@ const release = (
 const failureOf = (exit: AnyExit): AnyCause | undefined => (exit._tag === "Failure" ? exit.cause : undefined)
 
 /**
- * How the exit of the fiber that took the checkpoint fails the checkpoint, if it does. A stream's own fibers fail with
- * `Done` when the stream has come to its end, which leaves the decision to the scope. A claim has no scope to decide.
+ * The cause with which the taker's exit fails the checkpoint, or `undefined` if the exit decides nothing. A stream's
+ * own fibers fail with `Done` when the stream has come to its end, which leaves the decision to the checkpoint's scope.
+ * A checkpoint from `Distributed.claim` has no scope, so there `Done` is a failure too.
  */
 const takersFailure = (checkpoint: CheckpointImpl<unknown>, exit: AnyExit): AnyCause | undefined => {
   if (exit._tag === "Success") return undefined
@@ -92,7 +95,7 @@ const watchFiber = (fiber: AnyFiber): Checkpoints => {
   return taken
 }
 
-/** Fails the checkpoint if the fiber fails. */
+/** Arranges for the checkpoint to fail if the fiber fails. */
 export const bindToFiber = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
   const taker = callerOf(fiber)
   markBound(checkpoint)
@@ -118,7 +121,9 @@ const releaseAfter = (
 }
 
 /**
- * Settles the checkpoint from the scope's exit. `fiber` took it, and may belong to the scope, as after `forkScoped`.
+ * Settles the checkpoint from the scope's exit. `fiber` took the checkpoint. If that fiber was forked into the scope,
+ * as by `forkScoped`, it can still be running when the finalizer runs, and the checkpoint then settles at the fiber's
+ * exit.
  */
 export const bindToScope = (
   checkpoint: CheckpointImpl<unknown>,

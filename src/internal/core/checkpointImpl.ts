@@ -39,7 +39,7 @@ export const handOff = <E>(self: CheckpointImpl<E>): void => {
     )
 }
 
-/** The scope has settled the checkpoint, so no wait knows of the work that a later call is about. */
+/** Warns of a `use` or a `fail` that came after the scope had settled the checkpoint. No wait covers that work. */
 const warnOfLateCall = (
   { handle, label }: CheckpointImpl<unknown>,
   member: "use" | "fail",
@@ -50,11 +50,12 @@ const warnOfLateCall = (
   return warn(handle.config, `${what}. Take the checkpoint with reserve, or use fork.${failure}`)
 }
 
-/** `checkIn` and `fail`. */
+/** The effect of `checkIn`, which has no `cause`, and of `fail`. Yields whether this call settled the checkpoint. */
 const settleByHand = <E>(self: CheckpointImpl<E>, cause: AnyCause | undefined): Effect.Effect<boolean, E> =>
   Effect.withFiber((fiber) => {
     if (cause !== undefined && self.isSettledByScope) return Effect.as(warnOfLateCall(self, "fail", cause), false)
-    // `stoppedBy` then judges the failure by the fiber that reports it, and not by the one that took the checkpoint.
+    // A failure counts as stopped work if the fiber that calls `fail` runs under a stopped fork. `stoppedBy` reads that
+    // from the checkpoint's nesting, which would otherwise describe the fiber that took the checkpoint.
     if (cause !== undefined && self.status !== "closed") self.nestUnder(fiber)
     return after(self.settle(cause), Effect.succeed)
   })
@@ -91,8 +92,8 @@ const settleAsFailed = <E>(
   if (stopper === undefined) return backend.settle(self, cause, config.onFailure === "ignore" ? undefined : log)
 
   log()
-  // Stopped work still settles as failed, so that a stop that never reached a store cannot become a success.
-  // Only `excusesStopped` lets it check in.
+  // Stopped work still settles as failed, so that a stop that never reached a store cannot become a success. The
+  // exception is a primitive whose rules have `excusesStopped`: there, interrupted work checks in.
   const isExcused = stopper.rules.excusesStopped?.(stopper) && Cause.hasInterrupts(cause)
   return backend.settle(self, isExcused ? undefined : cause)
 }
@@ -124,11 +125,11 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
   epoch = 0
   fiber: AnyFiber | undefined
   nesting: Nesting | undefined
-  /** While the checkpoint is bound: the set that has it, which is its fiber's or its handle's orphans. */
+  /** The set that a bound checkpoint is in: its taker's set in `binding.ts`, or its handle's in `orphans.ts`. */
   boundIn: Set<CheckpointImpl<E>> | undefined
-  /** The scope that `checkpoint()` took it for, while it is open. */
+  /** The scope in which `checkpoint()` was called. It is dropped when the checkpoint closes. */
   scope: Scope.Scope | undefined
-  /** Whether its scope settled it, so that a `use` or a `fail` from then on has come too late. */
+  /** Whether the scope settled the checkpoint, so that a `use` or a `fail` from then on has come too late. */
   isSettledByScope = false
   readonly handle: Handle<unknown, E>
   readonly label: string | undefined
@@ -146,6 +147,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     if (this.handle.nests) nest(this, this.handle.backend, fiber)
   }
 
+  /** Asks the back end to count the checkpoint, and opens the checkpoint unless the back end refuses. */
   issue(caller: AnyFiber): SyncOrEffect<Verdict, E> {
     const { backend } = this.handle
     const answer = backend.issue(this, enclosingCheckpoint(backend, caller))
@@ -153,8 +155,8 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
       if (answer === "ok") this.open(this.epoch)
       return answer
     }
-    // The store may issue it although the caller is interrupted first. So it opens now, for that interruption to
-    // settle.
+    // The caller can be interrupted before the store answers, and the store may count the checkpoint all the same. So
+    // the checkpoint opens before the answer, which lets the interruption settle it.
     this.open(this.epoch)
     return Effect.onExitPrimitive(answer, (exit) => {
       const isRefused = exit._tag === "Success" && exit.value !== "ok"
@@ -164,6 +166,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     })
   }
 
+  /** Lists the checkpoint among its handle's open ones. It does not change the tally. */
   open(epoch: number): this {
     this.epoch = epoch
     markIssued(this)
@@ -171,6 +174,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     return this
   }
 
+  /** Undoes `open`, and drops the checkpoint's links to fibers and scopes. It does not change the tally. */
   close(): void {
     const { checkpoints } = this.handle
     this.unbind()
@@ -182,6 +186,7 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     checkpoints.remove(this)
   }
 
+  /** Takes the checkpoint out of the set that it is bound in, if any, and puts it in `set`. */
   moveTo(set: Set<CheckpointImpl<E>>): void {
     this.unbind()
     set.add(this)
@@ -193,7 +198,10 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     this.boundIn = undefined
   }
 
-  /** `context` has the logger for a late failure. By default it is that of the fork, or else of the running fiber. */
+  /**
+   * Settles the checkpoint: as failed with a `cause`, and as done without one. `context` has the logger for a late
+   * failure. The default is the context of the checkpoint's fork, or else that of the running fiber.
+   */
   settle(cause: AnyCause | undefined, context?: Context.Context<never>): SyncOrEffect<boolean, E> {
     if (this.status === "closed") return false
     if (cause !== undefined) {
@@ -235,7 +243,8 @@ export class CheckpointImpl<E> implements Checkpoint<E>, OpenCheckpoint {
     return (effect) => {
       // `checkEffect` throws, which makes the result a defect.
       if (!Effect.isEffect(effect)) return Effect.sync(() => checkEffect("The work of use", effect))
-      // A forked effect starts later. The scope must not check in during that gap.
+      // If the caller forks the effect that `use` returns, that effect starts later. Marking the checkpoint here, when
+      // `use` is called, keeps a scope that closes in between from checking it in.
       markUseCalled(this)
       const using = onFiber((fiber) => beginUse(this, effect, fiber))
       return Effect.onExitPrimitive(using, (exit) => this.settleFrom(exit))

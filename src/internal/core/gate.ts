@@ -2,8 +2,8 @@
  * Where fibers suspend: on a `Deferred`.
  *
  * A `Deferred` removes an interrupted waiter by linear search and resumes waiters on the caller's stack. So a gate has
- * one for each group of at most `groupSize` waiters, and completes them through `defer`. Opening decides every group at
- * once: from then on a waiter that leaves changes nothing.
+ * a separate `Deferred` for each group of at most `groupSize` waiters, and completes the `Deferred`s later, through
+ * `defer`. `open` fixes the outcome of every group at once: from then on a waiter that leaves changes nothing.
  */
 import * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
@@ -18,14 +18,14 @@ export interface Waiter<A, E> {
   readonly outcome: Effect.Effect<A, E>
   /**
    * Stops waiting, after an interruption or a timeout. `false` if it is too late because the outcome is already
-   * decided. A waiter that timed out then goes on awaiting it.
+   * decided. A waiter that timed out then goes on awaiting `outcome`.
    */
   leave(cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never>
 }
 
 const groupSize = 32
 
-/** The waiters that share one `Deferred`. It is each one's `Waiter`, and the `WakeUp` that resumes them all. */
+/** The fibers that share one `Deferred`. The group serves as the `Waiter` of each, and as the `WakeUp` of all. */
 class WaiterGroup<A, E> implements Waiter<A, E>, WakeUp {
   previous: WaiterGroup<A, E> | undefined
   next: WaiterGroup<A, E> | undefined
@@ -35,7 +35,7 @@ class WaiterGroup<A, E> implements Waiter<A, E>, WakeUp {
   readonly #deferred = Deferred.makeUnsafe<A, E>()
   readonly outcome = Deferred.await(this.#deferred)
   readonly #gate: Gate<A, E>
-  /** The first waiter, whose scheduler runs the wake-up. */
+  /** The group's first waiter. `Gate.open` runs all the wake-ups on the scheduler of its last group's `fiber`. */
   readonly fiber: AnyFiber
 
   constructor(gate: Gate<A, E>, fiber: AnyFiber) {
@@ -46,7 +46,7 @@ class WaiterGroup<A, E> implements Waiter<A, E>, WakeUp {
   leave(cause: Cause.Cause<unknown>): boolean {
     if (this.decided !== undefined) return false
     const withdrew = this.#gate.withdraw(cause)
-    // An interrupted fiber is gone even if its arrival stands.
+    // An interrupted fiber stops waiting even if `withdraw` could not take its arrival back.
     const isGone = withdrew || Cause.hasInterrupts(cause)
     // `withdraw` can open the gate, which has then stopped counting this group.
     if (isGone && this.decided === undefined) {
@@ -71,12 +71,13 @@ export class Gate<A, E> extends List<WaiterGroup<A, E>> {
 
   readonly #total: { waiters: number }
 
-  /** Gates that share a total add up their sizes in it. */
+  /** `total.waiters` is the sum of the sizes of all the gates that were given the same `total`. */
   constructor(total: { waiters: number } = { waiters: 0 }) {
     super()
     this.#total = total
   }
 
+  /** Adds `waiters`, which is negative when fibers go, to `size` and to the shared total. */
   count(waiters: number): void {
     this.size += waiters
     this.#total.waiters += waiters

@@ -15,11 +15,16 @@ export type Blocking = "on announced changes" | "on every change"
 
 /** Observers are called in the middle of a change, so they must not run user code or change the primitive. */
 export interface Observer<E> {
-  /** Set when a fiber is suspended until the observer wakes it. An observer without `blocks` hears of every change. */
+  /**
+   * Set if a fiber is suspended until this observer wakes it, and says which changes the observer needs. An observer
+   * without `blocks` hears of every change.
+   */
   readonly blocks?: Blocking
   changed?(): void
   checkpointFailed?(): void
+  /** A wait that had suspended has ended, after `millis`. */
   waited?(millis: number): void
+  /** The back end can no longer tell what the state is. */
   lost?(error: E): void
 }
 
@@ -31,7 +36,7 @@ export class Handle<A, E> implements Listener<E> {
   /** Whether work records which checkpoint it runs under. `"failFast"` needs that to tell which work it interrupted. */
   readonly nests: boolean
   observers: Set<Observer<E>> | undefined
-  /** Set by the first `handOff`, so that a program that hands nothing off does not bundle the text. */
+  /** Set by the first `handOff`, so that a program that hands nothing off does not bundle the warning's text. */
   warnOfUseAfterHandOff: ((label: string | undefined) => Effect.Effect<void>) | undefined
   blocked = 0
   watchers = 0
@@ -57,8 +62,9 @@ export class Handle<A, E> implements Listener<E> {
   changed(): void {
     this.observers?.forEach((observer) => observer.changed?.())
     const { tally } = this.backend
-    // No stall is likely before someone has left or failed.
+    // `stallWarning.check` is skipped while nobody has left or failed, since no stall is likely until then.
     if (hasSomeoneLeft(tally) || tally.failed > 0 || this.stallWarning.isArmed) this.stallWarning.check()
+    // A rule asks for the forks to be interrupted by raising `tally.stops`.
     if (tally.stops === this.#stops) return
     this.#stops = tally.stops
     this.checkpoints.stop()
@@ -68,7 +74,7 @@ export class Handle<A, E> implements Listener<E> {
     this.observers?.forEach((observer) => observer.lost?.(error))
   }
 
-  /** Returns the function that stops watching. */
+  /** Adds the observer, and returns the function that removes it. */
   watch(observer: Observer<E>): () => void {
     this.observers ??= new Set()
     this.observers.add(observer)
@@ -86,12 +92,15 @@ export class Handle<A, E> implements Listener<E> {
     this.backend.interestChanged()
   }
 
-  /** An `Unsafe` member. The types forbid calling it on a store, and this stops callers without types. */
+  /**
+   * Wraps a synchronous member, such as `checkInUnsafe`. On a store the types forbid calling such a member, and for
+   * callers without types it is replaced by a function that throws.
+   */
   unsafe<Member>(member: Member): InProcess<E, Member> {
     return (this.backend.remote?.refuseUnsafe ?? member) as InProcess<E, Member>
   }
 
-  /** See `Remote.promptly`. In process there is nothing to limit. */
+  /** Yields `otherwise` if a store is slow to give `answer`. In process, this is just `answer`. */
   promptly<B, E2>(answer: Effect.Effect<B, E2>, otherwise: B): Effect.Effect<B, E2> {
     return this.backend.remote?.promptly(answer, otherwise) ?? answer
   }
@@ -109,7 +118,8 @@ export class Handle<A, E> implements Listener<E> {
   }
 
   /**
-   * The open checkpoints that this handle knows of without asking, apart from a barrier's members that have arrived.
+   * The open checkpoints that this handle knows of without asking a store, apart from a barrier's members that have
+   * arrived.
    */
   localPending(limit: number): Effect.Effect<PendingWork> {
     return Effect.clockWith((clock) => {

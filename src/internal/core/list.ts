@@ -27,7 +27,7 @@ export class List<Node extends Linked<Node>> {
     node.next = undefined
   }
 
-  /** A copy of the first nodes that pass a test, so the caller is free to change the list. */
+  /** The first `limit` nodes that pass `test`, in a new array, so the caller is free to change the list. */
   select(test: (node: Node) => boolean, limit: number = Infinity): Array<Node> {
     const nodes: Array<Node> = []
     for (let node = this.first; node !== undefined && nodes.length < limit; node = node.next) {

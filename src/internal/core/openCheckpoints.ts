@@ -9,7 +9,7 @@ import { markStopped, type Status } from "./status.ts"
 export interface Nesting {
   readonly checkpoint: OpenCheckpoint
   readonly backend: AnyBackend
-  /** The nesting of the checkpoint that this one was taken under, of any primitive. */
+  /** The nesting that `checkpoint` was taken under. It can belong to another primitive. */
   outer: Nesting | undefined
   /** The fiber that runs the work of a `fork`, `track` or `use`, or that called `checkpoint()`. */
   fiber: AnyFiber | undefined
@@ -20,10 +20,10 @@ export interface Nesting {
 }
 
 export interface OpenCheckpoint extends Counted, Linked<OpenCheckpoint> {
-  /** When it was taken. See `age.ts`. */
+  /** When the checkpoint was taken, as a `stamp` from `age.ts`. */
   readonly since: number
   readonly status: Status
-  /** The fiber that `fork` started for it. */
+  /** The fiber that `fork` started for the checkpoint's work. */
   fiber: AnyFiber | undefined
   nesting: Nesting | undefined
 }
@@ -38,12 +38,13 @@ export class OpenCheckpoints extends List<OpenCheckpoint> {
   forks = 0
 
   withForks(test: (fork: Fork) => boolean): Array<Fork> {
-    // The limit ends the search at the last fork, however many tasks wait for a slot behind that.
+    // With `this.forks` as its limit, `select` stops at the last fork. In a task group, that skips the many checkpoints
+    // of tasks that are still waiting for a slot.
     const forks = this.select(isFork, this.forks) as Array<Fork>
     return forks.filter(test)
   }
 
-  /** Interrupts each of the forks once. By default, those are all that a drain has not spared. */
+  /** Interrupts those of `forks` that are not stopped yet. The default is every fork that a drain has not spared. */
   stop(forks: ReadonlyArray<Fork> = this.withForks(({ status }) => status !== "spared")): void {
     const running = forks.filter(({ status }) => status !== "stopped")
     for (const fork of running) markStopped(fork)

@@ -1,7 +1,7 @@
 /**
  * Warns, once for each handle, of a wait that only orphans block.
  *
- * An orphan is a bound checkpoint whose fiber has ended well while its scope is still open. Its worker may lack an
+ * An orphan is a bound checkpoint whose fiber has succeeded while its scope is still open. Its worker may lack an
  * `Effect.scoped`. Or the fiber was only the helper of a timeout, a race or a stream, and the work goes on.
  */
 import type * as Context from "effect/Context"
@@ -19,18 +19,22 @@ type Orphans = Set<CheckpointImpl<unknown>>
 const orphansOf = new WeakMap<AnyHandle, Orphans>()
 const warned = new WeakSet<AnyHandle>()
 
+/** Whether someone waits, and the orphans are as many as the checkpoints that must settle for the wait to end. */
 const areBlockingWait = ({ backend, config }: AnyHandle, orphans: Orphans): boolean => {
   const needed = config.rules.checkpointsNeeded?.(backend.tally) ?? Infinity
   return backend.waiters > 0 && orphans.size >= Math.max(needed, 1)
 }
 
-/** A scope does not close while a wait inside it is suspended, so this wait is hung for certain. */
+/**
+ * Whether the latest wait runs inside the orphan's scope. A scope does not close while a wait inside it is suspended,
+ * so such a wait is hung for certain.
+ */
 const isWaitInScopeOf = ({ handle, scope }: CheckpointImpl<unknown>): boolean => {
   const waiter = handle.stallWarning.context
   return waiter !== undefined && scope !== undefined && scopesOf(waiter).includes(scope)
 }
 
-/** Makes the handle's set of orphans, and watches until that is empty or has been warned of. */
+/** Makes the handle's set of orphans, and watches the handle until the set is empty or the warning is logged. */
 const watchOrphans = (handle: AnyHandle, context: Context.Context<never>): Orphans => {
   const orphans: Orphans = new Set()
   const run = Effect.runForkWith(context)
@@ -80,7 +84,7 @@ const watchOrphans = (handle: AnyHandle, context: Context.Context<never>): Orpha
   return orphans
 }
 
-/** `context` has the clock and the logger for the warning. */
+/** Called when the checkpoint's taker has ended without failing it. `context` has the warning's clock and logger. */
 export const markAsOrphan = (checkpoint: CheckpointImpl<unknown>, context: Context.Context<never>): void => {
   const { handle } = checkpoint
   const canBlockWait = handle.config.rules.checkpointsNeeded !== undefined

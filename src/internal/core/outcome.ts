@@ -16,9 +16,13 @@ interface Origin {
   readonly upTo?: number
 }
 
+/** The errors that waits have failed with. It lets the library recognise such an error when it comes back. */
 export const raised: WeakMap<object, Origin> = new WeakMap()
 
-/** Takes any error or defect, since a `WeakMap` has nothing for a key that is not an object. */
+/**
+ * Where the error came from, or `undefined` if no wait raised it. The cast is safe, because `WeakMap.get` returns
+ * `undefined` for a key that is not an object.
+ */
 export const originOf = (error: unknown): Origin | undefined => raised.get(error as object)
 
 /** What a wait yields. `A` is `Passage` where the rules have a `passage`, and otherwise `void`. */
@@ -37,7 +41,10 @@ const makeError = ({ config, identity }: AnyBackend, report: Report): WaitFailur
   return error
 }
 
-/** The error is built by the first waiter that runs, not by the worker that checked in. */
+/**
+ * Fails with the `WaitError` or `Cancelled` for the report. The first waiter that runs the effect builds the error, so
+ * the worker whose check-in ended the wait does not pay for that.
+ */
 export const failWith = (backend: AnyBackend, report: Report): Effect.Effect<never, WaitFailure> => {
   let error: WaitFailure | undefined
   return Effect.suspend(() => {

@@ -1,9 +1,10 @@
 /**
  * Runs wake-ups off the stack of whoever caused them.
  *
- * The first wake-up goes through the scheduler. Wake-ups that it causes join its queue and run in the same turn. So a
- * relay of any length uses constant stack, and two fibers on a barrier do not pay a scheduler turn for each round.
- * After `turnBudget` fibers the queue goes back to the scheduler, which lets timers and I/O run.
+ * The first wake-up goes through the scheduler. The wake-ups that the woken fibers cause join the same queue, and run
+ * in the same turn of the scheduler. So a chain of fibers that each wake the next uses constant stack, and two fibers
+ * on a barrier do not pay a scheduler turn for each round. After `turnBudget` fibers the queue goes back to the
+ * scheduler, which lets timers and I/O run.
  */
 import type { AnyFiber } from "./currentFiber.ts"
 
@@ -15,7 +16,7 @@ export interface WakeUp {
 }
 
 interface Queue {
-  /** Lends the queue its scheduler and dispatcher. */
+  /** The queue runs on this fiber's scheduler and dispatcher. */
   readonly fiber: AnyFiber
   first: WakeUp | undefined
   last: WakeUp
@@ -67,10 +68,11 @@ export const deferOne = (fiber: AnyFiber, start: () => void): void => {
   defer(fiber, wakeUp, wakeUp)
 }
 
+/** How many calls of `shallowly` can be on the stack at once. */
 const deepest = 32
 let depth = 0
 
-/** Runs now, unless calls of this function are nested so deeply that the stack could overflow. */
+/** Calls `run` now. If calls of `shallowly` are nested so deeply that the stack could overflow, schedules `run`. */
 export const shallowly = (fiber: AnyFiber, run: () => void): void => {
   if (depth === deepest) return fiber.currentDispatcher.scheduleTask(run, 0)
   depth++
@@ -92,6 +94,7 @@ export const interruptAll = (fibers: Array<AnyFiber>): void => {
   }
   interrupting = fibers
   try {
+    // The loop also reaches the fibers that nested calls append to the array.
     for (const fiber of fibers) fiber.interruptUnsafe()
   } finally {
     interrupting = undefined

@@ -3,7 +3,8 @@
  *
  * `track` puts its nesting in the context for exactly as long as its work runs. `checkpoint()` can only add its nesting
  * to the present context, and Effect throws that away at the end of a `retry`, `timeout`, `provide`, `withSpan` or
- * `Effect.fn` around the call. So the nesting is also filed under its scope, which the context still has afterwards.
+ * `Effect.fn` around the call. So `filedUnder` also keeps the nesting by the checkpoint's scope, which the context
+ * still has afterwards.
  */
 import * as Context from "effect/Context"
 import type * as Scope from "effect/Scope"
@@ -17,10 +18,13 @@ type Test = (nesting: Nesting) => boolean
 
 const filedUnder = new WeakMap<Scope.Scope, Set<Nesting>>()
 
-/** Spares a program that never takes such a checkpoint the search of its scopes in each wait at a barrier. */
+/**
+ * Whether `beginScopedWork` has ever run. Until it has, `findAround` skips its search of the scopes, which each wait at
+ * a barrier would otherwise pay for.
+ */
 let hasScopedWork = false
 
-/** Makes the rest of the scope the checkpoint's work. */
+/** Records that whatever runs in `scope` from here on is the work of the nesting's checkpoint. */
 export const beginScopedWork = (nesting: Nesting, scope: Scope.Scope, taker: AnyFiber): void => {
   taker.setContext(Context.add(taker.context, Innermost, nesting))
   nesting.fiber = callerOf(taker)
@@ -31,7 +35,7 @@ export const beginScopedWork = (nesting: Nesting, scope: Scope.Scope, taker: Any
 
 /**
  * The primitive's open checkpoints that were taken for a scope that the fiber is in. Their `outer` nestings do not
- * count: those enclose the fiber that took the checkpoint, which may only share the scope with this one.
+ * count: those enclose the checkpoint's taker, and `fiber` may have nothing in common with the taker but the scope.
  */
 function* inScopesOf(backend: AnyBackend, fiber: AnyFiber): Generator<Nesting> {
   for (const scope of scopesOf(fiber.context)) {
@@ -73,8 +77,9 @@ const isUnsettled: Test = ({ backend, checkpoint }) => backend.isSettled?.(check
 const isHeldHere: Test = (nesting) => nesting.checkpoint.status !== "handedOff" && isUnsettled(nesting)
 
 /**
- * The checkpoint that a caller who adds work runs under. Only `whileDraining: "refuse"` needs it. One that is held here
- * is preferred, because only the store knows whether a checkpoint that was handed off is still open.
+ * The checkpoint that a caller who adds work runs under. Only `whileDraining: "refuse"` needs to know. A checkpoint
+ * that was not handed off is preferred, because only the store knows whether a checkpoint that was handed off is still
+ * open.
  */
 export const enclosingCheckpoint = (backend: AnyBackend, caller: AnyFiber): OpenCheckpoint | undefined => {
   if (backend.config.whileDraining === "accept") return undefined

@@ -17,6 +17,9 @@ export const scopesOf = (context: Context.Context<never>): Array<Scope.Scope> =>
   return scopes
 }
 
-/** Whether closing the scope will interrupt the fiber and await it. `forkIn` keys that finalizer by the fiber. */
+/**
+ * Whether closing the scope will interrupt the fiber and await it. `Effect.forkIn` adds a finalizer for that, with the
+ * fiber as its key. A scope keeps one finalizer's key in `finalizerKey`, or several in `finalizers`.
+ */
 export const isForkedInto = ({ state }: Scope.Scope, fiber: AnyFiber): boolean =>
   state._tag === "Open" && (state.finalizerKey === fiber || state.finalizers?.has(fiber) === true)

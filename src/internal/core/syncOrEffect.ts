@@ -1,8 +1,8 @@
 import * as Effect from "effect/Effect"
 
 /**
- * A back end's answer: at once in process, or an Effect that awaits the store's reply. Either way the work has
- * already begun, so a caller that cannot wait may drop the answer.
+ * A back end's answer: the value itself on fibers and threads, or an Effect that awaits a store's reply. Either way the
+ * operation has already begun, so a caller that cannot wait may drop the answer.
  */
 export type SyncOrEffect<A extends string | boolean, E> = A | Effect.Effect<A, E>
 
@@ -10,7 +10,7 @@ export type SyncOrEffect<A extends string | boolean, E> = A | Effect.Effect<A, E
 export const isAwaited = <A extends string | boolean, E>(answer: SyncOrEffect<A, E>): answer is Effect.Effect<A, E> =>
   typeof answer === "object"
 
-/** `Effect.flatMap` for an answer. With an immediate one, `next` runs in the same step. */
+/** `Effect.flatMap` for an answer. If the answer is a plain value, `next` is called at once. */
 export const after = <A extends string | boolean, E, B, E2, R>(
   answer: SyncOrEffect<A, E>,
   next: (value: A) => Effect.Effect<B, E2, R>

@@ -36,7 +36,7 @@ export const stallSeconds = 10
 export class StallWarning {
   /** The latest waiter's context, for its clock, its logger and its scope. */
   context: Context.Context<never> | undefined
-  /** Whether someone waits while the rules find a stall likely. The timer runs for as long as that holds. */
+  /** Whether someone waits while the rules find a stall likely. `#timer` runs for as long as that holds. */
   isArmed = false
   readonly #backend: AnyBackend
   readonly #snapshot: Effect.Effect<Snapshot, unknown>
@@ -60,7 +60,10 @@ export class StallWarning {
     else if (this.context !== undefined) this.#timer = Effect.runForkWith(this.context)(this.#warnOnceStill(stall))
   }
 
-  /** Warns after the first period in which the tally has not changed, and at whose end no checkpoint is pending. */
+  /**
+   * Sleeps for `stallSeconds`, and then warns if the tally has not changed and no checkpoint is pending. Otherwise it
+   * starts over.
+   */
   #warnOnceStill(stall: Stall): Effect.Effect<unknown, unknown> {
     const backend = this.#backend
     const before = { ...backend.tally }

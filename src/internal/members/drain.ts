@@ -37,14 +37,23 @@ interface Drains<E> {
   readonly drain: (graceMillis: number, fiber: AnyFiber) => Effect.Effect<Drained, WaitFailure | E>
 }
 
-/** While a drain waits, someone else can settle the caller's checkpoint, take it over with `use` or hand it off. */
+/**
+ * Whether the checkpoint of a drain's caller still cannot settle before the drain returns. That stops being so if
+ * someone else settles the checkpoint, takes it over with `use` or hands it off.
+ */
 const isStillBlocked = (nesting: Nesting): boolean => {
   const { status } = nesting.checkpoint
   return isCurrent(nesting) && status !== "starting" && status !== "handedOff"
 }
 
-/** The part of the count that is neither a checkpoint nor, before a drain has reached the tally, the creator's hold. */
-const spawnsIn = ({ count, draining, open }: Tally): number => count - open - (draining === 1 ? 0 : 1)
+/**
+ * How many holds from `spawn` are left. The rest of the count is the open checkpoints and, until a drain has given it
+ * up, the creator's hold.
+ */
+const spawnsIn = ({ count, draining, open }: Tally): number => {
+  const creatorsHold = draining === 1 ? 0 : 1
+  return count - open - creatorsHold
+}
 
 /** What was open when the grace period ended, apart from the blocked checkpoints. */
 const listAbandoned = (
@@ -54,7 +63,7 @@ const listAbandoned = (
 ): Array<Pending> => {
   const abandoned = Array.from(pending)
   if (!backend.remote) {
-    // Other threads' checkpoints are known only by their number.
+    // This thread knows only how many checkpoints the other threads have, so those are listed with no label or age.
     while (abandoned.length < Math.min(tally.open, listLimit)) abandoned.push({ label: undefined, age: Duration.zero })
   }
   for (const checkpoint of blocked) {
@@ -82,18 +91,21 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
 
   const onlyBlockedRemain = (tally: Tally): boolean => {
     if (!isWaiting(tally, config)) return true
-    // Comparing with `callers` first spares most changes the listing.
+    // `callers.size` is at least `blocked().length`, so testing it first saves most changes the call of `blocked`.
     return tally.count <= callers.size && tally.count <= blocked().length
   }
   const untilOnlyBlockedRemain = until(handle, onlyBlockedRemain, "on every change")
 
-  /** What `wait` is to a drain from outside: ends as `wait` would, if the blocked checkpoints were not there. */
+  /** The wait of a drain that runs under a checkpoint. It ends as `wait` would without the blocked checkpoints. */
   const waitForOthers = Effect.flatMap(Effect.andThen(untilOnlyBlockedRemain, backend.report()), (report) => {
     if (!isWaiting(report.tally, config)) return wait
     return hasStandingFailure(report.tally) ? failWith(backend, report) : Effect.void
   })
 
-  /** A store that fails or does not answer must not keep local forks running, or the drain from returning. */
+  /**
+   * Yields `otherwise` if the store fails or is slow. A store must not keep local forks running, or keep the drain from
+   * returning.
+   */
   const askOr = <A>(asking: Effect.Effect<A, E>, otherwise: A): Effect.Effect<A> => {
     const answer = Effect.orElseSucceed(asking, () => otherwise)
     return handle.promptly(answer, otherwise)
@@ -111,7 +123,7 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
         didCancel: askOr(cancel("the grace period ended"), true),
         stopped: Effect.sync(() => checkpoints.stop())
       },
-      // A store takes these in order, so none has to wait for the answer to the one before.
+      // A store applies the operations in the order of their submission, so all three steps can start at once.
       { concurrency: backend.remote ? 3 : 1 }
     )
     // The work can still finish between the timeout and the cancellation.
@@ -133,6 +145,7 @@ export const makeDrains = <E>(handle: Handle<void, E>, { cancel, wait }: Countin
 
   const drain: Drains<E>["drain"] = (graceMillis, fiber) => {
     const own = findRunBy(backend, fiber).filter(isStillBlocked)
+    // A drain is from outside if its caller runs none of the barrier's checkpoints, and otherwise from inside.
     const isFromOutside = own.length === 0
     const beginAndWait = Effect.suspend(() => {
       const begun = backend.apply("beginDrain", noAmount)

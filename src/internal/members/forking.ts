@@ -23,7 +23,10 @@ const forkFor = <A, E, R>(
   return Effect.forkIn(work, lifetime, options)
 }
 
-/** Lets the primitive interrupt the fiber, and does so now if the primitive has already stopped its forks. */
+/**
+ * Records the fiber as the checkpoint's fork, so that the primitive can interrupt it. Interrupts it now if the
+ * primitive has already stopped its forks.
+ */
 const adopt = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
   const { backend, checkpoints, config } = checkpoint.handle
   if (checkpoint.status === "closed") return
@@ -33,11 +36,14 @@ const adopt = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber): void => {
   if (stopsForks(backend.tally, config) && isFork(checkpoint)) checkpoints.stop([checkpoint])
 }
 
-/** A fiber that is interrupted before its first step runs no finalizer, so an observer settles the checkpoint. */
+/**
+ * A fiber that is interrupted before its first step runs no finalizer, so `addObserver` is used to settle the
+ * checkpoint.
+ */
 const settleOnExit = (checkpoint: CheckpointImpl<unknown>, fiber: AnyFiber, caller: AnyFiber): void => {
   const exit = fiber.pollUnsafe()
   if (exit === undefined) fiber.addObserver(checkpoint.settleFrom.bind(checkpoint))
-  // A fiber that has ended has no context any more, so the caller lends its logger.
+  // A fiber that has ended has no context any more, so a late failure goes to the caller's logger.
   else void checkpoint.settle(exit._tag === "Failure" ? exit.cause : undefined, caller.context)
 }
 
@@ -56,7 +62,7 @@ export const forkLater = <A, E, E2, R>(
     return fiber
   })
 
-/** A fork that starts immediately runs on its caller's stack. One that is nested deeper than this starts later. */
+/** A fork that starts immediately runs on its caller's stack. A fork under this many others starts later. */
 const deepest = 64
 
 /** The ids of the forks that are running on their callers' stacks, outermost first. */
@@ -69,9 +75,9 @@ const unstack = (depth: number): void => {
 
 /**
  * A `fork` with `startImmediately`. The work may cancel or drain in its first step, before the caller has the fiber, so
- * the fiber adopts itself. If the fiber has not started by the time the caller has it, the caller adopts it.
+ * the new fiber calls `start` itself. If the fiber has not run by the time the caller has it, the caller calls `start`.
  *
- * `issue` runs in the same step as `adopt`. So no interruption can leave a checkpoint open without a fiber.
+ * `start` runs `issue` and `adopt` in one step. So no interruption can leave a checkpoint open without a fiber.
  */
 export const forkNow = <A, E, E2, R, Refusal>(
   checkpoint: CheckpointImpl<E>,
@@ -81,7 +87,7 @@ export const forkNow = <A, E, E2, R, Refusal>(
   refuse: (verdict: Verdict) => Effect.Effect<never, Refusal>,
   issue: (checkpoint: CheckpointImpl<E>, caller: AnyFiber) => Verdict
 ): Effect.Effect<Fiber.Fiber<A, E | E2>, Refusal, R> => {
-  // A caller that is not in `stacked` was resumed by the scheduler, on a fresh stack.
+  // How many forks the caller's stack has. A caller that is not in `stacked` is on a fresh stack, at depth 0.
   const depth = stacked.lastIndexOf(caller.id) + 1
   let started: { readonly fiber: AnyFiber; readonly verdict: Verdict } | undefined
   let hasCallerGoneOn = false
@@ -95,7 +101,7 @@ export const forkNow = <A, E, E2, R, Refusal>(
     if (started === undefined) {
       start(fiber)
       if (hasCallerGoneOn) {
-        // The caller was interrupted before it had the fiber, so it could not observe it.
+        // The caller was interrupted before it had the fiber, so `callerGoesOn` could not call `settleOnExit`.
         settleOnExit(checkpoint, fiber, caller)
       } else {
         unstack(depth)
@@ -105,12 +111,13 @@ export const forkNow = <A, E, E2, R, Refusal>(
     return started?.verdict === "ok" ? checkpoint.run(effect, true) : Effect.interrupt
   })
 
+  /** Runs on the caller, once it has the fiber or has been interrupted. Fails the caller if `issue` was refused. */
   const callerGoesOn = (forked: Exit.Exit<AnyFiber>): Effect.Effect<never, Refusal> | undefined => {
     hasCallerGoneOn = true
     unstack(depth)
     if (started === undefined && forked._tag === "Success") start(forked.value)
     if (started === undefined) return undefined
-    // Observing only now spares an observer for work that has already ended.
+    // `settleOnExit` is called here and not in `start`, so that work that has already ended needs no observer.
     if (started.verdict === "ok") settleOnExit(checkpoint, started.fiber, caller)
     else if (forked._tag === "Success") return refuse(started.verdict)
     return undefined

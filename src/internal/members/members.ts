@@ -36,7 +36,8 @@ export const printedAs = (toJSON: () => object): object => ({
 })
 
 /**
- * How a primitive prints. Printing cannot await a store, so there it shows the latest tally that the handle has seen.
+ * How a primitive prints. Printing cannot await a store, so on a store it shows the latest tally that the handle has
+ * seen. `state` replaces the state that the rules would give.
  */
 export const printed = ({ backend, config }: AnyHandle<unknown>, state?: () => State): object =>
   printedAs(() => {
@@ -44,7 +45,7 @@ export const printed = ({ backend, config }: AnyHandle<unknown>, state?: () => S
     return { _id: config.rules.kind, name: config.name, state: state?.() ?? stateOf(tally, config), count: tally.count }
   })
 
-/** For a primitive that never refuses a checkpoint. */
+/** The `Refuse` of a primitive whose rules never refuse a checkpoint. A refusal there would be a defect. */
 export const neverRefuses: Refuse<never> = Effect.die
 
 export const observable = <E>(handle: AnyHandle<E>): Observable<E> & { [handleKey]: unknown } => ({
@@ -104,7 +105,7 @@ export const noAnswer = (): Effect.Effect<void> => Effect.void
 export const countDownUnsafe = ({ backend }: AnyHandle<unknown>): (() => void) =>
   backend.makeCountDown?.() ?? (() => void backend.apply("subtract", 1))
 
-/** The count-down as an Effect. In process it is a single operation that allocates nothing. */
+/** The count-down as an Effect. In process it is one `Effect.sync`, which allocates nothing when it runs. */
 export const countDown = <E>(handle: AnyHandle<E>): Effect.Effect<void, E> =>
   handle.backend.remote
     ? Effect.suspend(() => after(handle.backend.apply("subtract", 1), noAnswer))

@@ -1,8 +1,8 @@
 /**
  * Logs a refused `fork` or `background` that ends its caller's fiber.
  *
- * The caller is often a forked producer that nobody joins, and Effect drops the failure of such a fiber. Its work would
- * be missing without a word. A caller that handles the refusal logs nothing.
+ * The caller is often a forked producer that nobody joins, and Effect drops the failure of such a fiber. The refused
+ * work would then be missing, with nothing in the log. A caller that handles the refusal logs nothing.
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"

@@ -3,7 +3,7 @@
  *
  * The tally clears a failure when a waiter has received it, which lets the group be used again. A cleared failure is
  * still kept for the other handles until work is added. So each handle remembers the latest failure that it was given,
- * and is owed the kept ones after that.
+ * and is owed the kept failures that have higher numbers.
  */
 import * as Effect from "effect/Effect"
 import type { Counting, State, Waitable } from "../../Primitive.ts"
@@ -27,6 +27,7 @@ export const reportingOnce = <E>(handle: Handle<void, E>, common: Counting<never
   let givenUpTo = 0
   let givenError: WaitFailure | undefined
 
+  /** Whether another handle has cleared a failure that is still kept, and that this handle has not been given. */
   const isOwed = (): boolean => Math.max(givenUpTo, backend.tally.kept) < backend.tally.cleared
   const state = (): State => stateOf(seenSince(backend.tally, givenUpTo), config)
 
@@ -58,7 +59,11 @@ export const reportingOnce = <E>(handle: Handle<void, E>, common: Counting<never
     }
   }
 
-  /** A wait's very last step. It does not await a store, so no interruption can come between it and the waiter. */
+  /**
+   * The last step of a wait that failed: records that this handle was given the error's failures, and clears them in
+   * the tally. It does not await a store's answer, so no interruption can come between clearing the failures and the
+   * waiter receiving the error.
+   */
   const markAsGiven = (error: unknown): Effect.Effect<void> => {
     const upTo = originOf(error)?.upTo
     if (upTo === undefined) return Effect.void
@@ -75,7 +80,8 @@ export const reportingOnce = <E>(handle: Handle<void, E>, common: Counting<never
     Effect.suspend(() => {
       const givenBefore = givenUpTo
       const waits = waitable<void, E>(handle, (fiber) => {
-        // Another waiter can receive and clear a failure during the pause of `afterFirstSteps`. This one gets it too.
+        // Another waiter can receive and clear a failure during the pause of `afterFirstSteps`. This wait then fails
+        // with the same error.
         if (givenUpTo > givenBefore && givenError !== undefined) return Effect.fail(givenError)
         return enter(fiber)
       })

@@ -15,7 +15,7 @@ export const stopForks = (
 ): Effect.Effect<void> =>
   Effect.withFiber((self) => {
     const forks = checkpoints.withForks((fork) => fork.fiber !== callerOf(self) && test(fork))
-    // Read first, because a checkpoint lets go of its fiber when it settles.
+    // The fibers are read before `stop`, because a checkpoint drops its `fiber` when it settles.
     const fibers = forks.map(({ fiber }) => fiber)
     checkpoints.stop(forks)
     return Effect.asVoid(Fiber.awaitAll(fibers))

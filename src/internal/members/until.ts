@@ -31,7 +31,7 @@ export const until = <E>(
   })
   const suspend = ({ outcome }: Waiter<void, E>): Effect.Effect<void, E> => {
     const readThenSuspend = Effect.flatMap(backend.read(), (tally) => (test(tally) ? Effect.void : outcome))
-    // The gate can open while a store does not answer the read.
+    // The gate can open while `backend.read` still awaits a slow store, so on a store the two race.
     return backend.remote ? Effect.raceFirst(outcome, readThenSuspend) : readThenSuspend
   }
   const leave = (waiter: Waiter<void, E>): Effect.Effect<void> =>

@@ -12,7 +12,7 @@ import type { Waiter } from "../core/gate.ts"
 import type { Handle } from "../core/handle.ts"
 import { raised } from "../core/outcome.ts"
 
-/** Gives a wait that suspends a span if the primitive has a name, and times it if the primitive has observers. */
+/** Wraps a wait that suspends: in a span if the primitive has a name, and in a timing if the handle has observers. */
 const instrument = <A, E, E2>(handle: Handle<unknown, E>, suspended: Effect.Effect<A, E2>): Effect.Effect<A, E2> => {
   const { name, rules } = handle.config
   let traced = suspended
@@ -55,7 +55,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     this.#millis = millis
   }
 
-  /** This wait with its exit handler. Running it calls `asEffect`. */
+  /** This wait with its exit handler. Effect calls `asEffect` when it runs a `Wait`. */
   guarded(): Limited<A, E> {
     return Effect.onExitPrimitive(this, (exit) =>
       exit._tag === "Success" ? undefined : finishing(this.#leave(exit.cause))
@@ -96,6 +96,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
     })
   }
 
+  /** Stops waiting, and tells the handle. `false` if there is no waiter, or its outcome is already decided. */
   #leave(cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never> {
     const left = this.#waiter?.leave(cause) ?? false
     if (left === true) this.#waiter = undefined
@@ -105,7 +106,10 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
   }
 }
 
-/** `passes` says that `enter` is sure not to suspend, which saves the wait its exit handler. */
+/**
+ * Makes `wait` and `waitFor` from `enter`. `passes` returns `true` when `enter` is sure not to suspend, and `wait` then
+ * needs no exit handler.
+ */
 export const waitable = <A, E>(
   handle: Handle<unknown, E>,
   enter: Enter<A, E>,
@@ -113,7 +117,7 @@ export const waitable = <A, E>(
 ): Waitable<A, E> => ({
   wait: onFiber((fiber) => {
     const waiting = passes?.() ? enter(fiber) : new Wait(handle, enter, fiber, undefined).guarded()
-    // After `passes`, `enter` gives no waiter. Without a limit, there is no `WaitTimeout`.
+    // The cast is safe: `enter` returns no `Waiter` when `passes` is true, and a wait with no limit cannot time out.
     return waiting as Waitable<A, E>["wait"]
   }),
   waitFor: (duration) =>

@@ -41,7 +41,7 @@ class Issuing<A, E2, R, Refusal, E> extends Effectable.Class<A, E2 | Refusal | E
 
 const alreadyIssued = (): Verdict => "ok"
 
-/** Without a store, the verdict comes at once. */
+/** The cast is safe, because on fibers and threads `issue` returns the verdict itself, and never an Effect. */
 const issueInProcess = (checkpoint: CheckpointImpl<unknown>, caller: AnyFiber): Verdict =>
   checkpoint.issue(caller) as Verdict
 
@@ -60,7 +60,10 @@ export const checkpointMembers = <Refusal, E>(
     return checkpoint
   }
 
-  /** Nothing can interrupt the caller between taking the checkpoint and `keep`, which arranges who will settle it. */
+  /**
+   * Issues a new checkpoint and passes it to `keep`, which arranges who will settle it. Nothing can interrupt the
+   * caller between the two.
+   */
   const take = <A, R>(
     options: Options,
     onRefusal: Refuse<Refusal>,
@@ -88,7 +91,7 @@ export const checkpointMembers = <Refusal, E>(
       onFiber((fiber) => {
         const checkpoint = make(fiber, options)
         const issuing = new Issuing(checkpoint, checkEffect("The work of track", effect), refuse, fiber)
-        // The exit handler is in place before the checkpoint is issued, and does nothing if that never happens.
+        // The exit handler is in place before the checkpoint is issued, and does nothing if it never is.
         return Effect.onExitPrimitive(issuing, checkpoint.settleFrom.bind(checkpoint))
       }),
     fork: (effect, options) => {
