@@ -25,11 +25,12 @@ import { quote } from "./internal/text.ts"
 import type * as Primitive from "./Primitive.ts"
 
 /**
- * `wait` arrives, and suspends until all the parties have. The last to arrive leads. More users than parties pass in
- * groups. An interrupted or timed-out waiter withdraws its arrival, unless its generation has already tripped.
+ * `wait` arrives, and suspends until all the parties have. The last to arrive is the leader. If more fibers wait than
+ * the barrier has parties, they pass in groups of that size. An interrupted or timed-out waiter withdraws its arrival,
+ * unless its generation has already tripped.
  *
- * A checkpoint is membership: if one fails the barrier breaks, so nobody waits for a party that died between rounds.
- * Present and future waits then fail with `Broken`. `E` is the back end's error.
+ * A party that takes a checkpoint is a member. If a member's checkpoint fails, the barrier breaks, so nobody waits for
+ * a party that died between rounds. Present and future waits then fail with `Broken`. `E` is the back end's error.
  */
 export interface Barrier<out E = never> extends Primitive.Primitive<Primitive.Passage, never, E> {
   /**
@@ -37,7 +38,7 @@ export interface Barrier<out E = never> extends Primitive.Primitive<Primitive.Pa
    * Generations go on from the number they had reached.
    */
   readonly reset: Effect.Effect<void, E>
-  /** The generation that is open now, without arriving. It is also the number of those that have tripped. */
+  /** The generation that is open now, without arriving. It is also the number of generations that have tripped. */
   readonly generation: Effect.Effect<number, E>
 }
 
@@ -79,7 +80,8 @@ export const rules: Rules = {
 }
 
 /**
- * Begins a wait. If the fiber runs under a member, records its arrival, so that a snapshot does not list it as missing.
+ * Begins a wait. If the fiber runs under a member's checkpoint, records that the member has arrived, so that a snapshot
+ * does not list the member as pending.
  */
 const arrive = <E>(backend: Backend<Primitive.Passage, E>, fiber: AnyFiber): Waiting<Primitive.Passage, E> => {
   // Reading the context is skipped when there are no members. Only on fibers is the tally current enough to tell.
@@ -88,7 +90,8 @@ const arrive = <E>(backend: Backend<Primitive.Passage, E>, fiber: AnyFiber): Wai
   const member = findAround(backend, fiber)
   const waiting = backend.enter(fiber, member?.checkpoint)
   if (member === undefined || !isWaiter(waiting)) return waiting
-  // The leader waits for the action with the next generation already open, and has not arrived in that.
+  // A full count means that this arrival tripped the generation, and the fiber only awaits the action. The next
+  // generation is already open, and the member has not arrived in that one.
   if (backend.tally.count === backend.tally.initial) return waiting
   member.arrivedIn = backend.tally.generation
   return {

@@ -78,7 +78,7 @@ export class InsufficientCheckpoints
 
 /**
  * A `WaitError` reason: a barrier's party or action failed, or a member left under `onLeave: "break"`. `label` names
- * it.
+ * the party, action or member.
  */
 export class Broken
   extends /* @__PURE__ */ Data.TaggedError("Broken")<{
@@ -93,7 +93,7 @@ export class Broken
   }
 }
 
-/** `cancel` ended the wait. `failures` has those from before, the first 100. */
+/** `cancel` ended the wait. `failures` has the first 100 checkpoints that had failed before that. */
 export class Cancelled
   extends /* @__PURE__ */ Data.TaggedError("Cancelled")<
     Source & { readonly reason: string | undefined; readonly failures: ReadonlyArray<Failure> }
@@ -110,8 +110,8 @@ export class Cancelled
 }
 
 /**
- * `waitFor` ran out of time. The work goes on, and a later wait still works. `failures` has those so far, since one
- * is often why the rest is stuck.
+ * `waitFor` ran out of time. The work goes on, and a later wait still works. `failures` has the checkpoints that have
+ * failed so far, since a failure is often why the rest of the work is stuck.
  */
 export class WaitTimeout
   extends /* @__PURE__ */ Data.TaggedError("WaitTimeout")<

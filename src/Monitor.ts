@@ -44,8 +44,10 @@ export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E>
       const handle = handleOf("Monitor.changes", primitive)
       const { backend } = handle
       const gate = new Gate<void, never>()
+      /** Whether the primitive has changed since the latest snapshot was taken. */
       let isStale = true
-      // Recorded as it happens, because a `WaitGroup` can be re-armed before a slow consumer takes a snapshot.
+      // The first state other than "waiting". `changed` records it at once, because a `WaitGroup` can be given new work
+      // before a slow consumer takes a snapshot.
       let outcome: Pick<Snapshot, "remaining" | "state"> | undefined
       const changed = (): void => {
         const { config, tally } = backend
@@ -53,7 +55,7 @@ export const changes = <E>(primitive: Observable<E>): Stream.Stream<Snapshot, E>
         isStale = true
         gate.open(Effect.void)
       }
-      // Reading first keeps an outdated state from being taken for the outcome.
+      // `read` brings `backend.tally` up to date, so that `changed` does not take an old state for the outcome.
       yield* backend.read()
       yield* watch(handle, { changed, lost: changed })
 
@@ -118,9 +120,10 @@ export const warnWhenStalled = <E>(
 
     const check = Effect.gen(function* () {
       yield* Effect.sleep(dueAt - clock.currentTimeMillisUnsafe())
-      // A store that cannot be reached is for the waits to report.
+      // If the store cannot be reached, this check is skipped. The waits report that error.
       const snapshot = yield* Effect.orElseSucceed(handle.snapshot(), () => undefined)
       const now = clock.currentTimeMillisUnsafe()
+      // Progress during the sleep has moved `dueAt`.
       if (now < dueAt) return
       dueAt = now + after
       if (snapshot === undefined || !isBusy(backend)) return
@@ -153,8 +156,9 @@ const countUsers = (context: Context.Context<never>, attributes: object, change:
 }
 
 /**
- * Until the scope closes, keeps these metrics, with the attributes `kind` and `name`. Primitives that share both add
- * up, and the series go with the last scope that uses them. Labels are never attributes.
+ * Until the scope closes, keeps these metrics, with the attributes `kind` and `name`. Primitives with the same kind
+ * and name add up in one series, which is removed when the last scope that uses it closes. Checkpoints' labels are
+ * never attributes.
  *
  * - `effect_barriers_remaining` and `effect_barriers_waiters`: gauges.
  * - `effect_barriers_failures`: a counter of failed checkpoints, also under `"ignore"`.
@@ -180,7 +184,8 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     }
 
     /**
-     * Sets this primitive's share of a metric. Other primitives can share the series, so only the difference is added.
+     * Makes the function that sets this primitive's share of a metric. Other primitives can use the same series, so the
+     * function adds only the difference from its last value.
      */
     const shareOf = (metric: Metric.Metric<number, unknown>): ((value: number) => void) => {
       let reported = 0
@@ -193,7 +198,8 @@ export const metrics = <E>(primitive: Observable<E>): Effect.Effect<void, never,
     const setWaiters = shareOf(series.waiters)
     const setFailures = shareOf(series.failures)
 
-    // The tally misses failures that are ignored, and this handle misses those of other threads and processes.
+    // `tally.failed` leaves out failures under "ignore", and `failedHere` leaves out those of other threads and
+    // processes. So the metric takes the larger of the two.
     const failedBefore = backend.tally.failed
     let failedHere = 0
     const changed = (): void => {

@@ -91,7 +91,7 @@ export const makeUnsafe = (options?: Options): Phaser => {
         return Effect.die(new TypeError(`The work of Phaser.fork must be a function of the party, got ${show(work)}`))
       }
       const asParty = Effect.withFiber((fiber) => {
-        // This runs under the checkpoint that `taking.fork` took, so that is the innermost.
+        // This runs under the checkpoint that `taking.fork` took, so `Innermost` has that checkpoint's nesting.
         const { checkpoint } = fiber.getRef(Innermost)!
         return checkEffect("What the work of Phaser.fork returns", work(partyOf(checkpoint)))
       })

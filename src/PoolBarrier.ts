@@ -45,7 +45,7 @@ export interface PoolBarrier<out E = never> {
  * are refused.
  *
  * A wait first lets the fibers that its caller has forked take their first step. If it then finds no open checkpoint,
- * or sees the last one clear, with fewer than `size` issued, it fails with `InsufficientCheckpoints`.
+ * or sees the last open one settle, with fewer than `size` issued, it fails with `InsufficientCheckpoints`.
  */
 export interface ActiveBarrier<out E = never> extends Counting<TooManyCheckpoints, E> {}
 
@@ -74,7 +74,7 @@ export const rules: Rules = {
   checkpointsNeeded: (tally) => tally.open
 }
 
-/** Waits for the issued checkpoints, and for those that they issue, then makes the outcome final. */
+/** Waits for the issued checkpoints, and for those that their work issues, then makes the outcome final. */
 const finish = <E>(handle: Handle<void, E>): Effect.Effect<void, E> => {
   const { backend, config } = handle
   const noneOpen = until(handle, (tally) => tally.open === 0 || tally.halt === cancelled || tally.halt === broken)
@@ -105,6 +105,7 @@ const openRound = <E>(
   /** A store that fails or does not answer must not hold up the closing. */
   const attempt = (step: Effect.Effect<unknown, E>): Effect.Effect<void> =>
     handle.promptly(Effect.ignore(step), undefined)
+  /** The last steps of every closing. `cancel` changes nothing in a round that already has its outcome. */
   const end = Effect.all([
     attempt(common.cancel("the round's scope was closed")),
     stopForks(handle),
@@ -113,7 +114,8 @@ const openRound = <E>(
   // The yield lets the fibers that were forked just before the closing take their checkpoints.
   const awaitWork = restore(Effect.orDie(Effect.andThen(Effect.yieldNow, finish(handle))))
   const closeWithSuccess = Effect.onExit(awaitWork, (exit) => {
-    // The scope's other finalizers are still told of a success, and its checkpoints must not believe that.
+    // The scope's other finalizers are still told of a success, so `interruptedScopes` tells the scope's checkpoints to
+    // fail.
     if (exit._tag === "Failure") interruptedScopes.set(scope, exit.cause)
     return end
   })
@@ -146,7 +148,7 @@ export const fromRounds = <E>(
 /** @internal `make` creates the handle of one round. */
 export type Maker = { readonly config: Config; readonly size: number; readonly make: <A>() => Handle<A, never> }
 
-/** @internal Gives each round a tally of its own, so a straggler cannot reach the next one. */
+/** @internal Gives each round a tally of its own, so late work from one round cannot change the next round. */
 export const inProcess = ({ config, make, size }: Maker): PoolBarrier => {
   let open: Handle<void, never> | undefined
   const opening = Effect.sync(() => {

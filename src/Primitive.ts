@@ -52,8 +52,8 @@ export interface ForkOptions extends Checkpoint.Options {
   /** Ties the fiber to this scope instead of to the caller. */
   readonly scope?: Scope.Scope | undefined
   /**
-   * Runs the work until it first suspends, before `fork` returns. `false` by default. Such forks inside each other
-   * share a stack, so the 65th starts later, as a plain `fork` does.
+   * Runs the work until it first suspends, before `fork` returns. `false` by default. When such forks are nested, they
+   * share one call stack. So a fork that is inside 64 others starts later, as a plain `fork` does.
    */
   readonly startImmediately?: boolean | undefined
 }
@@ -72,7 +72,8 @@ export interface Observable<out E = never> {
   readonly snapshot: Effect.Effect<Snapshot, E>
   /**
    * Fails present and future waits with `Cancelled`, until a `reset`, and interrupts the fibers that this primitive
-   * forked. `true` if this call ended it. `false`, changing nothing, if the state was not `"waiting"`.
+   * forked. Yields `true` if this call ended the primitive. If the state was not `"waiting"`, it changes nothing and
+   * yields `false`.
    */
   readonly cancel: (reason?: string) => Effect.Effect<boolean, E>
 }

@@ -28,8 +28,8 @@ import type { Counting, CountingOptions, ForkOptions } from "./Primitive.ts"
 
 /**
  * The count starts at 1, the creator's hold, which `drain` or the creator's `done` gives up. A checkpoint adds one
- * until it settles. It is refused once the barrier has an outcome, or earlier with `whileDraining: "refuse"`. `E` is
- * the back end's error.
+ * until it settles. A new checkpoint is refused once the barrier has an outcome, or earlier with `whileDraining:
+ * "refuse"`. `E` is the back end's error.
  */
 export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown, E> {
   /**
@@ -42,15 +42,15 @@ export interface ShutdownBarrier<out E = never> extends Counting<AlreadyShutdown
   ) => Effect.Effect<Fiber.Fiber<A, E2 | E>, AlreadyShutdown | E, Exclude<R, Scope.Scope>>
   /**
    * Gives up the creator's hold, once, and waits for zero. Running work may still add more. After `grace` it cancels,
-   * awaits the interrupted forks, logs the failures that no wait can now report, and yields what was still open.
-   * Only `fork` and `background` are interrupted. Work under `track`, `checkpoint` or `use` is listed and runs on.
-   * Holds from `spawn` that are left are counted in `abandonedHolds`, and logged.
+   * awaits the interrupted forks, logs the failures that no wait can now report, and yields what was still open. Only
+   * `fork` and `background` are interrupted. Work under `track`, `checkpoint` or `use` is listed and runs on. Holds
+   * from `spawn` that are left are counted in `abandonedHolds`, and logged.
    *
    * It fails as `wait` would if work failed in time, or if someone else cancelled. Interrupting it stops the waiting
    * only: the hold stays given up and the work goes on.
    *
-   * Work under one of the barrier's checkpoints can call it: the drain then neither waits for that work nor interrupts
-   * it. A negative `grace` is zero.
+   * Work under one of the barrier's checkpoints can call `drain`: the drain then neither waits for that work nor
+   * interrupts it. A negative `grace` is zero.
    */
   readonly drain: (options: { readonly grace: Duration.Input }) => Effect.Effect<Drained, WaitError | Cancelled | E>
   /** Completes when a drain begins, or the barrier ends without one. Interrupting it changes nothing. */
@@ -124,7 +124,7 @@ export const rules: Rules = {
     after.draining > before.draining || isWaiting(after, config) !== isWaiting(before, config),
   isFinal: true,
   nests: true,
-  // Until its drain, it is meant to wait with nothing open.
+  // A count of 1 is the creator's hold alone. Until a drain, that is the barrier's normal state and no stall.
   isIdle: (tally) => tally.count <= 1,
   stall: { isLikely: (tally) => tally.draining === 1 && Counter.isDeserted(tally), explain: Counter.explainStall }
 }
@@ -148,6 +148,7 @@ export const fromHandle = <E>(handle: Handle<void, E>): ShutdownBarrier<E> => {
       const answer = handle.backend.apply("add", 1, undefined, enclosing)
       return after(answer, (verdict) => (verdict === "ok" ? Effect.void : refuse()))
     }),
+    // `operation` makes a function of an amount. `done` takes no argument, so that function is called here with 1.
     done: Members.operation(handle, { member: "done", change: "letGo" }, (verdict) =>
       verdict === "ended"
         ? refuse()

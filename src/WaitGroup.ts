@@ -1,5 +1,5 @@
 /**
- * Fork any amount of work, then wait for all of it. A group is forgiving and can be used again.
+ * Fork any amount of work, then wait for all of it. A group can be used again, even after a failure.
  *
  * Pick `PoolBarrier` when the amount is known and a shortfall is a bug, and `ShutdownBarrier` when late work must be
  * refused.
@@ -21,19 +21,19 @@ import { Handle } from "./internal/core/handle.ts"
 import type { Counting, CountingOptions } from "./Primitive.ts"
 
 /**
- * A checkpoint increments now and decrements when it settles. Even a brief zero releases those already waiting. A wait
- * first lets the fibers that its caller has forked take their first step.
+ * A checkpoint adds one to the count when it is taken, and takes one off when it settles. Even a brief zero releases
+ * those already waiting. A wait first lets the fibers that its caller has forked take their first step.
  *
  * A failure stays until a `wait` or `waitFor` has reported it, or until `reset`. If the group is shared, each thread or
- * process gets the failure once. Adding work after one of them has reported it clears it for all. `E` is the back end's
- * error.
+ * process gets the failure once. Once any of them has had the failure, adding work clears it for all. `E` is the back
+ * end's error.
  */
 export interface WaitGroup<out E = never> extends Counting<never, E> {
-  /** Adds to the count. From zero, that re-arms the group. */
+  /** Adds to the count. If the count was zero, later waits suspend again. */
   readonly add: (count: number) => Effect.Effect<void, E>
   /** `add(1)`. */
   readonly increment: Effect.Effect<void, E>
-  /** Takes one off the count. At zero it does nothing and leaves no debt. */
+  /** Takes one off the count. At zero it does nothing: the count never goes negative. */
   readonly decrement: Effect.Effect<void, E>
   /** Another name for `decrement`. */
   readonly tick: Effect.Effect<void, E>

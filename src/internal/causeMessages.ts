@@ -9,9 +9,9 @@ import * as Formatter from "effect/Formatter"
 import { passedOnIn, passedOnLine, remoteName, unlessItThrows, unprintable } from "./failureText.ts"
 import { cut } from "./text.ts"
 
-/** A message is no use with fewer characters than this. Where they do not all get as many, some are left out. */
+/** The fewest characters that make a message useful. If the limit cannot give each that many, some are left out. */
 const shortestShare = 50
-/** How many errors are looked at. */
+/** The most errors that are visited in one cause. */
 const errorLimit = 1000
 
 /** V8 starts a frame with `at`. Other engines write `name@place:line:column`. */
@@ -51,7 +51,7 @@ const fieldsOf = (error: object): string => {
   return Formatter.formatJson(Object.fromEntries(fields))
 }
 
-/** As `Cause.pretty` starts. A tagged error that has no message is told by its fields. */
+/** The error's name and message, as `Cause.pretty` begins. A tagged error that has no message shows its fields. */
 const headlineOf = (error: unknown): string => {
   if (error instanceof Error && error.message === "") return `${error.name}: ${fieldsOf(error)}`
   if (error instanceof Error && error.name === remoteName) return error.message
@@ -84,6 +84,7 @@ const collectMessages = (cause: Cause.Cause<unknown>): Array<string> => {
 
 /** Keeps the first and the last messages: the first say what failed, and the last why. */
 const leaveOutMiddle = (messages: Array<string>, limit: number): Array<string> => {
+  // There is always room for three lines: the first message, `gap`, and the last message.
   const room = Math.max(3, Math.floor(limit / shortestShare))
   if (messages.length <= room) return messages
   const atEachEnd = Math.floor((room - 1) / 2)
@@ -91,7 +92,10 @@ const leaveOutMiddle = (messages: Array<string>, limit: number): Array<string> =
   return [...messages.slice(0, atEachEnd), gap, ...messages.slice(-atEachEnd)]
 }
 
-/** Joins the texts as lines. Each gets an equal share of the limit, and what a short one leaves goes to the longer. */
+/**
+ * Joins the texts as lines. Each gets an equal share of the limit, and what a short text leaves goes to the longer
+ * ones.
+ */
 const joinWithin = (texts: ReadonlyArray<string>, limit: number): string => {
   const lengths = texts.map(({ length }) => length).sort((a, b) => a - b)
   const newlines = texts.length - 1
@@ -107,7 +111,8 @@ const joinWithin = (texts: ReadonlyArray<string>, limit: number): string => {
 
 /**
  * The message of every error in the cause, nested ones too, with no stack and in at most `limit` characters. For the
- * error of a wait, those are the messages of its origin. A cause that is only an interruption has none.
+ * error of a wait, those are the messages of the failure that began the chain of waits. A cause that is only an
+ * interruption has none.
  */
 export const messagesOf = (cause: Cause.Cause<unknown>, limit: number): string => {
   const origin = passedOnIn(cause)?.origin

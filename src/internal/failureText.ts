@@ -12,7 +12,9 @@ import { cut, cutToBytes, escape, quote } from "./text.ts"
 
 /** The most characters that are printed of one cause. */
 const causeLimit = 8000
-/** The most that are printed of something inside a cause: an error's fields, an origin, or a wait's error. */
+/**
+ * The most characters that are printed of something inside a cause: an error's fields, an origin, or a wait's error.
+ */
 const nestedLimit = 2000
 /** Failures are printed whole until they have taken this many characters, and by their first line after that. */
 const wholeLimit = 30_000
@@ -30,7 +32,10 @@ export const remoteName = "RemoteFailure"
 
 export const unprintable = "The error could not be printed."
 
-/** A failure that the library finds. Its own stack would only mislead. */
+/**
+ * A defect that the library reports about the user's work. It has no stack frames, since those would point into the
+ * library and not at the work.
+ */
 export const defect = (message: string): Cause.Cause<never> =>
   Cause.die(Object.assign(new Error(message), { stack: `Error: ${message}` }))
 
@@ -67,6 +72,7 @@ export const unlessItThrows = <A>(read: () => A): A | undefined => {
   }
 }
 
+/** The error of a wait that the cause passes on, with that error's origin. `undefined` if there is none. */
 export const passedOnIn = (cause: Cause.Cause<unknown>): PassedOn | undefined =>
   unlessItThrows(() => findWaitError(Cause.squash(cause), maxWrapDepth))
 
@@ -120,7 +126,7 @@ export const recordOrigin = (error: Error, first: Failure | undefined): void => 
 
 /** The failure for a message: it starts on a new line with its label, and is indented. */
 export const describeFailure = ({ cause, label }: Failure): string => {
-  // The advice follows the label and its colon.
+  // `advice` starts in lower case, because it is printed after the label and its colon.
   const advice = "interrupted. A fork ends with its caller, unless it has a scope.\n"
   const text = (Cause.hasInterruptsOnly(cause) ? advice : "") + printCause(cause)
   const indented = text.split("\n").map(escape).join("\n    ")
@@ -138,7 +144,7 @@ export const describeFailures = (failures: ReadonlyArray<Failure>): string => {
   return text
 }
 
-/** A failure that was passed on becomes the text of its origin, so that JSON does not grow along a chain of waits either. */
+/** A failure that was passed on becomes the text of its origin, so that JSON does not grow along a chain of waits. */
 const flattenForJson = (failure: Failure): unknown =>
   passedOnIn(failure.cause) === undefined ? failure : { ...failure, cause: print(failure.cause, () => false) }
 

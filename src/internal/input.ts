@@ -52,7 +52,7 @@ const isDuration = (input: Duration.Input): boolean => {
   return parts.length > 0 && parts.every(isPart)
 }
 
-/** In milliseconds. A negative one is zero. */
+/** In milliseconds. A negative duration becomes zero. */
 export const checkDuration = (option: string, input: Duration.Input): number => {
   if (isDuration(input)) return Math.max(0, Duration.toMillis(input))
   throw new RangeError(`${option} must be a duration, such as 500 or "5 seconds", got ${show(input)}`)
@@ -78,7 +78,7 @@ export const checkScope = (scope: Scope.Scope | undefined): void => {
   throw new TypeError(`scope must be a Scope, got ${show(scope)}`)
 }
 
-/** A number passes, since `Effect.forEach(effects, group.fork)` puts the index here. */
+/** A number is accepted, since `Effect.forEach(effects, group.fork)` passes each effect's index as `options`. */
 export const checkOptions = <A>(options: A): A => {
   if (options === undefined || typeof options === "object" || typeof options === "number") return options
   throw new TypeError(`options must be an object, got ${show(options)}`)
@@ -111,8 +111,8 @@ export const configure = (rules: Rules, options: AnyOptions | undefined): Config
 }
 
 /**
- * For threads and stores. There an action would have to run on whichever thread or machine came last, and could die
- * there.
+ * Throws if a barrier on threads or a store is given an `action`. The action would have to run on whichever thread or
+ * machine arrived last, and could die with it.
  */
 export const refuseAction = (operation: string, options: object | undefined): void => {
   if ((options as { readonly action?: unknown } | undefined)?.action === undefined) return

@@ -47,7 +47,7 @@ export const encodeFailure = ({ cause, label }: Failure): RemoteFailure => {
 
 export const decodeFailure = ({ ending, label, message }: RemoteFailure): Failure => {
   if (ending === "interrupt") return { label, cause: Cause.interrupt() }
-  // The message has the worker's stack. The stack of this line would only mislead.
+  // The message has the worker's stack. The new error's own stack would point here, so it is replaced.
   const error = Object.assign(new Error(message), { name: remoteName, stack: `${remoteName}: ${message}` })
   return { label, cause: ending === "die" ? Cause.die(error) : Cause.fail(error) }
 }

@@ -9,7 +9,10 @@ export const escape = (text: string): string =>
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`
   )
 
-/** The text is well formed afterwards, even if the cut fell inside a character. */
+/**
+ * Shortens the text to `limit` code units, the last of which is then an ellipsis. A lone surrogate, which a cut inside
+ * a character leaves, is replaced, so the result is well formed.
+ */
 export const cut = (text: string, limit: number): string => {
   const short = text.length > limit ? `${text.slice(0, limit - 1)}…` : text
   return short.replace(/\p{Surrogate}/gu, "\ufffd")
@@ -29,6 +32,7 @@ export const cutToBytes = (text: string, bytes: number): string => {
   if (unitBytes * text.length <= bytes) return text
   // Room for two more units: the ellipsis, and the replacement for half a character.
   const { read } = new TextEncoder().encodeInto(text, new Uint8Array(bytes - 2 * unitBytes))
+  // `read` code units fit. The limit of `cut` includes the ellipsis, hence the 1.
   return cut(text, read + 1)
 }
 

@@ -1,4 +1,7 @@
-/** Arrivals and actions on fibers. A generation that has tripped keeps its gate until its action has run. */
+/**
+ * The back end of a barrier on fibers. The parties of a generation that has tripped stay at their gate until the user's
+ * `action` has run.
+ */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
@@ -38,7 +41,10 @@ export class ActionBackend extends FiberBackend<Passage> {
     return super.enter(fiber)
   }
 
-  /** The leader answers for the action: interrupting it breaks the barrier and stops the action. */
+  /**
+   * Called for the last party to arrive, which is the leader. With an action, the leader waits at a gate of its own,
+   * and interrupting the leader breaks the barrier and stops the action.
+   */
   protected override pass(generation: number, fiber: AnyFiber): Waiting<Passage, never> {
     const { actions, config } = this
     if (actions === undefined) return super.pass(generation, fiber)
@@ -85,7 +91,7 @@ export class ActionBackend extends FiberBackend<Passage> {
     return true
   }
 
-  /** A reset, a cancellation or a failure ends the generations that have tripped too. */
+  /** After a reset, a cancellation or a failure, fails every waiter, also those that only await an action. */
   protected override changed(): void {
     const { config, tally } = this
     if (tally.epoch !== this.#epoch) {

@@ -14,7 +14,7 @@ import { deferOne, interruptAll } from "../core/scheduling.ts"
 import { checkEffect } from "../input.ts"
 import { type SelfWait, selfWaitError, watchSelfWait } from "./selfWait.ts"
 
-/** Lets the parties go, or fails them. */
+/** Lets a generation's parties go, or fails them with `failure`. */
 export type OnEnd = (failure?: Effect.Effect<never, WaitFailure>) => void
 
 /** A party's fiber, and the context that it had when it arrived. A fiber that has ended has no context any more. */
@@ -30,7 +30,7 @@ interface Tripped {
   readonly generation: number
   /** The action's fiber starts with this party's context. The services from `withServices` override that. */
   readonly lastArrival: Arrival
-  /** That of the caller who tripped the generation, since the action may start on any other fiber's stack. */
+  /** The async context of the caller who tripped the generation. The action may start on another fiber's stack. */
   readonly asyncContext: AsyncContext
   readonly end: OnEnd
 }
@@ -49,7 +49,7 @@ export class ActionQueue extends List<Tripped> {
   readonly #action: Effect.Effect<unknown, unknown>
   /** Must break the barrier, which calls `abort` and so empties the queue. */
   readonly #onFailure: (cause: Cause.Cause<unknown>) => void
-  /** From when an action is scheduled until its fiber has exited. */
+  /** True from when an action is scheduled until its fiber has exited. */
   #isBusy = false
   #selfWait: SelfWait | undefined
 
@@ -73,6 +73,7 @@ export class ActionQueue extends List<Tripped> {
     this.#selfWait?.waiters.add(fiber)
   }
 
+  /** Fails the parties of every generation in the queue, and interrupts the running action. */
   abort(failure: Effect.Effect<never, WaitFailure>): void {
     for (const tripped of this.select(() => true)) {
       this.remove(tripped)

@@ -24,7 +24,7 @@ interface FiberTally extends Tally {
   watched: boolean
 }
 
-/** Above one, a count-down ends no wait, so it skips the rules unless someone observes it. */
+/** While the count is above 1, a count-down ends no wait, so it skips the rules unless the handle has observers. */
 const countDown = (backend: FiberBackend<unknown>, tally: FiberTally) => (): void => {
   if (tally.count > 1 && tally.watched === false) tally.count--
   else backend.apply("subtract", 1)
@@ -37,7 +37,7 @@ export class FiberBackend<A> implements Backend<A, never> {
   listener!: Listener<never>
   /** The sum of the waiters at `gate` and at the gates of subclasses. */
   protected readonly total: { waiters: number } = { waiters: 0 }
-  /** Those who wait for the next outcome. They are there only while the state is `"waiting"`. */
+  /** Where fibers wait for the next outcome. It has waiters only while the state is `"waiting"`. */
   protected gate: Gate<A, WaitFailure> = new Gate(this.total)
   readonly #ref: Ref.Ref<FiberTally>
   /** The failures that stand and are listed, by number. */
@@ -91,7 +91,7 @@ export class FiberBackend<A> implements Backend<A, never> {
 
   settle({ epoch, label }: Counted, cause: Cause.Cause<unknown> | undefined, onLate?: () => void): boolean {
     const { config, tally } = this
-    // At a barrier this settlement sets `left`, so the label that stays is the first leaver's.
+    // At a barrier, the first checkpoint to settle sets `tally.left`, so `#leaver` keeps that checkpoint's label.
     if (tally.left === 0) this.#leaver = label
     if (cause === undefined) {
       config.rules.checkIn(tally, config, epoch)

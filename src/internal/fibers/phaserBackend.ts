@@ -1,6 +1,6 @@
 /**
- * A barrier whose parties are its checkpoints. `initial` is the number of parties, and `count` those that have not
- * arrived.
+ * A barrier whose parties are its checkpoints. `tally.initial` is the number of parties, and `tally.count` that of the
+ * parties that have not arrived.
  */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -19,21 +19,24 @@ import type { Arrival } from "./actionQueue.ts"
 
 interface Phase {
   /**
-   * The parties that have arrived, each with the number of its holds. A suspended wait is one hold, and the arrival is
-   * withdrawn with the last. `arrive` makes the number `Infinity`, since its arrival is never withdrawn.
+   * The parties that have arrived, each with the number of its suspended waits. A party's arrival is withdrawn when the
+   * last of its waits leaves. `arrive` makes the number `Infinity`, since its arrival is never withdrawn.
    */
   readonly arrivals: Map<Party, number>
   /** The latest arrival. The action runs in its context. */
   latest?: Arrival
-  /** The first wait to get through leads. The last party to arrive cannot, because it may not be waiting. */
+  /**
+   * The `thisWait` of the first wait to get through, which is the leader. The last party to arrive cannot be the
+   * leader, as it is at a `Barrier`, because it may have called `arrive` and not be waiting.
+   */
   leader?: object
 }
 
 export class PhaserBackend extends ActionBackend {
   #phase: Phase = { arrivals: new Map() }
-  /** The phases below this one have ended, action and all. */
+  /** Every phase whose generation is below this number has ended, and so has its action. */
   #ended = 0
-  /** Those who await a phase without taking part, by its generation. */
+  /** The gates of the outsiders, which are the callers of `awaitPhase`, by the generation that they await. */
   readonly #outsiders = new Map<number, Gate<void, WaitFailure>>()
 
   override issue(party: Party): Verdict {
@@ -65,14 +68,14 @@ export class PhaserBackend extends ActionBackend {
     return this.tally.halt === notHalted ? undefined : failWith(this, this.reportNow())
   }
 
-  #recordArrival(party: Party, fiber: AnyFiber, holds: number): void {
+  #recordArrival(party: Party, fiber: AnyFiber, waits: number): void {
     const { config, tally } = this
     const phase = this.#phase
-    const holdsBefore = phase.arrivals.get(party) ?? 0
-    phase.arrivals.set(party, holdsBefore + holds)
+    const waitsBefore = phase.arrivals.get(party) ?? 0
+    phase.arrivals.set(party, waitsBefore + waits)
     phase.latest = { fiber, context: fiber.context }
     if (party.nesting !== undefined) party.nesting.arrivedIn = tally.generation
-    if (holdsBefore === 0) {
+    if (waitsBefore === 0) {
       const verdict = config.rules.enter(tally, config, 1)
       if (verdict === "zero") this.#endPhase()
     }
@@ -93,7 +96,8 @@ export class PhaserBackend extends ActionBackend {
     this.actions?.checkWaiter(fiber)
     const phase = this.#phase
     const { count, generation } = this.tally
-    // A wait that times out too late runs its `outcome` again, so `pass` must give the same answer twice.
+    // A wait that times out too late runs its `outcome` again, so `pass` must give the same answer twice. This empty
+    // object identifies the wait for that.
     const thisWait = {}
     const pass = (): Passage => {
       phase.leader ??= thisWait
@@ -114,17 +118,17 @@ export class PhaserBackend extends ActionBackend {
     }
   }
 
-  /** A gate does not know a waiter's party, so `enterAs` takes the arrival back. */
+  /** Changes nothing. A gate does not know a waiter's party, so the `leave` in `enterAs` takes the arrival back. */
   protected override withdraw(): boolean {
     return true
   }
 
   #takeBack(party: Party, cause: Cause.Cause<unknown>): void {
     const { arrivals } = this.#phase
-    const holds = arrivals.get(party)
-    if (holds === undefined) return
-    if (holds > 1) {
-      arrivals.set(party, holds - 1)
+    const waits = arrivals.get(party)
+    if (waits === undefined) return
+    if (waits > 1) {
+      arrivals.set(party, waits - 1)
       return
     }
     arrivals.delete(party)
@@ -139,14 +143,18 @@ export class PhaserBackend extends ActionBackend {
     this.actions?.checkWaiter(fiber)
     const gate = this.#outsiders.get(generation) ?? new Gate<void, WaitFailure>(this.total)
     gate.withdraw = () => {
-      if (gate.size === 1) this.#outsiders.delete(generation)
+      const isLastOutsider = gate.size === 1
+      if (isLastOutsider) this.#outsiders.delete(generation)
       return true
     }
     this.#outsiders.set(generation, gate)
     return gate.add(fiber)
   }
 
-  /** The tally has tripped. A phase that ends only because its last party left has nothing for an action to do. */
+  /**
+   * Called after `trip`: opens the next phase, and lets the waiters go once the action has run. The action is skipped
+   * if no party arrived, which is when the phase ends only because its last party left.
+   */
   #endPhase(): void {
     const { latest } = this.#phase
     const generation = this.tally.generation - 1

@@ -1,7 +1,7 @@
 /**
- * Notices an action that waits on its own barrier, which cannot trip again before the action has ended. The wait may be
- * on a fiber of a timeout or a join, while a detached fork may wait freely. So this follows what the action is blocked
- * on.
+ * Notices an action that waits on its own barrier, which cannot trip again before the action has ended. A wait on
+ * another fiber is a deadlock too if the action awaits that fiber, as in a timeout or a join. A wait on a fiber that
+ * the action never awaits is harmless. So this file follows the chain of fibers that the action is blocked on.
  */
 import * as Fiber from "effect/Fiber"
 import type * as Supervisor from "effect/Supervisor"
@@ -18,7 +18,7 @@ const fibersIn = (blocker: object | undefined): Array<AnyFiber> => {
 
 /** Supervises the fibers of one run of an action. */
 export interface SelfWait extends Supervisor.Supervisor {
-  /** The first fiber that it supervises, which runs the action. */
+  /** The first supervised fiber, which runs the action. */
   action?: AnyFiber
   /** The barrier adds each fiber that begins a wait while the action runs. */
   readonly waiters: WeakSet<AnyFiber>
@@ -28,7 +28,9 @@ export const watchSelfWait = (onDeadlock: () => void): SelfWait => {
   /** What each suspended fiber is blocked on. */
   const blockers = new WeakMap<AnyFiber, object | undefined>()
 
-  /** Whether the fiber is suspended at the barrier, or is blocked on one that is, through any number of others. */
+  /**
+   * Whether `from` is suspended at the barrier, or is blocked, directly or through other fibers, on a fiber that is.
+   */
   const dependsOnWaiter = (from: AnyFiber): boolean => {
     const reached = new Set([from])
     for (const fiber of reached) {

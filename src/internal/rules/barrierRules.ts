@@ -9,7 +9,7 @@ import { broken, cancelled, hasSomeoneLeft, notHalted, type Tally } from "./tall
 const leftEarly =
   "This member has ended, so the others would wait for it for ever. Give all members the same number of waits."
 
-/** The next generation starts in the same step, so a fast party cannot arrive twice in one. */
+/** Ends the generation and starts the next in the same step, so a fast party cannot arrive twice in one generation. */
 export const trip = (tally: Tally): Verdict => {
   tally.count = tally.initial
   tally.generation++
@@ -26,7 +26,8 @@ const breakIfLeft = (tally: Tally, config: Config): void => {
  */
 const leave: PlainChange = (tally, config) => {
   tally.left = 1
-  if (tally.count < tally.initial) breakIfLeft(tally, config)
+  const hasArrivals = tally.count < tally.initial
+  if (hasArrivals) breakIfLeft(tally, config)
   return "ok"
 }
 

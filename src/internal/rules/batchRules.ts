@@ -22,13 +22,13 @@ export const addJobs: Change = (tally, _config, jobs) => {
   return "ok"
 }
 
-/** Jobs that a transaction added while the batch was being stopped. They never run, so only the total grows. */
+/** Counts jobs that a transaction added while the batch was being stopped. They never run, so only `initial` grows. */
 export const addStoppedJobs: Change = (tally, _config, jobs) => {
   tally.initial += jobs
   return "ok"
 }
 
-/** `failed` is 1 if the job failed, and 0 if it succeeded. */
+/** Takes one job off the open ones. `failed` is 1 if the job failed, and 0 if it succeeded. */
 export const countSettledJob: Change = (tally, _config, failed) => {
   tally.count--
   tally.failed += failed

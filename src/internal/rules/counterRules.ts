@@ -1,6 +1,6 @@
 /**
- * The rules that the counting primitives start from. Counts keep moving after `cancel` or an early failure, so that
- * `remaining` shows the work that is still running.
+ * The rules that the counting primitives start from. Counts keep moving after `cancel` or an early failure, so that a
+ * snapshot's `remaining` shows the work that is still running.
  */
 import { CheckpointFailed } from "../../Errors.ts"
 import { describeFailure } from "../failureText.ts"
@@ -46,7 +46,7 @@ export const raise: Change = (tally, _config, amount) => {
   return "ok"
 }
 
-/** The count stops at zero. */
+/** Takes `amount` off the count, but never goes below zero. */
 export const lower: Change = (tally, _config, amount) => {
   if (tally.count === 0) return "ended"
   tally.count = Math.max(0, tally.count - amount)
@@ -75,8 +75,8 @@ const checkIn: Change = (tally, _config, epoch) => {
 }
 
 /**
- * Under `"failFast"`, the first standing failure stops the forks. A later fork is stopped as it starts, by
- * `stopsForks`.
+ * Under `"failFast"`, the first standing failure stops the forks. A later fork is stopped as it starts, because
+ * `stopsForks` is then true.
  */
 const recordFailure = (tally: Tally, config: Config): void => {
   if (config.onFailure === "failFast" && !hasStandingFailure(tally)) tally.stops++
@@ -86,8 +86,9 @@ const recordFailure = (tally: Tally, config: Config): void => {
 /** A worker or an action has failed outside any checkpoint. Every wait fails until a reset, whatever the policy. */
 export const breakDown: PlainChange = (tally, config) => {
   if (!config.rules.takesFailures(tally, config)) return "ended"
-  // At a count of zero no wait depends on the worker, so nothing breaks. Only a `WaitGroup` gets here at zero. Standing
-  // failures are set aside for this test, because they would make the state "failed".
+  // At a count of zero no wait depends on the worker, so nothing breaks. Only a `WaitGroup` gets here at zero, since
+  // its `takesFailures` is still true then. Standing failures are set aside for this test, because they would make the
+  // state "failed".
   const withoutFailures = { ...tally, cleared: tally.failed }
   if (config.rules.stateOf(withoutFailures, config) === "released") return "ended"
   tally.halt = broken
@@ -108,7 +109,7 @@ export const explainStall = ({ failures: [first] }: Report): string =>
 export const isDeserted = (tally: Tally): boolean =>
   (hasSomeoneLeft(tally) || hasStandingFailure(tally)) && tally.open === 0
 
-/** A checkpoint takes one off the count when it settles. */
+/** The rules that a counting primitive starts from. Each checkpoint takes one off the count when it settles. */
 export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
   kind,
   stateOf: (tally, config) => {

@@ -20,9 +20,9 @@ import { cancelled, hasStandingFailure, type Tally } from "./tally.ts"
 export type Verdict = "ok" | "zero" | "cancelled" | "late" | "ended" | "excess" | "saturated"
 
 /**
- * Synchronous. It touches only the tally, and leaves that as it was when it refuses. A back end makes it atomic.
- * `isEnclosed`: the caller runs under one of the primitive's open checkpoints. It is given only where a policy reads
- * it.
+ * One rule. It is synchronous, touches only the tally, and leaves the tally as it was when it refuses. A back end makes
+ * it atomic. `isEnclosed` says that the caller runs under one of the primitive's open checkpoints. Only `whileDraining:
+ * "refuse"` reads `isEnclosed`, so callers work it out only under that policy.
  */
 export type Change = (tally: Tally, config: Config, amount: number, isEnclosed?: boolean) => Verdict
 
@@ -82,7 +82,7 @@ export interface Rules {
   readonly withdraw?: Change
   /** Applied when a wait begins, and after each change while someone is waiting. */
   readonly whileAwaited?: PlainChange
-  /** What a wait yields, if not void. */
+  /** Makes the value that a successful wait yields. Absent where a wait yields `void`. */
   readonly passage?: (generation: number, isLeader: boolean) => unknown
   /** Why a wait fails, in the state `"failed"`. */
   readonly explain: (report: Report) => WaitError["reason"]
@@ -91,9 +91,9 @@ export interface Rules {
 
   /** Whether other threads and processes must hear of a change that ends no wait. */
   readonly announces?: (before: Tally, after: Tally, config: Config) => boolean
-  /** Whether nothing follows an outcome, so that a store can let the state expire. */
+  /** Whether the primitive cannot be used again once it has an outcome, so that a store can let the state expire. */
   readonly isFinal?: boolean
-  /** Whether members must know which checkpoint a fiber runs under. */
+  /** Whether the primitive must know which checkpoint a fiber runs under. See `core/nesting.ts`. */
   readonly nests?: boolean
   /**
    * Whether a fork that the primitive interrupted checks in, and does not fail. A `WaitGroup` reports the failure that
@@ -130,6 +130,7 @@ export const isWaiting = (tally: Tally, config: Config): boolean => stateOf(tall
 export const hasFailedFast = (tally: Tally, config: Config): boolean =>
   hasStandingFailure(tally) && config.onFailure === "failFast"
 
+/** Whether the primitive has stopped its forks, so that a new fork must be interrupted as it starts. */
 export const stopsForks = (tally: Tally, config: Config): boolean =>
   tally.halt === cancelled || hasFailedFast(tally, config)
 

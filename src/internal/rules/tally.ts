@@ -1,6 +1,6 @@
 /** The state of a primitive, as plain numbers. Every back end stores this, and changes it only by the rules. */
 
-/** How many failures and pending checkpoints are listed. */
+/** The most failures, and the most pending checkpoints, that an error or a snapshot lists. */
 export const listLimit = 100
 
 /** The values of `Tally.halt`: what ended the primitive, other than its count. Stores keep them. */
@@ -8,7 +8,7 @@ export const notHalted = 0
 export const cancelled = 1
 /** A round, a task group or a batch has finished, and takes no more work. */
 export const sealed = 2
-/** A failure has ended it: at a barrier, under a batch's `"failFast"`, or outside any checkpoint. */
+/** A failure has ended the primitive: at a barrier, under a batch's `"failFast"`, or outside any checkpoint. */
 export const broken = 3
 
 export interface Tally {
@@ -24,12 +24,18 @@ export interface Tally {
   /** Failures are numbered from 1 and never renumbered. Those above `cleared`, up to `failed`, still stand. */
   failed: number
   cleared: number
-  /** Failures above this, up to `cleared`, were reported through one handle and still stand for the others. */
+  /** Failures numbered above `kept`, up to `cleared`, were reported through one handle and stand for the others. */
   kept: number
-  /** A flag: 1 once a barrier's member, or a supervised thread that never counted, has ended in this epoch. */
+  /**
+   * A flag: 1 once a barrier's member, or a supervised thread that never changed the count, has ended in this epoch.
+   */
   left: number
+  /** `notHalted`, `cancelled`, `sealed` or `broken`. */
   halt: number
-  /** How often forks were told to stop. A count, so that a remote holder cannot miss one that a reset undid. */
+  /**
+   * How often the forks were told to stop. It is a count and not a flag, so that another thread or process still
+   * notices a stop when a reset has followed it.
+   */
   stops: number
   /** 1 once a drain has begun. */
   draining: number
@@ -60,7 +66,10 @@ export const hasStandingFailure = (tally: Tally): boolean => tally.failed > tall
 /** Whether the latest failure is among those that an error lists, so that its details are worth keeping. */
 export const listsLatestFailure = (tally: Tally): boolean => tally.failed - tally.cleared <= listLimit
 
-/** A copy of the tally for a handle that was given the failures up to `since`: the kept ones after that still stand. */
+/**
+ * The tally as one handle sees it, when that handle was given the failures up to the number `since`. The kept failures
+ * with higher numbers still stand for that handle, so the copy's `cleared` is lowered to uncover them.
+ */
 export const seenSince = <T extends Tally>(tally: T, since: number = tally.cleared): T => ({
   ...tally,
   cleared: Math.min(tally.cleared, Math.max(tally.kept, since))
