@@ -74,14 +74,15 @@ export const connectionLost = new SqlError({ reason: new ConnectionError({ cause
 /** A client whose reserved connections, which only the store uses, run each statement through `tap.around`. */
 const tapped = (sql, tap) =>
   Object.assign((...args) => sql(...args), sql, {
-    reserve: Effect.map(sql.reserve, (connection: any) => ({
-      executeValues: (text, values) =>
+    reserve: Effect.map(sql.reserve, (connection: any) => {
+      const through = (method: string) => (text, values) =>
         Effect.suspend(() => {
           if (tap.isDown && text !== "ROLLBACK") return Effect.fail(connectionLost)
           tap.statements.push(text)
-          return tap.around(text, connection.executeValues(text, values))
+          return tap.around(text, connection[method](text, values))
         })
-    }))
+      return { executeValues: through("executeValues"), executeValuesUnprepared: through("executeValuesUnprepared") }
+    })
   })
 
 /**

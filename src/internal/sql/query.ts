@@ -22,6 +22,8 @@ export interface Query<Args extends Arguments = {}, Row = never> {
   readonly parse?: (cells: ReadonlyArray<unknown>) => Row
   /** Whether the query can make a request's changes final. Until one such is sent, the request was surely not applied. */
   readonly mayCommit?: boolean
+  /** Whether the query is planned each time it runs. PostgreSQL keeps a prepared query's plan until the next ANALYZE. */
+  readonly isUnprepared?: boolean
   /** Never set. It lets the compiler check the arguments. */
   readonly args?: (args: Args) => void
 }
@@ -84,7 +86,10 @@ export const makeRunner = (dialect: Dialect, prefix: string): ((connection: Conn
   return (connection) => (query, args) => {
     const { parameters, text } = compiledFor(query[dialect] ?? query.both)
     const values = parameters.map((name) => encodeArgument(args[name]))
-    const { parse } = query
-    return Effect.map(connection.executeValues(text, values), (rows) => (parse === undefined ? [] : rows.map(parse)))
+    const { isUnprepared, parse } = query
+    const executing = isUnprepared
+      ? connection.executeValuesUnprepared(text, values)
+      : connection.executeValues(text, values)
+    return Effect.map(executing, (rows) => (parse === undefined ? [] : rows.map(parse)))
   }
 }

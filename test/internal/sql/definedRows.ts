@@ -76,4 +76,26 @@ export const definedRows = (database: Database) => {
     yield* ask("batch", ["seal"])
     yield* until(query("SELECT id FROM @rows UNION ALL SELECT instance FROM @names"), (rows) => rows.length === 0)
   })
+
+  if (!database.isPg) return
+
+  const client = { maxConnections: 1 }
+  test("a page is read through the index, although the table was small before", { client }, function* ({ query, sql }) {
+    const { ask } = yield* connect
+    const { instance } = yield* ask("batch", joiningDefined({ idleMillis }))
+    const readPage = ask("batch", ["jobs", "settled:"])
+    yield* query("ALTER TABLE @rows SET (autovacuum_enabled = off)")
+    yield* query("ANALYZE @rows")
+    // PostgreSQL settles on a plan for a prepared query after five runs.
+    yield* Effect.replicateEffect(readPage, 7)
+    yield* query(`INSERT INTO @rows (id, value)
+      SELECT '${instance}/settledJob/' || key, '"succeeded"' FROM generate_series(1, 5000) key`)
+
+    assert.lengthOf((yield* readPage).jobs, pageLimit.jobs)
+    // The store and `sql` share the one connection, whose counts this hands over at once.
+    yield* sql`SELECT pg_stat_force_next_flush()::text`
+    yield* sql`SELECT 1`
+    const [[rowsScanned]] = yield* query("SELECT seq_tup_read FROM pg_stat_user_tables WHERE relname = '@rows'")
+    assert.isBelow(Number(rowsScanned), 5000)
+  })
 }
