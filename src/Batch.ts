@@ -83,11 +83,15 @@ const attempt = <A, E, R>(
   })
 
 /**
- * One attempt at a job. It yields `Result.succeed(value)` if the work ran and counted. It yields `Result.fail`, and does
- * not run or is interrupted, if the job is settled elsewhere or the batch stops. An unknown batch or key is `Missing`.
+ * Makes one attempt at a job of a plain batch, and yields `Result.succeed(value)` if the work ran and counted.
  *
- * The work's error always passes through, for the queue to retry. It settles the job only on the last attempt, once no
- * other attempt is alive. An interruption or a kill settles nothing, since the queue delivers the job again.
+ * If the job is settled elsewhere or the batch stops, the work is skipped or interrupted, and `run` yields `Result.fail`.
+ * An unknown batch or key is `Missing`, and a defined batch is `Mismatch`.
+ *
+ * The work's error always passes through, for the queue to retry. An error settles the job only on the last attempt, once
+ * no other attempt is alive. An interruption or a kill settles nothing, since the queue delivers the job again.
+ *
+ * On the SQL store, `run` cannot be called inside a transaction.
  */
 export const run = <A, E, R>(
   job: Job,
@@ -116,11 +120,15 @@ export const fail = (job: Job, cause: Cause.Cause<unknown>): Effect.Effect<boole
   failJobOfPayload(job, cause)
 
 /**
- * Until the scope closes, calls the handler for each plain batch of the topic that has finished, failed or been cancelled,
- * also while no process was running. Handlers on one topic compete.
+ * Runs the finishing step of each plain batch of the topic, until the scope closes.
  *
- * A step waits for the attempts that are still alive, for at most `idleLimit`. It runs at least once, and again only after a failure, a crash or an expired lease. One that fails is logged and
- * retried with backoff, and does not hold up other batches.
+ * The handler is called for each batch that has finished, failed or been cancelled, including batches that ended while no
+ * process was running. If a topic has several handlers, each batch goes to one of them. The step first waits for the
+ * batch's attempts that are still alive, for at most `idleLimit`.
+ *
+ * A step runs at least once, and again only after a failure, a crash or an expired lease. A step that fails is logged and
+ * retried with backoff, and does not hold up other batches. On the SQL store, `onFinish` cannot be called inside a
+ * transaction.
  */
 export const onFinish = <R>(
   topic: string,

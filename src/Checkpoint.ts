@@ -48,7 +48,7 @@ export interface Pending {
   readonly age: Duration.Duration
 }
 
-/** A checkpoint that failed. `E` is its work's error, which only a `TaskGroup` knows. */
+/** A checkpoint that failed. `E` is its work's error, which a `TaskGroup` and a defined batch know. */
 export interface Failure<out E = unknown> {
   readonly label: string | undefined
   readonly cause: Cause.Cause<E>

@@ -196,9 +196,11 @@ export interface StoreErrorReason<Tag extends string> {
  * - `Unavailable`: the store did not answer, or refused the command. This call changed nothing.
  * - `OutcomeUnknown`: a change was sent and no answer came. It has been applied once or not at all.
  * - `Missing`: the state was removed, expired or lost.
- * - `Mismatch`: the name belongs to a primitive of another kind, size or policy.
+ * - `Mismatch`: the name belongs to a primitive of another kind, size or policy, or to a batch with another definition
+ *   or other data. Or what a batch has stored does not decode.
  * - `LeaseLost`: this process no longer holds the checkpoint, the arrival or the round.
- * - `InvalidInput`: a name, a key or a token is not acceptable.
+ * - `InvalidInput`: a name, a key, a token, or a batch's data or value is not acceptable. Or the call cannot be made
+ *   inside a transaction, or on a batch in that state.
  * - `UnsupportedFormat`: the state or the token has a format version that this release does not know.
  * - `Corrupt`: the store holds something that this library did not write.
  */

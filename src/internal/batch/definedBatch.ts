@@ -79,9 +79,9 @@ const openDefined = Effect.fnUntraced(function* <Data, A, E, R>(
   const wantedText = takesStoredData ? undefined : yield* codec.encodeData(data, name)
 
   const opened = yield* openBatch(name, { ...options, topic: definition.topic }, { definition, data: wantedText })
-  const { isCreator, session, settings } = opened
+  const { isAsProposed, session, settings } = opened
   if (!matchesDefinition(settings, definition)) return yield* otherDefinition(name, settings, definition)
-  const storedText = isCreator ? keepData(session, wantedText) : yield* readData(session, definition)
+  const storedText = isAsProposed ? keepData(session, wantedText) : yield* readData(session, definition)
   if (wantedText !== undefined && storedText !== undefined && !isSameData(wantedText, storedText)) {
     return yield* storeError("Mismatch", session.target.title, "the name is in use with other data")
   }

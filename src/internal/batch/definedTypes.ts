@@ -11,7 +11,7 @@ import type { Job, Skipped, Summary } from "../store/batchTypes.ts"
 import type { Store } from "../store/storeService.ts"
 import type { AttemptOptions, Batch, FinishOptions, JobsOptions, JobState, Options } from "./plainTypes.ts"
 
-/** A job of a defined batch, in one of the states `S`. One that succeeded has its value, and one that failed its error. */
+/** A job of a defined batch, in one of the states `S`. A succeeded job has its value, and a failed one its error. */
 export type DefinedJob<A, E, S extends JobState = JobState> = {
   readonly open: { readonly key: string; readonly state: "open" }
   readonly succeeded: { readonly key: string; readonly state: "succeeded"; readonly value: A }
@@ -26,7 +26,7 @@ export type DefinedJob<A, E, S extends JobState = JobState> = {
 export interface DefinedBatch<out Data, out A, out E> extends Batch {
   /** What the batch was created with. It never changes. */
   readonly data: Data
-  /** Waits until the batch has ended. If jobs have failed, the `WaitError` lists the first 100 with their typed errors. */
+  /** Waits until the batch has ended. A `WaitError` lists the first 100 failed jobs with their typed errors. */
   readonly wait: Effect.Effect<void, WaitError<E> | Cancelled | StoreError>
   /** `wait`, with a time limit. */
   readonly waitFor: (
@@ -42,10 +42,10 @@ export interface DefinedBatch<out Data, out A, out E> extends Batch {
   /**
    * Creates or joins the one retry of a batch that has failed or was cancelled.
    *
-   * The retry is a new batch, named like the first with `#2`, then `#3`. It has the same options, data and keys. Jobs that
-   * succeeded keep their values, and the others are open, for the caller to queue. It is sealed if this batch was.
+   * The retry is a new batch, named like the first with `#2`, then `#3`. It has the same options, data and keys, and is
+   * sealed if this batch was. Jobs that succeeded keep their values. The others are open, for the caller to queue.
    *
-   * It first waits until this batch's finishing step could start. If it is interrupted or its process dies, call it
+   * `openRetry` first waits for this batch's attempts that are still alive. After an interruption or a crash, call it
    * again. Inside a transaction, or on a batch that is open or has succeeded, it is `InvalidInput`.
    */
   readonly openRetry: Effect.Effect<DefinedBatch<Data, A, E>, StoreError, Scope.Scope>
@@ -58,7 +58,7 @@ export interface DefinedSummary<out Data, out A, out E> extends Summary<E> {
   readonly batch: DefinedBatch<Data, A, E>
 }
 
-/** Options of a definition's `open`: those of `Batch.open` without `topic`, and `data`, which only a joiner may leave out. */
+/** Options of a definition's `open`: those of `Batch.open` without `topic`, and `data`, unless `create` is `false`. */
 export type DefinedOptions<Data> = Omit<Options, "topic"> &
   (undefined extends Data
     ? { readonly data?: Data | undefined }
@@ -74,7 +74,7 @@ type RunJob<Data, A, Services> = <J extends Job, Value extends Storable<A>, E, R
   options: AttemptOptions<NoInfer<E>>
 ) => Effect.Effect<Result.Result<Value, Skipped>, E | StoreError, R | Services | Store>
 
-/** A kind of batch, with the types of its data, its jobs' values and their errors. `Services` is what its schemas need. */
+/** A kind of batch, with the types of its data, values and errors. `Services` is what its schemas need. */
 export interface Definition<Data, A, E, Services = never> {
   /** Creates the batch or joins it, as `Batch.open` does. Joining with other `data` is `Mismatch`. */
   readonly open: (

@@ -20,8 +20,8 @@ export interface Batch extends Observable<StoreError>, Waitable<void, StoreError
    * Adds jobs to the batch, and yields the keys to queue, in their order and each once. Keys of jobs that are already
    * settled are left out, so it is safe to call again.
    *
-   * It works until the batch has finished, also after `seal`, so jobs can add jobs. After that a new key is
-   * `AlreadyShutdown`. On a batch that was stopped, it fails as `wait` would.
+   * It still works after `seal`, so jobs can add jobs. Once the batch has finished, a new key fails with
+   * `AlreadyShutdown`. On a batch that was stopped, `add` fails as `wait` would.
    */
   readonly add: (
     keys: ReadonlyArray<string>
@@ -30,7 +30,7 @@ export interface Batch extends Observable<StoreError>, Waitable<void, StoreError
   readonly seal: Effect.Effect<void, StoreError>
   /** Settles an open job as failed, for a queue's dead-letter hook. `true` if this call did. */
   readonly fail: (key: string, cause: Cause.Cause<unknown>) => Effect.Effect<boolean, StoreError>
-  /** The jobs now. */
+  /** Counts the jobs in each state. */
   readonly progress: Effect.Effect<Progress, StoreError>
   /**
    * The progress as it changes, for a progress bar. The stream has the present progress, then the latest at most ten
@@ -69,7 +69,10 @@ export interface JobsOptions {
   readonly state?: JobState | ReadonlyArray<JobState> | undefined
 }
 
-/** Options of `open`. One that a joiner leaves out is taken from the store. */
+/**
+ * Options of `open`. If the batch already exists, an option that is left out keeps the value that the batch was created
+ * with.
+ */
 export interface Options {
   /** Gives the batch a finishing step, which an `onFinish` on this topic runs. */
   readonly topic?: string | undefined
@@ -81,8 +84,8 @@ export interface Options {
    */
   readonly idleLimit?: Duration.Input | undefined
   /**
-   * How long the batch is kept once it has ended and its finishing step has succeeded. The store's `retention` by default.
-   * A joiner's is ignored.
+   * How long the batch is kept once it has ended and its finishing step has succeeded. The default is the store's
+   * `retention`. If the batch already exists, this option is ignored.
    */
   readonly retention?: Duration.Input | undefined
   /** With `false` it only joins, and fails with `Missing` if the name is free. */
@@ -92,7 +95,8 @@ export interface Options {
 /** Options of `run` and `transact`. `E` is the work's error. */
 export interface AttemptOptions<in E = unknown> {
   /**
-   * Whether the queue gives up if this attempt fails. It has no default, since either would lose work or hang.
+   * Whether the queue gives up if this attempt fails. It has no default: a wrong `true` fails a job that the queue would
+   * retry, and a wrong `false` leaves the job open until `idleLimit`.
    *
    * A function is asked when the work has failed or died, and not when it is interrupted. If the function throws, that is
    * a defect and the job stays open.
@@ -102,7 +106,7 @@ export interface AttemptOptions<in E = unknown> {
 
 /** `AttemptOptions` for a caller that knows beforehand whether this attempt is the last. */
 export interface RunOptions {
-  /** Whether the queue gives up if this attempt fails. It has no default, since either would lose work or hang. */
+  /** Whether the queue gives up if this attempt fails. */
   readonly lastAttempt: boolean
 }
 

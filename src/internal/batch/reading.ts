@@ -3,7 +3,6 @@ import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
 import type * as Scope from "effect/Scope"
 import { type Active, type Client, onSystemClock, watchedPolls } from "../store/client.ts"
-import { randomId } from "../store/names.ts"
 import { Session } from "../store/session.ts"
 import { roles } from "../store/target.ts"
 
@@ -22,7 +21,8 @@ export const onStoreClock = <A, E, R>(client: Client, effect: Effect.Effect<A, E
 export class Watcher implements Active {
   readonly session: Session
   readonly instance: string
-  readonly id: string = randomId()
+  /** The session's id, so that the watcher gets no hint about its own reads. */
+  readonly id: string
   readonly isBusy = false
   readonly #mayHaveChanged = Latch.makeUnsafe(true)
   #readAt = 0
@@ -30,6 +30,7 @@ export class Watcher implements Active {
   constructor(session: Session) {
     this.session = session
     this.instance = session.instance
+    this.id = session.id
   }
 
   /** Waits for a hint or for the next poll, unless one has come since `beginRead`. */

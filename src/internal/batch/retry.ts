@@ -9,7 +9,7 @@ import type { CopiedJob, ListedJob, Retry, RetryStatus } from "../store/batchPro
 import { join } from "../store/join.ts"
 import { checkName } from "../store/names.ts"
 import type { Session } from "../store/session.ts"
-import { storeError, storeErrorAdvising } from "../store/storeErrors.ts"
+import { isMissing, storeError, storeErrorAdvising } from "../store/storeErrors.ts"
 import { quote } from "../text.ts"
 import { keepData } from "./batchData.ts"
 import { batchTitle } from "./batchErrors.ts"
@@ -70,7 +70,9 @@ const joinRetry = Effect.fnUntraced(function* (
     options: { create: recorded === undefined },
     batch: { meta: { ...old.settings, retryOf }, data, findDifference: () => undefined }
   })
-  const retry = yield* Effect.flatMap(joining, withSettings)
+  const explainMissing = (error: StoreError): StoreError =>
+    recorded !== undefined && isMissing(error) ? retryIsGone(old, recorded) : error
+  const retry = yield* Effect.flatMap(Effect.mapError(joining, explainMissing), withSettings)
   if (recorded !== undefined && recorded.instance !== retry.session.instance) return yield* retryIsGone(old, recorded)
   if (retry.settings.retryOf?.instance !== retryOf.instance) {
     return yield* storeErrorAdvising("Mismatch", batchTitle(name), {

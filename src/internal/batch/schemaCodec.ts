@@ -1,4 +1,4 @@
-/** The `Codec` of a call of `Batch.define`. No other file of `Batch` imports `Schema`, and only `define` uses this one. */
+/** The `Codec` of a call of `Batch.define`. Only `define` uses this file, so nothing else bundles `Schema`. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import * as Schema from "effect/Schema"

@@ -44,8 +44,8 @@ export interface Opened<A> {
   readonly handle: Handle<A, StoreError>
   readonly session: Session
   readonly meta: Meta
-  /** Whether the name was created with what this caller asked for, and not with what another did. */
-  readonly isCreator: boolean
+  /** Whether the stored instance is the one that this caller proposed. A store may also create the name under another. */
+  readonly isAsProposed: boolean
 }
 
 interface Found {
@@ -75,7 +75,7 @@ export const makeOpened = <A>(client: Client, target: Target, rules: Rules, { me
   const session = new Session(client, { ...target, instance: meta.instance, role })
   session.tally = tally
   const config = configure(rules, { ...meta, name: target.name })
-  return { handle: new Handle(new StoreBackend<A>(config, session)), session, meta, isCreator: false }
+  return { handle: new Handle(new StoreBackend<A>(config, session)), session, meta, isAsProposed: false }
 }
 
 export const join = Effect.fnUntraced(function* <A>(
@@ -105,5 +105,5 @@ export const join = Effect.fnUntraced(function* <A>(
     Effect.sync(() => opened.session.setOpen(true)),
     () => Effect.sync(() => opened.session.setOpen(false))
   )
-  return { ...opened, isCreator: found.meta.instance === proposed.instance }
+  return { ...opened, isAsProposed: found.meta.instance === proposed.instance }
 })
