@@ -1,6 +1,11 @@
 import { describe } from "@effect/vitest"
+import { defined } from "./defined.ts"
+import { everyBatch } from "./everyBatch.ts"
 import { jobs } from "./jobs.ts"
 import { operators } from "./operators.ts"
+import { requests } from "./requests.ts"
+import { retries } from "./retries.ts"
+import { roundTrips } from "./roundTrips.ts"
 import { sharing } from "./sharing.ts"
 import { steps } from "./steps.ts"
 import { type Connect, testsOn } from "./tools.ts"
@@ -15,4 +20,9 @@ export const batchBehaviour = (connect: Connect, { concurrent = true } = {}) => 
   describe("a batch's finishing step", { concurrent }, () => steps(test))
   describe("a batch among other names", { concurrent }, () => operators(test))
   describe("callers of one batch in one process", { concurrent }, () => sharing(test))
+  describe("every batch", { concurrent }, () => everyBatch(test))
+  describe("a defined batch", { concurrent }, () => defined(test))
+  describe("a defined batch's retry", { concurrent }, () => retries(test))
+  describe("what a defined batch stores", { concurrent }, () => roundTrips(test))
+  describe("the requests for a defined batch", { concurrent }, () => requests(test))
 }

@@ -1,28 +1,20 @@
 /** Random calls on a batch and on a small model of its documented rules, which must agree after each. */
 import { assert, it } from "@effect/vitest"
-import { Cause, Effect, Fiber, Result } from "effect"
+import { Cause, Effect, Fiber, Result, Schema, Stream } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { TestClock } from "effect/testing"
-import { range, seeded } from "../../support/helpers.ts"
-import {
-  assertSkipped,
-  type Connect,
-  consumer,
-  hold,
-  jobOf,
-  labelsOf,
-  last,
-  mustNotRun,
-  newPrefix,
-  stepIs
-} from "./tools.ts"
+import { range, seeded, storeFailure } from "../../support/helpers.ts"
+import { definedConsumer, jobsOf } from "./definedTools.ts"
+import { type Connect, consumer, hold, jobOf, labelsOf, last, mustNotRun, newPrefix, stepIs } from "./tools.ts"
 
 const firstSeed = Number(process.env.BATCH_SEED ?? 1)
 const idleLimit = 3_600_000
 
 class Model {
   readonly jobs = new Map<string, string>()
+  /** The value of each job that has succeeded, and the latest error of each other job that has one. */
+  readonly results = new Map<string, number>()
   readonly doomed = new Set<string>()
   readonly failures: Array<string | undefined> = []
   attempts: Array<any> = []
@@ -61,6 +53,7 @@ class Model {
   end(attempt, how) {
     this.attempts = this.attempts.filter((other) => other !== attempt)
     this.idleFor = 0
+    if (how !== "interruption") this.results.set(attempt.key, attempt.result)
     if (how === "success") return this.settle(attempt.key, "succeeded")
     if (how === "error" && attempt.lastAttempt) this.doomed.add(attempt.key)
     if (this.doomed.has(attempt.key) && !this.isRunning(attempt.key)) this.settle(attempt.key, "failed")
@@ -85,6 +78,18 @@ class Model {
     return stopped
   }
 
+  /** What `jobs` should give, in the form of `comparable`. A job's error is a defect unless it is a positive number. */
+  listed(isDefined, stateOf = (state) => state) {
+    return Array.from(this.jobs.keys())
+      .sort()
+      .map((key) => {
+        const [state, result = 0] = [stateOf(this.jobs.get(key)), this.results.get(key)]
+        if (isDefined && state === "succeeded") return { key, state, value: result }
+        if (isDefined && state === "failed") return { key, state, error: result > 0 ? result : "defect" }
+        return { key, state }
+      })
+  }
+
   get counts() {
     return { total: this.jobs.size, succeeded: this.keys("succeeded").length, failed: this.keys("failed").length }
   }
@@ -95,17 +100,40 @@ class Model {
   }
 }
 
+const comparable = (jobs) =>
+  jobs.map(({ cause, ...job }) =>
+    cause === undefined ? job : { ...job, error: Cause.hasDies(cause) ? "defect" : Cause.squash(cause) }
+  )
+
+/** The calls on a plain batch or on a defined one. `runYielding` makes a `run` whose work yields the value. */
+const callsOn = (isDefined, topic): any => {
+  if (!isDefined) {
+    return {
+      open: (options) => Batch.open(topic, { ...options, topic }),
+      runYielding: () => Batch.run,
+      consumer: consumer(topic)
+    }
+  }
+  const Numbers = Batch.define({ topic, success: Schema.Int, error: Schema.Int.check(Schema.isGreaterThan(0)) })
+  return {
+    open: (options) => Numbers.open(topic, options),
+    runYielding: (value: number) => (job, work, options) => Numbers.run(job, () => Effect.as(work, value), options),
+    consumer: definedConsumer(Numbers)
+  }
+}
+
 const compare = Effect.fnUntraced(function* (sides, seed, hasTestClock) {
   const below = seeded(seed)
   const pick = (list) => list[below(list.length)]
   const [name, onFailure] = [`seed ${seed}`, pick(["collect", "collect", "failFast"])]
   const model = new Model(onFailure === "failFast")
-  const handles: any = yield* Effect.forEach(sides, (on: any) =>
-    on(Batch.open(name, { topic: name, onFailure, idleLimit }))
-  )
-  const steps: any = yield* Effect.forEach(sides, (on: any) => on(consumer(name)))
+  const isDefined = seed % 2 === 0
+  const calls = callsOn(isDefined, name)
+  const handles: any = yield* Effect.forEach(sides, (on: any) => on(calls.open({ onFailure, idleLimit })))
+  const steps: any = yield* Effect.forEach(sides, (on: any) => on(calls.consumer))
   const waiter = yield* Effect.forkChild(Effect.result(handles[0].wait))
   const anyKey = () => `key ${below(6)}`
+  const anyResult = () => below(1000) - 300
 
   const moves = {
     *add(batch) {
@@ -122,16 +150,22 @@ const compare = Effect.fnUntraced(function* (sides, seed, hasTestClock) {
     *start(batch) {
       const [key, lastAttempt] = [below(2) === 0 ? (pick(model.attempts)?.key ?? anyKey()) : anyKey(), below(2) === 0]
       const state = model.jobs.get(key)
-      if (state === "open") model.attempts.push({ key, lastAttempt, ...(yield* hold(batch, key, { lastAttempt })) })
-      else if (state !== undefined) yield* assertSkipped(batch, key, state)
-      else
-        assert.strictEqual((yield* Effect.flip(Batch.run(jobOf(batch, key), mustNotRun, last))).reason._tag, "Missing")
+      const result = anyResult()
+      const run = calls.runYielding(result)
+      if (state === "open") {
+        const options = { lastAttempt: below(2) === 0 ? lastAttempt : () => lastAttempt }
+        model.attempts.push({ key, lastAttempt, result, ...(yield* hold(batch, key, options, run)) })
+        return
+      }
+      const running = run(jobOf(batch, key), mustNotRun, last)
+      if (state === undefined) yield* storeFailure("Missing", running)
+      else assert.deepStrictEqual(yield* running, Result.fail(state))
     },
     *end() {
       const [attempt, how] = [pick(model.attempts), pick(["success", "error", "error", "interruption"])]
       if (attempt === undefined) return
       if (how === "success") assert.isTrue(Result.isSuccess(yield* attempt.succeed))
-      else if (how === "error") assert.strictEqual(yield* attempt.fail("no"), "no")
+      else if (how === "error") assert.strictEqual(yield* attempt.fail(attempt.result), attempt.result)
       else yield* Fiber.interrupt(attempt.fiber)
       model.end(attempt, how)
     },
@@ -139,11 +173,16 @@ const compare = Effect.fnUntraced(function* (sides, seed, hasTestClock) {
       const key = anyKey()
       if (!model.jobs.has(key)) return
       const isOpen = model.jobs.get(key) === "open"
-      assert.strictEqual(yield* batch.fail(key, Cause.fail("dead")), isOpen)
-      if (isOpen) model.settle(key, "failed")
+      const [error, hasHandle] = [anyResult(), below(2) === 0]
+      const cause = Cause.fail(error)
+      assert.strictEqual(yield* hasHandle ? batch.fail(key, cause) : Batch.fail(jobOf(batch, key), cause), isOpen)
+      if (!isOpen) return
+      // `Batch.fail` stores the error as text.
+      model.results.set(key, hasHandle ? error : 0)
+      model.settle(key, "failed")
     },
     *cancel(batch) {
-      assert.strictEqual(yield* batch.cancel(), model.state === "waiting")
+      assert.strictEqual(yield* batch.cancel("enough"), model.state === "waiting")
       if (model.state === "waiting") model.stop("cancelled")
     },
     *pass() {
@@ -163,9 +202,18 @@ const compare = Effect.fnUntraced(function* (sides, seed, hasTestClock) {
     yield* sides[side](Effect.gen(() => moves[move](handles[side])))
     for (const { assertStopped, key } of model.review()) yield* assertStopped(model.jobs.get(key))
     const { failures, pending, progress, state } = yield* Distributed.inspect(name)
+    const jobs = comparable(yield* jobsOf(handles[side]))
+    const [change] = yield* Stream.runCollect(Stream.take<unknown, unknown, never>(handles[side].changes, 1))
     assert.deepStrictEqual(
-      [state, progress, labelsOf(pending), labelsOf(failures)],
-      [model.state, model.progress, model.keys("open"), model.failures],
+      [state, progress, labelsOf(pending), labelsOf(failures), jobs, change],
+      [
+        model.state,
+        model.progress,
+        model.keys("open"),
+        model.failures,
+        model.listed(isDefined),
+        { state, ...progress }
+      ],
       `${name}: ${story.join(" ")}`
     )
   }
@@ -173,10 +221,22 @@ const compare = Effect.fnUntraced(function* (sides, seed, hasTestClock) {
   const waited: any = yield* Fiber.join(waiter)
   assert.strictEqual(waited.failure?._tag, { failed: "WaitError", cancelled: "Cancelled" }[model.state], name)
   yield* hasTestClock ? Effect.raceAll(steps.map(({ next }) => next)) : stepIs(name, "done")
+  const reason = model.state === "cancelled" ? { reason: "enough" } : {}
+  const toldSteps = steps.flatMap(({ all }) => all)
   assert.deepStrictEqual(
-    steps.flatMap(({ all }) => all).map((summary) => ({ ...summary, failures: labelsOf(summary.failures) })),
-    [{ name, state: model.state, ...model.counts, failures: model.failures }]
+    toldSteps.map(({ batch: _batch, data: _data, jobs: _jobs, ...told }) => ({
+      ...told,
+      failures: labelsOf(told.failures)
+    })),
+    [{ name, state: model.state, ...model.counts, failures: model.failures, ...reason }]
   )
+  if (!isDefined) return
+
+  assert.deepStrictEqual(comparable(toldSteps[0].jobs), model.listed(isDefined), name)
+  if (model.state === "released") return yield* storeFailure("InvalidInput", handles[1].openRetry)
+  const retry: any = yield* handles[1].openRetry
+  const reopened = model.listed(isDefined, (state) => (state === "succeeded" ? state : "open"))
+  assert.deepStrictEqual([yield* jobsOf(retry), (yield* retry.progress).sealed], [reopened, model.isSealed], name)
 })
 
 /** Time passes only for a store that keeps it by the `TestClock`. */

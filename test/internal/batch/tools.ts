@@ -49,12 +49,14 @@ export const assertSkipped = (batch, key, why) =>
     assert.deepStrictEqual(result, Result.fail(why))
   )
 
-/** An attempt whose work is under way, and goes on until it is let go. */
-export const hold = Effect.fnUntraced(function* (batch, key, options = notLast) {
+/** An attempt whose work is under way, and goes on until it is let go. `run` stands in for `Batch.run`. */
+export const hold = Effect.fnUntraced(function* (batch, key, options: any = notLast, run: any = Batch.run) {
   const work = heldWork()
   let wasInterrupted = false
   const noting = Effect.onInterrupt(work.run, () => Effect.sync(() => (wasInterrupted = true)))
-  const fiber = yield* Effect.forkChild(Batch.run(jobOf(batch, key), noting, options))
+  const fiber = yield* Effect.forkChild<Result.Result<unknown, string>, unknown, never>(
+    run(jobOf(batch, key), noting, options)
+  )
   yield* Effect.raceFirst(work.started, Effect.andThen(Fiber.join(fiber), Effect.die("the work did not start")))
   return {
     fiber,

@@ -1,13 +1,14 @@
 import { assert, describe, it } from "@effect/vitest"
-import { Effect, Fiber, Result } from "effect"
+import { Effect, Fiber, Result, Stream } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
 import { TestClock } from "effect/testing"
-import { assertBlocked, errorOf, park, storeFailure, turns, withLogs } from "../../support/helpers.ts"
+import { assertBlocked, errorOf, heldWork, park, storeFailure, turns, withLogs } from "../../support/helpers.ts"
 import { startScript } from "../../support/processes.ts"
+import { definedConsumer, Imports, imports } from "../batch/definedTools.ts"
 import { batchBehaviour, batchModel } from "../batch/index.ts"
 import { listed } from "../batch/operators.ts"
-import { consumer, failAttempt, filled, hold, notLast, sealed, stateOf, succeed } from "../batch/tools.ts"
+import { consumer, failAttempt, filled, hold, jobOf, notLast, sealed, stateOf, succeed } from "../batch/tools.ts"
 
 const connect = () =>
   Effect.map(Distributed.Store, (store) => [store, store]).pipe(Effect.provide(Distributed.layerMemory))
@@ -68,6 +69,50 @@ describe("a batch under a TestClock", () => {
     assert.strictEqual(yield* stateOf(yield* Batch.open("batch")), "released")
     yield* Effect.all([pass("1 hour"), storeFailure("Missing", Distributed.inspect("batch"))])
     assert.deepStrictEqual([yield* listed(), yield* stateOf(yield* Batch.open("batch"))], [[], "waiting"])
+  })
+
+  test("is kept for its own retention, as is its retry", function* () {
+    const cancelBoth = Effect.gen(function* () {
+      const batch = yield* imports(["a"], { retention: "3 days" })
+      const retry = yield* Effect.andThen(batch.cancel(), batch.openRetry)
+      yield* retry.cancel()
+    })
+    yield* Effect.all([definedConsumer(), Effect.scoped(cancelBoth), pass("71 hours")])
+    assert.deepStrictEqual(yield* listed(), ["batch", "batch#2"])
+    yield* pass("1 hour")
+    assert.isEmpty(yield* listed())
+  })
+
+  test("gives its changes at most ten times a second, and only the latest", function* () {
+    const batch = yield* sealed(["a", "b", "c"])
+    const seen: Array<number> = []
+    const watching = Stream.runForEach(batch.changes, ({ succeeded }) => Effect.sync(() => seen.push(succeeded)))
+    const fiber = yield* Effect.forkChild(watching)
+    yield* Effect.all([turns(), succeed(batch, "a"), succeed(batch, "b"), pass(99)])
+    assert.deepStrictEqual(seen, [0])
+    yield* Effect.all([pass(1), pass("1 hour")])
+    assert.deepStrictEqual(seen, [0, 2])
+    // After a quiet time, the next change comes without the clock moving.
+    yield* Effect.andThen(batch.cancel(), Fiber.join(fiber))
+    assert.deepStrictEqual(seen, [0, 2, 2])
+  })
+
+  test("ends its changes at its idleLimit, although its handle has closed", function* () {
+    const batch = yield* Effect.scoped(filled(["a"], { idleLimit: "1 hour" }))
+    const fiber = yield* Effect.forkChild(Stream.runCollect(batch.changes))
+    yield* pass("1 hour")
+    assert.deepInclude((yield* Fiber.join(fiber)).at(-1), { state: "failed", failed: 1 })
+  })
+
+  test("can be retried at its idleLimit, although an attempt never ends", function* () {
+    const batch = yield* imports(["a"], { idleLimit: "1 hour" })
+    const stuck = heldWork()
+    const work = () => Effect.uninterruptible(Effect.as(stuck.run, { rows: 1 }))
+    yield* Effect.forkChild(Imports.run(jobOf(batch, "a"), work, notLast))
+    yield* Effect.andThen(stuck.started, batch.cancel())
+    const opening = yield* Effect.forkChild(batch.openRetry)
+    yield* Effect.all([pass("59 minutes"), assertBlocked(batch, opening), pass("1 minute")])
+    yield* Effect.andThen(Fiber.join(opening), stuck.finish)
   })
 
   test("is listed as idle from its last change", function* () {
