@@ -17,7 +17,8 @@ let folder: string, tarball: string
 beforeAll(() => {
   ;({ folder, tarball } = installPacked())
   for (const { code, file } of programs) writeFileSync(join(folder, file), code)
-  copyFileSync(join(import.meta.dirname, "consumer.ts"), join(folder, "consumer.ts"))
+  for (const file of ["consumer.ts", "batchConsumer.ts"])
+    copyFileSync(join(import.meta.dirname, file), join(folder, file))
   const compilerOptions = {
     strict: true,
     module: "nodenext",
@@ -85,6 +86,22 @@ describe("the packed package", () => {
     const sql = /SELECT |CREATE TABLE|^\/\/ .*\/(dist|internal)\/sql\/.*/m
     assert.isUndefined(sql.exec(await bundle("layerRedis"))?.[0])
     assert.match(await bundle("layerSql"), sql)
+  })
+
+  it("has no Schema in a bundle that uses Batch without define", async () => {
+    const schemaFilesIn = async (members: string) => {
+      const contents = `import * as Batch from "effect-barriers/Batch"
+        import { inspect, layerMemory } from "effect-barriers/Distributed"
+        console.log(inspect, layerMemory, ${members})`
+      const options = { bundle: true, write: false, metafile: true, format: "esm" } as const
+      const { metafile } = await build({ ...options, stdin: { contents, resolveDir: folder } })
+      const inputs = Object.values(metafile.outputs).flatMap((output) => Object.entries(output.inputs))
+      return inputs
+        .filter(([path, { bytesInOutput }]) => bytesInOutput > 0 && /schema/i.test(path))
+        .map(([path]) => path)
+    }
+    assert.deepStrictEqual(await schemaFilesIn("Batch.open, Batch.run, Batch.transact, Batch.fail, Batch.onFinish"), [])
+    assert.isNotEmpty(await schemaFilesIn("Batch.define"))
   })
 
   it("loads no platform module of Effect and no Node built-in from its root", async () => {
