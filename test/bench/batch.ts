@@ -1,7 +1,8 @@
 import { FlowProducer, Worker } from "bullmq"
-import { Effect, Latch } from "effect"
+import { Effect, Latch, Queue, Schema, Stream } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import * as Distributed from "effect-barriers/Distributed"
+import { strictEqual } from "node:assert"
 import { randomUUID } from "node:crypto"
 import { createClient } from "redis"
 import * as OnBullMQ from "../../docs/examples/batch/bullmq.ts"
@@ -54,6 +55,65 @@ const onBullMQ = withRedis(async ({ run, server }) => {
   connection.destroy()
 })
 
+const Imports = Batch.define({
+  topic: "imports",
+  data: { customer: Schema.String },
+  success: Schema.Struct({ rows: Schema.Int })
+})
+const openImport = Effect.suspend(() => Imports.open(randomUUID(), { data: { customer: "customer-9" } }))
+const importThreeRows = () => Effect.succeed({ rows: 3 })
+
+/** `onBullMQ`, where each job yields a small value and the last step adds them up. */
+const valuesOnBullMQ = withRedis(async ({ run, server }) => {
+  const [keys, concurrency] = [keysUpTo(10_000), 50]
+  const connection = await createClient({ url: server.url }).connect()
+  const opts = { attempts: 3, backoff: { type: "exponential", delay: 1000 }, removeOnComplete: true }
+
+  let onSum
+  const sumChildren = async (parent) => {
+    const values: Array<any> = Object.values(await parent.getChildrenValues())
+    onSum(values.reduce((sum, { rows }) => sum + rows, 0))
+  }
+  const flows = new FlowProducer({ connection })
+  const workers = [
+    new Worker("children", async () => ({ rows: 3 }), { connection, concurrency }),
+    new Worker("parents", sumChildren, { connection })
+  ]
+  const flow = async () => {
+    const summed = new Promise((resolve) => (onSum = resolve))
+    const children = keys.map((key) => ({ name: "jobs", queueName: "children", data: { key }, opts }))
+    await flows.add({ name: "parent", queueName: "parents", opts, children })
+    strictEqual(await summed, 3 * keys.length)
+  }
+
+  await run(
+    Effect.gen(function* () {
+      const sums = yield* Queue.unbounded<number>()
+      const queue = yield* OnBullMQ.make("jobs", { connection })
+      yield* queue.consumeWith((job, options) => Imports.run(job, importThreeRows, options), concurrency)
+      yield* Imports.onFinish(({ batch }) =>
+        batch.jobs({ state: "succeeded" }).pipe(
+          Stream.map(({ value }) => value.rows),
+          Stream.runSum,
+          Effect.flatMap((sum) => Queue.offer(sums, sum))
+        )
+      )
+      const ours = Effect.gen(function* () {
+        const batch = yield* openImport
+        yield* queue.submit(batch, keys)
+        yield* batch.seal
+        strictEqual(yield* Queue.take(sums), 3 * keys.length)
+      })
+      const contenders = { "effect-barriers": () => () => run(ours), FlowProducer: () => flow }
+      yield* Effect.promise(() =>
+        compare("10,000 jobs on BullMQ with small values, summed at the end", contenders, turns)
+      )
+    })
+  )
+  for (const one of [...workers, flows]) await one.close()
+  connection.destroy()
+})
+
 /** Each turn starts on an empty server. */
 const onEmpty = (server, timed) => async () => {
   await server.command("FLUSHALL")
@@ -68,6 +128,25 @@ const runAll = (batch, keys, concurrency) =>
     concurrency,
     discard: true
   }).pipe(Effect.andThen(batch.seal), Effect.andThen(batch.wait))
+
+/** With no queue, so that nothing hides what the definition costs. */
+const definedBatch = withRedis(async ({ run, server }) => {
+  const [keys, concurrency] = [keysUpTo(10_000), 50]
+  const whole = (open, runJob) =>
+    Effect.gen(function* () {
+      const batch: Batch.Batch = yield* open
+      const runKey = (key) => runJob({ batch: batch.name, key }, { lastAttempt: false })
+      yield* Effect.forEach(yield* batch.add(keys), runKey, { concurrency, discard: true })
+      yield* Effect.andThen(batch.seal, batch.wait)
+    })
+  const openPlain = Effect.suspend(() => Batch.open(randomUUID(), { topic: "imports" }))
+  const plain = whole(openPlain, (job, options) => Batch.run(job, importThreeRows(), options))
+  const defined = whole(openImport, (job, options) => Imports.run(job, importThreeRows, options))
+  await compare("10,000 jobs with small values and no queue, 50 at a time, from add to wait", {
+    "a defined batch": onEmpty(server, () => run(defined)),
+    "a plain batch": onEmpty(server, () => run(plain))
+  })
+})
 
 const addKeys = withRedis(async ({ run, send, server }) => {
   const keys = keysUpTo(100_000)
@@ -139,4 +218,4 @@ const longestCall = withRedis(async ({ run, server }) => {
   await longest("remove", Distributed.remove(batch.name))
 })
 
-export const benchmarks = { onBullMQ, addKeys, moreKeys, jobCost, longestCall }
+export const benchmarks = { onBullMQ, valuesOnBullMQ, definedBatch, addKeys, moreKeys, jobCost, longestCall }

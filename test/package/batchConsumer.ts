@@ -50,7 +50,7 @@ void plain.jobs({ state: "queued" })
 // @ts-expect-error a plain batch keeps no values
 void Stream.map(plain.jobs({ state: "succeeded" }), ({ value }) => value)
 // @ts-expect-error only a defined batch can be retried
-void plain.openRetry
+void Effect.scoped(plain.openRetry)
 // @ts-expect-error lastAttempt is asked synchronously
 void Batch.run(job, work, { lastAttempt: () => Effect.succeed(true) })
 // @ts-expect-error the function must take every error of the work

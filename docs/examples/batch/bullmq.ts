@@ -26,23 +26,21 @@ export const make = Effect.fnUntraced(function* (
   })
 
   /** BullMQ also gives up before the last attempt: on an `UnrecoverableError`, and on a job that stalls too often. */
-  const giveUp = ({ batch, key }: Batch.Job, error: Error) =>
-    Batch.open(batch, { create: false }).pipe(
-      Effect.flatMap((batch) => batch.fail(key, Cause.fail(error))),
-      Effect.scoped,
-      Effect.ignore({ log: "Warn" })
-    )
+  const giveUp = (job: Batch.Job, error: Error) => Effect.ignore(Batch.fail(job, Cause.fail(error)), { log: "Warn" })
 
-  /** Runs jobs until the scope closes. That waits for running ones, as BullMQ takes an interruption for a failure. */
-  const consume = Effect.fnUntraced(function* <E, R>(
-    work: (job: Batch.Job) => Effect.Effect<unknown, E, R>,
+  /**
+   * Runs jobs until the scope closes. That waits for running ones, as BullMQ takes an interruption for a failure.
+   * `attempt` calls a definition's `run` or `transact`, as in `(job, options) => Imports.run(job, work, options)`.
+   */
+  const consumeWith = Effect.fnUntraced(function* <E, R>(
+    attempt: (job: Batch.Job, options: Batch.RunOptions) => Effect.Effect<unknown, E, R>,
     concurrency = 10
   ) {
     const fibers = yield* FiberSet.make()
     const run = yield* FiberSet.runtimePromise(fibers)<R | Store>()
     const processor = ({ attemptsMade, data, opts }: Job<Batch.Job>) => {
-      const attempt = Effect.suspend(() => work(data))
-      return run(Effect.asVoid(Batch.run(data, attempt, { lastAttempt: attemptsMade + 1 >= (opts.attempts ?? 1) })))
+      const lastAttempt = attemptsMade + 1 >= (opts.attempts ?? 1)
+      return run(Effect.asVoid(attempt(data, { lastAttempt })))
     }
     const worker = yield* Effect.acquireRelease(
       Effect.sync(() => new Worker(name, processor, { ...options, concurrency }).on("error", log)),
@@ -52,5 +50,12 @@ export const make = Effect.fnUntraced(function* (
     worker.on("failed", (job, error) => void (job?.finishedOn && run(giveUp(job.data, error))))
   })
 
-  return { submit, consume }
+  /** `consumeWith` for plain batches. */
+  const consume = <E, R>(work: (job: Batch.Job) => Effect.Effect<unknown, E, R>, concurrency?: number) =>
+    consumeWith((job, options) => {
+      const working = Effect.suspend(() => work(job))
+      return Batch.run(job, working, options)
+    }, concurrency)
+
+  return { submit, consume, consumeWith }
 })

@@ -22,17 +22,27 @@ export const make = Effect.fnUntraced(function* (name: string, { attempts = 3, b
     yield* Effect.forEach(yield* batch.add(keys), offer, { concurrency: 100, discard: true })
   })
 
-  /** Runs jobs until the scope closes. That interrupts the running ones, and the queue takes them back. */
-  const consume = <E, R>(work: (job: Batch.Job) => Effect.Effect<unknown, E, R>, concurrency = 10) => {
-    const takeOne = queue.take((job, delivery) => {
-      const attempt = Effect.suspend(() => work(job))
-      return Batch.run(job, attempt, { lastAttempt: delivery.attempts >= attempts })
-    })
+  /**
+   * Runs jobs until the scope closes. That interrupts the running ones, and the queue takes them back.
+   * `attempt` calls a definition's `run` or `transact`, as in `(job, options) => Imports.run(job, work, options)`.
+   */
+  const consumeWith = <E, R>(
+    attempt: (job: Batch.Job, options: Batch.RunOptions) => Effect.Effect<unknown, E, R>,
+    concurrency = 10
+  ) => {
+    const takeOne = queue.take((job, delivery) => attempt(job, { lastAttempt: delivery.attempts >= attempts }))
     const startLoop = takeOne.pipe(Effect.ignoreCause({ log: "Warn" }), Effect.forever, Effect.forkScoped)
     return Effect.replicateEffect(startLoop, concurrency, { discard: true })
   }
 
-  return { submit, consume }
+  /** `consumeWith` for plain batches. */
+  const consume = <E, R>(work: (job: Batch.Job) => Effect.Effect<unknown, E, R>, concurrency?: number) =>
+    consumeWith((job, options) => {
+      const working = Effect.suspend(() => work(job))
+      return Batch.run(job, working, options)
+    }, concurrency)
+
+  return { submit, consume, consumeWith }
 })
 
 /** In Effect 4.2.1, one failed script call can stop the Redis store recovering dead workers' jobs. So this retries. */
