@@ -1,6 +1,6 @@
 /**
- * One request's work on a batch: its jobs, its attempts, and when it ends. An attempt is a checkpoint whose label is its
- * job's key.
+ * One request's work on a batch: its jobs, its attempts, and when it ends. An attempt is a checkpoint whose label is
+ * its job's key.
  */
 import { addFailures, countSettledJob, halt, settleJob } from "../rules/batchRules.ts"
 import { broken, listLimit, notHalted, sealed } from "../rules/tally.ts"
@@ -50,7 +50,7 @@ export const stateOfSettled = (job: SettledJob): JobEnd["state"] => {
 export const failureOfAbandoned = ({ key, value }: Row<OpenJob>): JobFailure =>
   value.error ?? failureOf(key, lostJobMessage)
 
-/** Every attempt has a label, although other checkpoints need not. */
+/** An attempt's label is its job's key. The type has an optional label only because other checkpoints may lack one. */
 export const jobKeyOf = (attempt: StoredCheckpoint): string => attempt.label ?? ""
 
 export class BatchExecution extends Execution {
@@ -84,17 +84,21 @@ export class BatchExecution extends Execution {
 
   /** For a batch that has ended: the time until which its finishing step waits for attempts that are alive. */
   get awaitsAttemptsUntil(): number {
-    // `activeAt` becomes the time of the end only after the request that ends the batch.
+    // `updateTimes` sets `activeAt` to the time of the end. If this request ended the batch, that has not run yet.
     const endedAt = this.wasFinal ? this.batch.activeAt : this.now
     return endedAt + this.settings.idleMillis
   }
 
-  /** For a batch that has ended: whether an attempt may still be writing, which the finishing step must not overtake. */
+  /**
+   * For a batch that has ended: whether an attempt may still be writing, which the finishing step must not overtake.
+   */
   get awaitsAttempts(): boolean {
     return this.state.tally.open > 0 && this.now < this.awaitsAttemptsUntil
   }
 
-  /** `true` if no caller's transaction can add or settle a job any more. `false` if a transaction still holds the fence. */
+  /**
+   * `true` if no caller's transaction can add or settle a job any more. `false` if a transaction still holds the fence.
+   */
   *closeFence(): Steps<boolean> {
     const { batch, storage } = this
     if (storage.journal === undefined || batch.isShut) return true
@@ -116,13 +120,15 @@ export class BatchExecution extends Execution {
     return state === "open" ? { state, job } : { state }
   }
 
-  /** Adds an open job to `batch.running` and `batch.doomed` where it belongs, or with -1 takes it out of them. */
+  /** Adds a job to `batch.running` if it has a live attempt, and to `batch.doomed` if it is doomed. -1 undoes that. */
   #count({ isDoomed, live }: OpenJob, change: 1 | -1): void {
     if (live > 0) this.batch.running += change
     if (isDoomed === true) this.batch.doomed += change
   }
 
-  /** Yields the job with some fields changed, and keeps the batch's counts in step. The caller saves or settles the job. */
+  /**
+   * Yields the job with some fields changed, and keeps the batch's counts in step. The caller saves or settles the job.
+   */
   changeJob(job: Row<OpenJob>, fields: Partial<OpenJob>): Row<OpenJob> {
     const value = { ...job.value, ...fields }
     this.#count(job.value, -1)
@@ -130,7 +136,10 @@ export class BatchExecution extends Execution {
     return { ...job, value }
   }
 
-  /** A job whose last attempt has failed waits for its other attempts, since one may yet succeed, and then fails. */
+  /**
+   * Stores an open job, or fails it. A job whose last attempt has failed waits for its other attempts, since one may
+   * yet succeed, and then fails.
+   */
   *saveJob(job: Row<OpenJob>): Steps {
     const { error, isDoomed, live } = job.value
     const hasFailed = isDoomed === true && live === 0 && error !== undefined
@@ -138,7 +147,7 @@ export class BatchExecution extends Execution {
     else yield* this.storage.put("openJob", job)
   }
 
-  /** A plain batch stores only the state, which is all that version 1.1.0 can read. */
+  /** A plain batch stores only `"succeeded"` or `"failed"`, which is all that version 1.1.0 can read. */
   toSettledJob(end: JobEnd): SettledJob {
     if (this.settings.definition === undefined) return end.state
     if (end.state === "failed") return { failure: end.failure }
@@ -152,10 +161,11 @@ export class BatchExecution extends Execution {
     yield* storage.put("settledJob", { key, value: this.toSettledJob(end) })
     batch[end.state]++
     this.#count(value, -1)
-    // The attempts that still run are superseded, as a holder is by a later claim. Their processes watch this count.
+    // The attempts that still run are superseded, as a holder is by a later claim. Their processes watch `takeovers`.
     if (value.live > 0) state.tally.takeovers++
     const failure = end.state === "failed" ? end.failure : undefined
     const failedJobs = failure === undefined ? 0 : 1
+    // Only the rule `settleJob` stops a `"failFast"` batch. During a copy, that stop is left to `endCopy`.
     yield* this.apply(this.isCopying ? countSettledJob : settleJob, failedJobs, { failure })
   }
 
@@ -166,11 +176,13 @@ export class BatchExecution extends Execution {
 
   // Hooks
 
-  /** An attempt whose lease has expired stops counting as running. Its job stays open for the queue to deliver again. */
+  /**
+   * An attempt whose lease has expired stops counting as running. Its job stays open for the queue to deliver again.
+   */
   override *onLapse(attempt: Row<StoredCheckpoint>): Steps {
     const { batch, now, state } = this
     yield* this.endAttempt(attempt.key)
-    // During `reap`, `checkAt` is the time at which the lease expired.
+    // The attempt ended when its lease expired. During `reap`, `checkAt` is that time.
     if (this.isOpen) batch.activeAt = Math.max(batch.activeAt, Math.min(now, state.checkAt))
     const found = yield* this.lookUp(jobKeyOf(attempt.value))
     if (found.state !== "open") return
@@ -201,14 +213,14 @@ export class BatchExecution extends Execution {
     const listed = yield* storage.listInOrder("openJob", { limit: roomInList })
     for (const job of listed) yield* this.apply(addFailures, 1, { failure: failureOfAbandoned(job) })
     if (openJobs === 0) yield* this.apply(addFailures, 1, { failure: failureOf(undefined, unsealedMessage) })
-    // The jobs that no error has room to list are only counted.
+    // A wait's error lists at most `listLimit` failures. The jobs beyond that are only counted.
     yield* this.apply(addFailures, openJobs - listed.length)
     batch.failed += openJobs
     batch.isAbandoned = true
     yield* this.apply(halt, broken)
   }
 
-  /** A consumer's look at a finishing step that is not due leaves the batch idle. */
+  /** A `startStep` that starts no step is no change, so it must not reset the time that the operation `idle` yields. */
   override isIdleLook(results: ReadonlyArray<unknown>): boolean {
     const [first] = this.request.operations
     return first?.[0] === "startStep" && results[0] !== true

@@ -1,13 +1,14 @@
 /**
  * Applies what callers' own transactions have committed to a batch. Each journal entry is an operation that has already
- * happened, so no entry can be refused. A transaction that was under way when the batch stopped still changes the batch's
- * figures, but not its outcome.
+ * happened, so no entry can be refused. A transaction that was under way when the batch stopped still changes the
+ * batch's figures, but not its outcome.
  */
 import { addStoppedJobs } from "../rules/batchRules.ts"
 import type { BatchExecution } from "./batchExecution.ts"
 import { batchOperations } from "./batchOperations.ts"
 import type { JournalEntry, Steps } from "./storage.ts"
 
+/** Records new jobs in a batch that has stopped. They never run, and count as cancelled. */
 function* addAfterStop(execution: BatchExecution, keys: ReadonlyArray<string>): Steps {
   const { batch, storage } = execution
   for (const key of keys) {
@@ -19,6 +20,7 @@ function* addAfterStop(execution: BatchExecution, keys: ReadonlyArray<string>): 
   }
 }
 
+/** Records the success of a job whose transaction committed although its batch has stopped. */
 function* succeedAfterStop(
   execution: BatchExecution,
   attemptId: string,

@@ -1,6 +1,7 @@
 /**
- * The operation `jobs`. While the open jobs are listed, a page's `from` is `open:<above>:<upTo>`, which are the bounds
- * of an `Orders`. After that it is `settled:<the storage's own from>`.
+ * The operation `jobs`, which lists the open jobs and then the settled ones. While the open jobs are listed, a page's
+ * `from` is `open:<above>:<upTo>`, with the two fields of an `Orders`. After that, `from` is `settled:` followed by the
+ * `from` for `Storage.listPage`.
  */
 import { messageLimit } from "../remoteFailure.ts"
 import { type JobPage, type ListedJob, pageLimit } from "../store/batchProtocol.ts"
@@ -8,13 +9,16 @@ import { type BatchExecution, failureOfAbandoned } from "./batchExecution.ts"
 import type { OpenJob, Row, SettledJob, Steps } from "./storage.ts"
 
 const settledMark = "settled:"
-/** The first job of a batch can have the order 0. */
+/** Lower than the `order` of any job. */
 const beforeFirstOrder = -1
 
-/** The orders of the open jobs that are left to list. */
+/** The open jobs that are left to list: those whose `order` is greater than `above`, and at most `upTo`. */
 interface Orders {
   readonly above: number
-  /** The last order at the time of the first page. Without this bound, a listing would never end while jobs are added. */
+  /**
+   * `batch.lastOrder` at the time of the first page. Without this bound, a listing would never end while jobs are
+   * added.
+   */
   readonly upTo: number
 }
 
@@ -30,6 +34,7 @@ const listSettled = ({ key, value: job }: Row<SettledJob>): ListedJob => {
     : { key, state: "succeeded", value: job.value }
 }
 
+/** An estimate, to bound a page. A failure's message counts as the longest that is stored. */
 const roughBytesOf = ({ failure, key }: ListedJob): number =>
   failure === undefined ? key.length : key.length + messageLimit + (failure.typed?.length ?? 0)
 

@@ -23,7 +23,7 @@ const stepStateOf = ({ batch, isOpen, settings, state }: BatchExecution): Detail
   return state.owner === undefined ? "due" : "running"
 }
 
-/** These are in `batchRetry.ts`. */
+/** The operations that `batchRetry.ts` implements. */
 export type RetryOperation = "retryStatus" | "recordRetry" | "copyJobs" | "endCopy"
 
 /** `join` and `pending` are operations of every name, which a batch does in a way of its own. */
@@ -31,6 +31,7 @@ type Implemented = Exclude<keyof BatchOperations, RetryOperation> | "join" | "pe
 
 export const batchOperations: Implementation<Implemented, BatchExecution> = {
   *join({ state, storage }, wanted, data) {
+    // `wanted` is the `Meta` that the caller would create. It is the stored one only if this caller created the batch.
     const isCreator = wanted.instance === state.meta.instance
     if (isCreator && data !== undefined) yield* storage.put("data", { key: "", value: data })
     return state.meta
@@ -43,6 +44,7 @@ export const batchOperations: Implementation<Implemented, BatchExecution> = {
 
   *add(execution, keys) {
     const { batch, isOpen, now, storage } = execution
+    // A stopped batch answers with its report. A finished one still answers for the keys that it has.
     if (!isOpen && execution.state.tally.halt !== sealed) return yield* execution.report()
     const settledPlaces: Array<number> = []
     let added = 0
@@ -53,7 +55,8 @@ export const batchOperations: Implementation<Implemented, BatchExecution> = {
         continue
       }
       if (!isOpen) return "finished"
-      // A job that is already open uses up an order too, as in the Lua, which cannot tell it from a new one here.
+      // An order tells when its job was added: see `ordersPerMilli`. A job that is already open uses up an order too,
+      // because the Lua script picks the orders before it knows which jobs are new.
       batch.lastOrder = Math.max(batch.lastOrder + 1, (now - batch.createdAt) * ordersPerMilli)
       if (state === "open") continue
       yield* storage.put("openJob", { key, order: batch.lastOrder, value: { live: 0 } })
@@ -163,8 +166,10 @@ export const batchOperations: Implementation<Implemented, BatchExecution> = {
 
   *startStep(execution, topic, definition) {
     const { batch, now, settings, state } = execution
-    const isOfSameKind = (definition === undefined) === (settings.definition === undefined)
-    if (topic !== settings.topic || !isOfSameKind) return "other topic"
+    const isConsumerPlain = definition === undefined
+    const isBatchPlain = settings.definition === undefined
+    // Plain and defined batches never share a topic, even if the topics have the same name.
+    if (topic !== settings.topic || isConsumerPlain !== isBatchPlain) return "other topic"
     if (batch.stepAt > now || stepStateOf(execution) !== "due" || execution.awaitsAttempts) return false
     if (!matchesDefinition(settings, definition)) {
       execution.hasMetWrongConsumer = true

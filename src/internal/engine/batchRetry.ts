@@ -50,7 +50,10 @@ export const retryOperations: Implementation<RetryOperation | "change", BatchExe
     return null
   },
 
-  /** A `cancel` during the copy is kept for `endCopy`. Otherwise the finishing step would see only some of the jobs. */
+  /**
+   * A `cancel` during the copy takes effect only in `endCopy`. Otherwise the finishing step would see only some of the
+   * jobs.
+   */
   *change(execution, name, amount, reason, enclosing) {
     const { batch, isCopying, state } = execution
     if (!isCopying || name !== "cancel") return yield* operations.change(execution, name, amount, reason, enclosing)

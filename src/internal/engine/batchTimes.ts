@@ -26,7 +26,7 @@ const idleAt = ({ batch, isCopying, now, settings, state }: TimedBatch): number 
 
 /**
  * Nothing announces that a lease has expired. So if an expiry would fail a doomed job or free the finishing step, the
- * look is at the time when the lease may have expired.
+ * next look is one lease from now.
  *
  * A batch whose step cannot start must not stay due, or `dueLimit` such batches would hide all others of their topic.
  */
@@ -44,7 +44,7 @@ const nextLookAt = (execution: TimedBatch): number => {
   return execution.hasMetWrongConsumer ? now + mismatchPauseMillis : batch.stepAt
 }
 
-/** Until when a batch is kept that is open, or whose finishing step has not succeeded. */
+/** The expiry of a batch that is open, or whose finishing step has not succeeded. */
 const extendedExpiry = (execution: TimedBatch, needsStep: boolean): number => {
   const { batch, now, request, settings, state } = execution
   // A retry whose copy nobody completes never ends, so it must expire even if it has a topic.

@@ -1,4 +1,7 @@
-/** Acts on the deadlines that have passed. A store needs no timer for that, since the next request from anyone calls `reap` first. */
+/**
+ * Acts on the deadlines that have passed. A store needs no timer for that, since `serve` calls `reap` before the
+ * operations of the next request from anyone.
+ */
 import { waiterLabel } from "../core/outcome.ts"
 import { reapLimit } from "../store/protocol.ts"
 import { expiredRoundReason, lapseMessage, unclaimedMessage } from "../store/storeErrors.ts"
@@ -11,12 +14,13 @@ export function* endWaitsAndRoundOf(execution: Execution, lease: string): Steps 
   const arrivals = (yield* storage.get("arrivals", lease))?.value
   if (arrivals !== undefined) {
     const { count, ending } = arrivals
-    if (ending > state.tally.endings && count > 0) {
+    const isStillWaiting = ending > state.tally.endings && count > 0
+    if (isStillWaiting) {
       const failure = failureOf(waiterLabel, lapseMessage("its process"))
       yield* execution.apply(config.rules.withdraw, count, { failure })
       yield* storage.put("arrivals", { key: lease, value: { ending, count: 0, isExpired: true } })
     }
-    // The row stays for a while, so that a process that was only stalled can learn whether it passed.
+    // The row stays for a while, so that a process that was only stalled can learn whether it passed the barrier.
     yield* execution.setDeadline(`arrivals:${lease}`, now + request.memoryMillis)
   }
   if (state.owner === lease) {
@@ -46,7 +50,10 @@ function* failUnclaimed(execution: Execution, id: string): Steps {
   yield* execution.onLapse(checkpoint, failureOf(checkpoint.value.label, unclaimedMessage))
 }
 
-/** Goes as far as one request's budget, and leaves `state.checkAt` at the next deadline. */
+/**
+ * Acts on at most `reapLimit` deadlines and rows, the earliest first. It leaves `state.checkAt` at the time of the next
+ * deadline, or at 0 if there is none.
+ */
 export function* reap(execution: Execution): Steps {
   const { now, state, storage } = execution
   for (let budget = reapLimit; ; budget--) {
@@ -58,14 +65,14 @@ export function* reap(execution: Execution): Steps {
     switch (what) {
       case "lease":
         budget -= yield* expireLease(execution, key, budget)
-        // A lease that used up the budget may hold more, so its deadline stays for the next request.
+        // A lease that used up the budget may hold more checkpoints, so its deadline stays for the next request.
         if (budget <= 0) continue
         break
       case "claim":
         yield* failUnclaimed(execution, key)
         break
       case "session": {
-        // A session's later writes move the time in its row, and leave this deadline where it was.
+        // A session's later writes move `keepUntil` in the session's row, but not this deadline, which catches up here.
         const keepUntil = (yield* storage.get("session", key))?.value.keepUntil ?? 0
         if (keepUntil > now) {
           yield* storage.put("deadline", { ...deadline, order: keepUntil })

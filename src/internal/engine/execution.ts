@@ -15,14 +15,17 @@ import type { Row, Standing, State, Steps, Storage, StoredCheckpoint, Values } f
 export const failureOf = (label: string | undefined, message: string): Failure =>
   decodeFailure({ label, ending: "die", message })
 
-/** Putting an expiry off takes Redis a command for each key, so the Lua and the engine do so only for a gain of a second, or of a tenth of the retention. */
+/**
+ * Whether to move an expiry from `expiresAt` to the later time `wanted`. On Redis that costs a command for each key, so
+ * the script and the engine skip a gain that is within both a second and a tenth of the retention.
+ */
 export const isWorthPuttingOff = (expiresAt: number, wanted: number, retentionMillis: number): boolean =>
   wanted - expiresAt > Math.min(1000, retentionMillis / 10)
 
 /** The `amount` for a change that takes none. */
 export const noAmount = 0
 
-/** What is stored if a change cancels, or if it counts a failure. */
+/** `reason` is stored if the change cancels the primitive, and `failure` if the change counts a failure. */
 interface Explanation {
   readonly reason?: string | undefined
   readonly failure?: Failure | undefined
@@ -49,7 +52,7 @@ export class Execution {
   /** The session's lease, or `""` for none. */
   lease: string
   isRemoved = false
-  /** The latest time to claim a checkpoint by that this request has set. */
+  /** The latest `claimBy` that this request has passed to `hold`, or 0. */
   #latestClaimBy = 0
 
   constructor({ config, now, request, state, storage }: Inputs) {
@@ -62,7 +65,7 @@ export class Execution {
     this.lease = request.lease
   }
 
-  /** Whether the request found an outcome that nothing can follow. */
+  /** Whether the primitive already had an outcome that can never change, before this request. */
   get wasFinal(): boolean {
     return this.config.rules.isFinal === true && !isWaiting(this.before, this.config)
   }
@@ -86,15 +89,17 @@ export class Execution {
   updateTimes(): void {
     const { lease, now, state } = this
     const { leaseMillis, retentionMillis } = this.request
-    // An operator's request has no retention, since a look must not keep a name alive.
+    // An operator's request has no retention, since inspecting must not keep a name alive.
     if (retentionMillis === 0) return
     // A request does not count as a use once the outcome is final, unless work still runs under the session's lease.
     // A name that was final from its creation still needs its first expiry.
     if (this.wasFinal && lease === "" && state.expiresAt > 0) return
 
-    // The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of those checkpoints.
+    // The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of those
+    // checkpoints.
     let neededUntil = Math.max(now, this.#latestClaimBy)
-    // A lease needs that only if it is long beside the retention.
+    // Under a lease, the deadline is the lease's end. The retention alone outlasts that by a wide margin, unless the
+    // lease is longer than half of the retention.
     if (lease !== "" && state.tally.open > 0 && 2 * leaseMillis > retentionMillis) {
       neededUntil = Math.max(neededUntil, now + leaseMillis)
     }
@@ -103,13 +108,17 @@ export class Execution {
     else if (state.tally.open === 0) state.isExtended = false
 
     const expiry = neededUntil + retentionMillis
+    // An expiry moves to an earlier time only here, once no open checkpoint needs the extension.
     const comesForward = wasExtended && !state.isExtended
     if (comesForward || isWorthPuttingOff(state.expiresAt, expiry, retentionMillis)) state.expiresAt = expiry
   }
 
   // Changes and their history
 
-  /** Runs one of the rules' changes, and stores what follows from it. A change that the kind lacks is refused. */
+  /**
+   * Runs one of the rules' changes, and stores what follows from it. `change` is `undefined` if this kind of primitive
+   * has no such rule, and the verdict is then `"ended"`.
+   */
   *apply(change: Change | undefined, amount: number, { failure, reason }: Explanation = {}): Steps<Verdict> {
     if (change === undefined) return "ended"
     const { config, state, storage } = this
@@ -164,7 +173,7 @@ export class Execution {
     }
   }
 
-  /** How things stand now. */
+  /** The current tally, with the reason for a cancellation and the label of a barrier's first member to leave. */
   standing(): Standing {
     const { leaver, reason, tally } = this.state
     return { tally: { ...tally }, reason, leaver: tally.left === 1 ? leaver : undefined }
@@ -187,7 +196,9 @@ export class Execution {
     if (this.state.checkAt === 0 || time < this.state.checkAt) this.state.checkAt = time
   }
 
-  /** A lease that has expired is not renewed, and the session then has no lease. With `leaseMillis` 0 none expires. */
+  /**
+   * A lease that has expired is not renewed, and the session then has no lease. With `leaseMillis` 0 no lease expires.
+   */
   *renewLease(): Steps {
     const { leaseMillis } = this.request
     if (this.lease === "" || leaseMillis === 0) return

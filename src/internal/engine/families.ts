@@ -27,7 +27,7 @@ const performing =
   ([name, ...args]) =>
     (table as Table)[name](execution, ...args)
 
-/** A batch has the shared operations too. It has a `join`, a `pending` and a `change` of its own, which replace those. */
+/** A batch has the shared operations too, but its own `join`, `pending` and `change` replace the shared ones. */
 const allBatchOperations = { ...operations, ...batchOperations, ...retryOperations }
 
 export const familyOf = (inputs: Inputs): Family => {

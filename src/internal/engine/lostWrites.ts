@@ -6,8 +6,9 @@ import { type Execution, failureOf, noAmount } from "./execution.ts"
 import type { Steps } from "./storage.ts"
 
 /**
- * Whether the session knows of a write that is not here. Other sessions' writes can bring the version up again, and the
- * session's own record is kept only for a while, so both are checked. `lastSequence` is the record's `sequence`.
+ * Whether the store lacks a write that it has acknowledged to the session. The version alone cannot tell, since other
+ * sessions' writes can bring it up again. The session's stored record alone cannot either, since it is kept only for a
+ * while. `lastSequence` is the `sequence` in that record.
  */
 export const hasLostWrites = ({ now, request: { seen }, state }: Execution, lastSequence: number): boolean => {
   const lacksOwnWrite = lastSequence < seen.sequence && now < seen.rememberedUntil
@@ -21,7 +22,9 @@ const breakUnlessCancelled: Change = (tally) => {
   return "ok"
 }
 
-/** The state may be wrong, so every wait fails from here on. The loss is one failure, however many sessions notice it. */
+/**
+ * The state may be wrong, so every wait fails from here on. The loss is one failure, however many sessions notice it.
+ */
 export function* breakAfterLoss(execution: Execution): Steps {
   const { now, state } = execution
   state.changedAt = now

@@ -24,7 +24,10 @@ function* heldBy({ storage }: Execution, id: string, holder: string): Steps<Row<
   return checkpoint?.value.holder === holder ? checkpoint : undefined
 }
 
-/** Records which ending a barrier's member waits for, or with 0 that it does not wait. Not every party is a member. */
+/**
+ * Records which ending a barrier's member waits for, or with 0 that it does not wait. `member` is the id of the
+ * member's checkpoint, or `undefined` for a party that has no checkpoint.
+ */
 function* setAwaits({ storage }: Execution, member: string | undefined, ending: number): Steps {
   if (member === undefined) return
   const checkpoint = yield* storage.get("checkpoint", member)
@@ -32,7 +35,9 @@ function* setAwaits({ storage }: Execution, member: string | undefined, ending: 
   yield* storage.put("checkpoint", { ...checkpoint, value: { ...checkpoint.value, awaits: ending } })
 }
 
-/** The change as it applies to a caller that runs under the checkpoint `enclosing`, if that checkpoint is still open. */
+/**
+ * The change as it applies to a caller that runs under the checkpoint `enclosing`, if that checkpoint is still open.
+ */
 function* forCaller({ storage }: Execution, change: Change, enclosing: string | undefined): Steps<Change> {
   if (enclosing === undefined) return change
   const checkpoint = yield* storage.get("checkpoint", enclosing)
@@ -40,7 +45,8 @@ function* forCaller({ storage }: Execution, change: Change, enclosing: string | 
 }
 
 export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Execution> = {
-  // `serve` has created the name if it was free, and keeps `instance` from writing.
+  // These three differ only in what `serve` does first: for `join` it creates a name that is free, and for `instance`
+  // it acts on no deadline.
   join: readMeta,
   meta: readMeta,
   instance: readMeta,
@@ -74,9 +80,9 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   },
 
   *change(execution, name, amount, reason, enclosing) {
-    const ofKind = execution.config.rules.changes[name]
-    if (ofKind === undefined) return "ended"
-    const change = yield* forCaller(execution, ofKind, enclosing)
+    const rule = execution.config.rules.changes[name]
+    if (rule === undefined) return "ended"
+    const change = yield* forCaller(execution, rule, enclosing)
     return yield* execution.apply(change, amount, { reason })
   },
 
@@ -101,6 +107,7 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
     const { config, state } = execution
     if (state.isLost) return "lost"
     const verdict = yield* execution.apply(config.rules.enter, 1)
+    // There is nothing left to wait for.
     if (verdict === "zero") return "released"
     if (verdict !== "ok") return yield* execution.report()
     state.awaited = true
@@ -113,6 +120,7 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
     const entered = yield* operations.enter(execution)
     // The last party's `enter` trips the barrier, which makes that party the leader of its generation.
     if (entered === "released") return { led: generation }
+    // Only a report has a `tally`. It says that the wait has its outcome already.
     if (entered === "lost" || "tally" in entered) return entered
 
     const { ending } = entered
@@ -152,14 +160,14 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
       if (arrivals === undefined || (arrivals.isExpired && arrivals.ending === ending)) return "expired"
     }
     if (ending > state.tally.endings) {
-      // If the store has lost this wait's beginning, no ending would ever be recorded.
+      // If the store has lost this wait's `enter`, no ending would ever be recorded, and the wait would hang.
       const isExpected = state.awaited && ending === state.tally.endings + 1
       return isExpected ? "waiting" : "forgotten"
     }
     if (ending > state.badEnding) return "released"
     const badEnding = yield* storage.get("ending", `${ending}`)
     if (badEnding !== undefined) return yield* execution.report(badEnding.value)
-    // No row means a success, unless the row may have been trimmed away.
+    // An ending with no row was a success, unless it is so old that its row may have been dropped from the history.
     return ending <= state.forgotten ? "forgotten" : "released"
   },
 
@@ -226,8 +234,8 @@ export const operations: Implementation<Exclude<Name, keyof BatchOperations>, Ex
   },
 
   /**
-   * Ends stray leases, which the session has lost track of. Their arrivals are withdrawn at once, or a party's old arrival
-   * could trip the barrier together with its next one. Their checkpoints are left to the next `reap`.
+   * Ends stray leases, which the session has lost track of. Their arrivals are withdrawn at once, or a party's old
+   * arrival could trip the barrier together with its next one. Their checkpoints are left to the next `reap`.
    */
   *abandon(execution, ...leases) {
     for (const lease of leases) {

@@ -66,7 +66,8 @@ const firstOperationOf = ({ operations }: Request): string | undefined => operat
 const refusalOf = (request: Request, { meta, tally }: State): Refusal | undefined => {
   if (request.instance !== "" && request.instance !== meta.instance) return { refusal: "Missing" }
   if (request.expects !== "either" && request.expects !== familyNameOf(meta)) {
-    // The name belongs to the other family. A caller that is joining learns the kind. What others joined is gone.
+    // The name belongs to the other family. A caller that is joining learns the kind. Any other caller had joined an
+    // earlier instance, which is gone.
     const first = firstOperationOf(request)
     return first === "join" || first === "meta" ? { refusal: "Mismatch", detail: meta.kind } : { refusal: "Missing" }
   }
@@ -75,8 +76,9 @@ const refusalOf = (request: Request, { meta, tally }: State): Refusal | undefine
 }
 
 /**
- * A client can deliver a request so late that the store has forgotten an earlier copy, and would apply it again. A fifth
- * of `memoryMillis` leaves a wide margin. With `memoryMillis` 0 no request is sent twice.
+ * Whether a copy has arrived too late to be applied. The store forgets a request after `memoryMillis`, and would then
+ * apply another copy of it again. Refusing a copy after a fifth of that time leaves a wide margin. With `memoryMillis`
+ * 0 no request is sent twice.
  */
 const isStale = ({ memoryMillis }: Request, sentAt: number, now: number): boolean =>
   memoryMillis > 0 && Math.abs(now - sentAt) > memoryMillis / 5
@@ -90,7 +92,10 @@ function* performOperations({ execution, perform }: Family, isWrite: boolean): S
   return { lease: execution.lease, results }
 }
 
-/** Somebody may have acted on a final outcome, so the outcome stands whatever was lost, and only the session is told. */
+/**
+ * Answers a session whose writes the store has lost, and breaks the primitive. The exception is a final outcome, on
+ * which somebody may have acted: that outcome stands, and only the session is told of the loss.
+ */
 function* respondAfterLoss(family: Family, isWrite: boolean): Steps<Response> {
   const { execution } = family
   const { request, state, wasFinal } = execution
@@ -103,7 +108,10 @@ function* respondAfterLoss(family: Family, isWrite: boolean): Steps<Response> {
   return { lease: "", results: "lost" }
 }
 
-/** A copy that was delayed past the session's next request gets no results. Nobody awaits them. */
+/**
+ * A repeat of the session's latest write gets the stored response. A copy of an earlier request gets no results, since
+ * nobody awaits them any more.
+ */
 const responseToRepeat = (request: Request, last: SessionRecord | undefined): Response =>
   request.sequence === last?.sequence ? last : { lease: "", results: [] }
 
@@ -151,12 +159,13 @@ export const serve: (
   const config = configure(rulesOf(state.meta.kind), state.meta)
   const family = familyOf({ storage, request, state, config, now })
   const { execution } = family
-  // A removal is an `instance` and then a `remove`. Both write nothing on the way, since a store that is full would refuse that.
+  // A client removes a name with two requests, `instance` and then `remove`. Both skip `reap`, the first `review` and
+  // `updateTimes`, since a store that is full would refuse the writes that those make.
   const first = firstOperationOf(request)
   const isRemoval = first === "remove" || first === "instance"
   const hasDeadlinePassed = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
 
-  // The journal comes first, so that nothing below takes a job that has committed for an open one.
+  // The journal comes first. Otherwise the steps below could treat a job that has committed as still open.
   if (family.catchUp !== undefined) yield* family.catchUp()
   const mustReap = hasDeadlinePassed()
   if (mustReap) yield* reap(execution)
@@ -169,7 +178,8 @@ export const serve: (
   else response = yield* performOperations(family, isWrite)
 
   // `reap` may just have removed the session's record with its deadline.
-  if ((isLoss || isWrite) && !execution.isRemoved) yield* remember(execution, response, last === undefined || mustReap)
+  const mayLackDeadline = last === undefined || mustReap
+  if ((isLoss || isWrite) && !execution.isRemoved) yield* remember(execution, response, mayLackDeadline)
   if (!isRemoval) execution.updateTimes()
   yield* execution.isRemoved ? storage.removeAll() : storage.put("state", { key: "", value: state })
 

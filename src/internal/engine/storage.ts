@@ -28,7 +28,7 @@ export interface State {
   isExtended: boolean
   /** The number of the latest ending that was no success. */
   badEnding: number
-  /** The number of the latest `ending` row that was trimmed away. */
+  /** The number of the latest `ending` row that was dropped to keep within `historyLimit`. */
   forgotten: number
   /** No `deadline` row falls due before this time. 0 if there is no such row. */
   checkAt: number
@@ -38,6 +38,7 @@ export interface State {
   watchedUntil: number
   /** How many requests have written. A session that has seen a higher version knows that writes were lost. */
   version: number
+  /** The time of the last change, from which the operation `idle` counts. */
   changedAt: number
   readonly batch?: BatchState
   /** How many `failure` rows and `ending` rows there are. */
@@ -56,7 +57,10 @@ export interface BatchState {
   /** Whether `idleLimit` ended the batch. */
   isAbandoned: boolean
   readonly createdAt: number
-  /** The time of the last add, seal or end of an attempt, and later that of the batch's end. `idleLimit` counts from here. */
+  /**
+   * The time of the last add, seal or end of an attempt, from which `idleLimit` counts. Once the batch has ended, it is
+   * the time of that end.
+   */
   activeAt: number
   /** The `order` of the job that was added last. */
   lastOrder: number
@@ -122,7 +126,7 @@ export interface Values {
   session: Response & { readonly sequence: number; readonly keepUntil: number }
   /** By lease: how many of its fibers wait at a barrier, and for which ending. */
   arrivals: { readonly ending: number; readonly count: number; readonly isExpired?: boolean }
-  /** By holder, and grouped by that holder's lease: a later claim has replaced this holder's. */
+  /** By holder, and grouped by that holder's lease: the row says that a later claim has replaced the holder's claim. */
   takeover: null
   /** The keys that `once` has counted. */
   once: null
@@ -179,7 +183,9 @@ export interface Storage<Kinds = Values> {
     kind: Kind,
     query: { readonly limit: number; readonly group: string }
   ): Effect.Effect<ReadonlyArray<Row<Kinds[Kind]>>, Undelivered>
-  /** A page of all rows of a kind, within `pageLimit`, in an order that the store chooses. The first page is from `""`. */
+  /**
+   * A page of all rows of a kind, within `pageLimit`, in an order that the store chooses. The first page is from `""`.
+   */
   listPage<Kind extends keyof Kinds>(kind: Kind, from: string): Effect.Effect<RowPage<Kinds[Kind]>, Undelivered>
   put<Kind extends keyof Kinds>(kind: Kind, row: Row<Kinds[Kind]>): Effect.Effect<void, Undelivered>
   remove(kind: keyof Kinds, key: string): Effect.Effect<void, Undelivered>
@@ -189,5 +195,5 @@ export interface Storage<Kinds = Values> {
   removeAll(): Effect.Effect<void, Undelivered>
 }
 
-/** What a generator function of the engine returns. Each step is a call of the `Storage`. */
+/** What a generator function of the engine returns. The function yields only to call the `Storage`. */
 export type Steps<A = void> = Effect.fn.Return<A, Undelivered>
