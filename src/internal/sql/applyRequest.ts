@@ -1,9 +1,9 @@
 /**
  * Applies one request atomically.
  *
- * The request is first planned without a lock, and a poll ends there. PostgreSQL then takes most writes in one statement,
- * which does nothing if the name has changed since, so no lock is held while this process could stall. Any other write,
- * and one that has lost a race, is planned again in a transaction that locks the name.
+ * The request is first planned without a lock, and one that writes nothing usually ends there. PostgreSQL then takes
+ * most writes in one statement, which does nothing if the name has changed since, so no lock is held while this process
+ * could stall. Any other write, and one that has lost a race, is planned again in a transaction that locks the name.
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -55,7 +55,7 @@ const applied = (plan: Plan): Applied => ({ _tag: "Applied", plan })
 const lostRace: LostRace = { _tag: "LostRace" }
 const needsLock: NeedsLock = { _tag: "NeedsLock" }
 
-/** Marks a statement that commits. After some of its errors, nobody knows whether it did. */
+/** Wraps a statement that commits. An error after which the commit may have happened becomes `"unanswered"`. */
 const committing = <A>(statement: Effect.Effect<A, SqlError>): Step<A> =>
   Effect.mapError(statement, (error): SqlError | Undelivered =>
     mayHaveCommitted(error) ? { diagnosis: "unanswered", cause: withDriverMessage(error) } : error
@@ -70,19 +70,21 @@ const applyWithoutLock = Effect.fnUntraced(function* ({
 }: Try): Effect.fn.Return<Applied | NeedsLock | NeedsFence, SqlError | Undelivered> {
   const plan = yield* planRequest(settings, run, request, sentAt, { _tag: "Untried" })
   if (plan._tag === "NeedsFence") return plan
-  // A primary that has turned read-only may have been left behind, so what it says may be stale. It refuses the lock,
-  // and that error has the connection replaced.
+  // A primary that has turned read-only may have been left behind by a failover, so the rows just read may be stale.
+  // Such a server refuses the lock, and `withLoan` replaces the connection when it sees that error.
   if (plan.facts.isReadOnly && settings.needsPrimary) return needsLock
   if (plan.write !== undefined) {
     if (settings.dialect === "sqlite" || !fitsOneStatement(plan.write)) return needsLock
     // A statement outside a transaction has the server's default isolation level. Under SERIALIZABLE, each renewal of a
-    // lease would then conflict with the job or the step that the lease is for. `begin` names a level that cannot.
+    // lease would then conflict with the job or the step that the lease is for. `begin` asks for READ COMMITTED, which
+    // has no such conflicts.
     if (plan.facts.isSerializable) return needsLock
     const race = yield* committing(sendInOneStatement(settings, run, plan.write))
     return race === "won" ? applied(plan) : needsLock
   }
-  // A commit that is cancelled while it waits for a synchronous standby becomes visible, although the standby lacks it.
-  // The COMMIT of a transaction that has locked a row waits until the standby has everything before it.
+  // The plan may rest on an earlier copy's commit that was cancelled while it waited for a synchronous standby. Such a
+  // commit is visible, although the standby lacks it. So the reply must wait for the standby, which the COMMIT of a
+  // transaction that has locked a row does.
   if (followsUnconfirmed) return needsLock
   if (plan.assumes !== undefined) {
     const [revision] = yield* run(readRevision, { instance: plan.assumes.instance })
@@ -96,7 +98,10 @@ const mayBeRace = ({ dialect }: Settings, cause: Cause.Cause<unknown>): boolean 
   // Rows that were read at different moments can make the engine throw.
   Cause.hasDies(cause) || isDuplicate(Cause.squash(cause)) || isConflict(dialect, cause)
 
-/** Locks the name, and tries the fence of `fenceOf` if that is given. On SQLite, `begin` has locked everything. */
+/**
+ * Locks the name. If `fenceOf` is a batch's instance, this also tries to lock that batch's fence. On SQLite, `begin`
+ * has locked everything.
+ */
 const lock = ({ request, run, settings }: Try, fenceOf: string | undefined): Step<FenceLock> => {
   if (settings.dialect === "sqlite") return Effect.succeed({ _tag: "OnlyWriter" })
   const locking = run(lockName, {
@@ -124,7 +129,10 @@ const planUnderLock = Effect.fnUntraced(function* (
   return plan
 })
 
-/** Even with the lock, it can lose a race for a free name, or with a job's own transaction for the job's receipt. */
+/**
+ * Even under the lock, a request can lose two races: with another creator for a free name, which has no row to lock,
+ * and with a job's own transaction for the job's settled row.
+ */
 const applyInTransaction = (thisTry: Try, fenceOf: string | undefined): Step<Applied | LostRace> => {
   const { run, settings } = thisTry
   const rollBack = Effect.ignore(run(rollback, {}))
@@ -174,6 +182,7 @@ export const makeApplyRequest = (database: Database, settings: Settings, hints: 
       }
       const { reply, write } = result.plan
       for (const hint of write?.hints ?? []) hints.tellThisProcess(hint)
+      // A plan with no reply has only counted a part of a long journal, so the loop plans the request again.
       if (reply !== undefined) return reply
     }
     const cause = new Error("Other transactions kept coming first")
@@ -181,6 +190,7 @@ export const makeApplyRequest = (database: Database, settings: Settings, hints: 
   })
 
   return (request, sentAt, watcher) => {
+    // On SQLite the requests already take turns, at the one connection.
     const applying = isSqlite ? apply(request, sentAt, watcher) : inTurn(request.name, apply(request, sentAt, watcher))
     // The engine throws only on state that it cannot use.
     return Effect.catchDefect(applying, (cause) => Effect.fail<Undelivered>({ diagnosis: "corrupt", cause }))

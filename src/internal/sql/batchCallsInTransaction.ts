@@ -1,7 +1,7 @@
 /**
- * What becomes of a call inside a caller's transaction. Opening a batch, `add` and `seal` join the transaction. Any other
- * call goes to the store as usual, or is refused if the transaction holds the only connection. A finishing step that
- * holds the only connection reads its own batch's jobs on that connection.
+ * What becomes of a call inside a caller's transaction. Opening a batch, `add` and `seal` join the transaction. Any
+ * other call goes to the store as usual, or is refused if the transaction holds the only connection. A finishing step
+ * that holds the only connection reads its own batch's jobs on that connection.
  */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -31,7 +31,10 @@ import { withDriverMessage } from "./sqlErrors.ts"
 /** The longest interval between TCP probes that Linux takes. */
 const longestProbeSeconds = 32_767
 
-/** These give up something that is held, so they are worth sending once the connection is free. */
+/**
+ * These operations let go of a checkpoint, an attempt, a finishing step or a round. So they are still worth sending
+ * once the caller's transaction has freed the connection.
+ */
 const releasingOperations = new Set<Name>(["settle", "finish", "finishStep", "deactivate"])
 
 /** The answer to a request of one operation. */
@@ -41,7 +44,10 @@ type Step<A> = Effect.Effect<A, SqlError | Undelivered>
 
 const notTaken = (why: string): Step<never> => Effect.fail({ diagnosis: "refused", cause: new Error(why) })
 
-/** The engine's answer. Of the engine's writes, only one that creates the batch is made. */
+/**
+ * Runs the engine in the caller's transaction, and yields its answer. What the engine would write is thrown away,
+ * unless it creates the batch.
+ */
 const askEngine = Effect.fnUntraced(function* (
   settings: Settings,
   run: Run,
@@ -60,8 +66,9 @@ const askEngine = Effect.fnUntraced(function* (
 })
 
 /**
- * Interrupting a statement would abort the caller's transaction, or leave half of a batch in it. So an interruption first
- * gives `call` a moment to end. After that, and after `limitMillis` in any case, the caller goes on without it.
+ * Interrupting a statement would abort the caller's transaction, or leave half of a batch in it. So an interruption
+ * first gives `call` a moment to end. After that, and after `limitMillis` in any case, `call` is interrupted, and the
+ * caller does not wait for that.
  */
 const withoutSplitting = <A>(call: Step<A>, limitMillis: number): Step<A> =>
   Effect.acquireUseRelease(
@@ -95,7 +102,7 @@ export const makeDivert = (
   const limitMillis = Math.max(overdueMillis, settings.outageMillis)
   const openingLocks = new WeakMap<Connection, Semaphore.Semaphore>()
 
-  /** Creating takes several statements, which another fiber of the caller must not come between. */
+  /** Opens a batch. Creating one takes several statements, so the fibers of one transaction open batches in turn. */
   const open = (connection: Connection, request: Request): Step<Answer> => {
     const lock = openingLocks.get(connection) ?? Semaphore.makeUnsafe(1)
     openingLocks.set(connection, lock)
@@ -110,8 +117,8 @@ export const makeDivert = (
     const { instance, name } = request
     const heldFences = yield* run(holdFence, { instance, probeSeconds })
     if (heldFences.length === 0) {
-      // The batch should have stopped, ended or gone, and the engine knows which. For an open batch, its answer would be
-      // that of a call that was carried out, although nothing is written.
+      // With no open fence, the batch should have stopped, finished or been removed, and the engine knows which. If the
+      // batch is open all the same, the engine's answer would report a success, although nothing was written.
       const reply = yield* askEngine(settings, run, request)
       const isOpen = "tally" in reply && reply.tally.halt === notHalted
       return isOpen ? yield* notTaken("The batch is open, but its row in the table of gates is not") : reply
@@ -123,7 +130,7 @@ export const makeDivert = (
 
   /**
    * After some errors SQLite rolls back by itself, and the store's statements would then commit alone. The client
-   * notices that, and refuses a statement of its own.
+   * notices the rollback, and fails any statement that goes through `sql`, such as this one.
    */
   const checkStillInTransaction: Step<unknown> = dialect === "sqlite" ? sql`SELECT 1` : Effect.void
 
@@ -157,7 +164,8 @@ export const makeDivert = (
           return joinTransaction(title, askEngine(settings, runOn(connection), request))
         case "jobs":
         case "progress":
-          // `askEngine` does not count the journal. Only a batch whose step has started is sure to have no job there.
+          // `askEngine` does not count the journal, so it could miss a job. That cannot happen once the batch's step
+          // has started. With a spare connection, the store answers as usual.
           if (!isBatchOfStep || connections.hasSpare) break
           return joinTransaction(title, askEngine(settings, runOn(connection), request))
         case "retryStatus": {

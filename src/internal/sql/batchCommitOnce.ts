@@ -1,4 +1,7 @@
-/** Runs a job or a finishing step in a transaction that ends with its receipt, and says what a failure of that means. */
+/**
+ * Runs a job or a finishing step in a transaction that ends with its receipt, and turns a failure of that transaction
+ * into the caller's error.
+ */
 import * as Cause from "effect/Cause"
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -19,8 +22,8 @@ import { isConflict, mayHaveCommitted, withDriverMessage } from "./sqlErrors.ts"
 const longestBackoffMillis = 500
 
 /**
- * Inside a finishing step's transaction, the instance of the step's batch. With it the store refuses a step that
- * removes its own batch, since that step could not commit.
+ * Inside a finishing step's transaction, the instance of the step's batch. `makeDivert` reads it to recognise a step's
+ * calls on its own batch, such as a removal, after which the step could not commit.
  */
 export const InstanceOfStep: Context.Reference<string | undefined> = /* @__PURE__ */ Context.Reference<
   string | undefined
@@ -86,10 +89,10 @@ export const makeCommitOnce = (
     onCommit: (value: A) => void,
     textOf?: (value: A) => string | undefined
   ) => {
-    const marked = once.job === undefined ? Effect.provideService(work, InstanceOfStep, once.instance) : work
+    const workInContext = once.job === undefined ? Effect.provideService(work, InstanceOfStep, once.instance) : work
     const receipt = (value: A): Effect.Effect<void, ReceiptError> =>
       addReceipt(database, once, textOf?.(value), stallMillis)
-    const parts = { work: marked, receipt, onCommit }
+    const parts = { work: workInContext, receipt, onCommit }
     const committing = Effect.uninterruptibleMask((restore) => commitWithRetries<A, E, R>(once.title, parts, restore))
     return outsideTransactions(sql, committing)
   }

@@ -1,4 +1,6 @@
-/** Has the engine count what a caller's transaction has just committed, without waiting for the batch's next request. */
+/**
+ * Has the engine count what a caller's transaction has just committed, without waiting for the batch's next request.
+ */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
 import { onSystemClock } from "../store/client.ts"
@@ -6,7 +8,10 @@ import { lookRequest, unwatchedCopy } from "../store/protocol.ts"
 import type { ApplyRequest } from "./applyRequest.ts"
 import { selfWatched } from "./database.ts"
 
-/** The commits on a name share a request. If that fails, the next request on the batch counts the journal. */
+/**
+ * Commits on one name that come close together share a request. If that request fails, the next request on the batch
+ * counts the journal.
+ */
 export const makeCountJournalSoon = (
   apply: ApplyRequest,
   leaseMillis: number,
@@ -16,6 +21,7 @@ export const makeCountJournalSoon = (
   const namesWithNewEntries = new Set<string>()
 
   const countWhileThereIsMore = Effect.fnUntraced(function* (name: string): Effect.fn.Return<void> {
+    // The request has no lease, but the engine needs `leaseMillis` to set the batch's `lookAt` and expiry.
     const request = { ...lookRequest(name), leaseMillis }
     while (namesWithNewEntries.delete(name))
       yield* Effect.ignore(selfWatched((watcher) => apply(request, unwatchedCopy.sentAt, watcher)))

@@ -14,12 +14,15 @@ import { readRows } from "./readQueries.ts"
 import { addOrSealKind, journalGroupOf, rowId } from "./rowFormat.ts"
 import { insertRows } from "./writeQueries.ts"
 
-/** With `journalLimit`, this bounds the keys that one request of the engine takes in. */
+/** The engine counts at most `journalLimit` entries at a time, so this also bounds the keys that it adds at a time. */
 const keysPerEntry = 100
 
 let entriesWritten = 0
 
-/** Entries are counted in the order of their keys. So a key starts with the time, and then this process's count. */
+/**
+ * Entries are counted in the order of their keys. So a key starts with the time, and then `entriesWritten`, which
+ * orders this process's entries within a millisecond.
+ */
 const nextEntryKey = (): string => {
   entriesWritten++
   return `${Date.now()}.${String(entriesWritten).padStart(12, "0")}.${randomId()}`
@@ -38,11 +41,14 @@ const insertEntries = (
   return run(insertRows, { rows })
 }
 
-/** Yields what the operation `seal` does. */
+/** Inserts the journal entry for a `seal`, and yields that operation's result. */
 export const journalSeal = (run: Run, instance: string): Effect.Effect<null, SqlError> =>
   Effect.as(insertEntries(run, instance, [["seal"]]), null)
 
-/** Yields what the operation `add` does: the places in `keys` of the jobs that are settled already. */
+/**
+ * Inserts the journal entries for an `add`, and yields that operation's result: the indexes in `keys` of the jobs that
+ * are settled already.
+ */
 export const journalAdd = Effect.fnUntraced(function* (
   run: Run,
   instance: string,

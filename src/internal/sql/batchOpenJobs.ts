@@ -1,4 +1,7 @@
-/** Says whether a job is open with one read, and without the engine. Questions that come while a read is under way share the next. */
+/**
+ * Says whether a job is open with one read, and without the engine. Questions that come while a read is under way share
+ * the next read.
+ */
 import * as Deferred from "effect/Deferred"
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
@@ -40,7 +43,7 @@ export const makeIsOpen = Effect.fnUntraced(function* (database: Database): Effe
   let isReading = false
 
   const readWhileAsked = Effect.gen(function* () {
-    // The other questions of this tick get into the first read.
+    // Yielding lets the fibers that are ready to run add their questions before the first read.
     yield* Effect.yieldNow
     while (unasked.length > 0) yield* answerAll(database, unasked.splice(0, questionsPerRead))
     isReading = false

@@ -15,7 +15,7 @@ export const createFence: Query<{ instance: string }> = {
   both: (prefix) => `INSERT INTO ${prefix}_gates (instance, is_open) VALUES (:instance, true)`
 }
 
-/** Turns new transactions away. It changes no key, so it does not wait for those that hold the fence. */
+/** Turns new transactions away. It changes no key column, so it does not wait for those that hold `FOR KEY SHARE`. */
 export const stopFence: Query<{ instance: string }> = {
   both: (prefix) => `UPDATE ${prefix}_gates SET is_open = false WHERE instance = :instance AND is_open`
 }
@@ -34,7 +34,7 @@ export const findFence: Query<{ instance: string }, true> = {
 
 /**
  * Holds the fence until the caller's transaction ends. Yields no row if the batch has stopped or ended. The caller's
- * work may be slow, so the server ends the transaction only if its machine leaves two TCP probes unanswered.
+ * work may be slow, so the server ends the transaction only if the caller's machine leaves two TCP probes unanswered.
  */
 export const holdFence: Query<{ instance: string; probeSeconds: number }, true> = {
   pg: (prefix) => `SELECT set_config('tcp_keepalives_idle', :probeSeconds, true),
@@ -62,6 +62,9 @@ export const findRowsAndOpenFences: Query<{ ids: ReadonlyArray<string>; instance
 /**
  * Inserts a receipt: the row that says that a job or a step has run. It yields no row if the receipt is there already.
  * PostgreSQL then ends the transaction if this process stalls for `stallMillis` before it commits.
+ *
+ * In PostgreSQL's texts, `set_config(...) <> ''` is always true, and is there only to set that limit. `xmin` is the id
+ * of the transaction that inserted the row, and a savepoint has an id of its own.
  */
 export type InsertReceipt = Query<
   { instance: string; id: string; grp: string; value: string; stallMillis: number },
@@ -73,7 +76,9 @@ const parseInserted = ([isAtTopLevel]: ReadonlyArray<unknown>): { readonly isInS
   isInSavepoint: Number(isAtTopLevel) !== 1
 })
 
-/** Also yields no row if the batch has stopped. It reads no table that jobs write, so SERIALIZABLE jobs do not conflict. */
+/**
+ * Also yields no row if the batch has stopped. It reads no table that jobs write, so SERIALIZABLE jobs do not conflict.
+ */
 export const insertJobReceipt: InsertReceipt = {
   pg: (prefix) => `INSERT INTO ${prefix}_rows (id, grp, value)
     SELECT :id, :grp, :value FROM ${prefix}_gates WHERE instance = :instance AND is_open
@@ -99,10 +104,11 @@ export const insertStepReceipt: InsertReceipt = {
 
 /**
  * The names of a topic's batches whose `look_at` has come, and of those with journal entries, which may end the batch
- * once they are counted. The journal groups that are searched lie between `after` and `before`.
+ * once they are counted. The journal groups that are searched lie between `after` and `before`. A journal group is a
+ * mark of one character and then the batch's instance, which `substr(grp, 2)` takes out.
  *
- * `LIMIT (SELECT n)` hides the limit from PostgreSQL's planner. Told of a small one, it reads every match with a bitmap,
- * and so every dead row since the last vacuum.
+ * `LIMIT (SELECT n)` hides the limit from PostgreSQL's planner. A planner that sees a small limit picks a bitmap scan,
+ * which reads every match, and so every dead row since the last vacuum.
  */
 export const listDue: Query<{ topic: string; after: string; before: string }, string> = {
   pg: (prefix) => `(SELECT name FROM ${prefix}_names WHERE topic = :topic AND look_at <= ${pgNow}

@@ -1,7 +1,7 @@
 /**
  * The last statement of a job's or a step's transaction inserts its receipt: the row that says that it ran. A receipt's
- * id is unique, so of all who try, the engine included, only one commits. The receipt is also a journal entry, which the
- * engine counts afterwards.
+ * id is unique, so of all who try, the engine included, only one commits. The receipt is also a journal entry, which
+ * the engine counts afterwards.
  */
 import * as Context from "effect/Context"
 import * as Effect from "effect/Effect"
@@ -17,12 +17,18 @@ import type { Database } from "./database.ts"
 import { readRows } from "./readQueries.ts"
 import { journalGroupOf, rowId } from "./rowFormat.ts"
 
-/** The failure that rolls a transaction back because another has done its work, or the job's batch has stopped. */
+/**
+ * The failure that rolls a transaction back because another transaction has settled its job or run its step, or the
+ * job's batch has stopped.
+ */
 export const superseded: unique symbol = Symbol()
 
 export type ReceiptError = SqlError | StoreError | typeof superseded
 
-/** A receipt's entry names the attempt, or has a random id, so that a transaction can tell its own receipt. */
+/**
+ * A receipt's entry names the attempt, or has a random id, so that a transaction can tell its own receipt from
+ * another's.
+ */
 const receiptOf = (
   { instance, job }: Once,
   jobValue: string | undefined
@@ -61,15 +67,17 @@ const insertReceipt = Effect.fnUntraced(function* (
   if (inserted === undefined) {
     // A job's attempt goes on to ask the engine what became of the job, and fails if the job is still open.
     if (job !== undefined) return yield* Effect.fail(superseded)
-    // Nobody asks about a step, so the proof that it has run is the other transaction's receipt.
+    // The engine is not asked about a step. The insert has met either another transaction's receipt, which proves that
+    // the step has run, or a batch that was removed.
     const receipts = yield* run(readRows, { ids: [id] })
     if (receipts.length > 0) return yield* Effect.fail(superseded)
     return yield* storeError("Missing", title, "the batch was removed while its step ran, so the step was rolled back")
   }
 
   if (inserted.isInSavepoint) {
-    // A savepoint that the work has left open commits with the rest. But one of a fiber that is still running may yet be
-    // rolled back, and the receipt with it. A nested transaction begins only when those of other fibers have ended.
+    // A savepoint that the work has left open commits with the rest. But the savepoint of a fiber that is still running
+    // may yet be rolled back, and the receipt with it. So the receipt is read back in a nested transaction, which the
+    // client begins only when those of other fibers have ended.
     const reading = sql.withTransaction(run(readRows, { ids: [id] }))
     const [receipt] = yield* onSystemClock(
       Effect.timeoutOrElse(reading, { duration: stallMillis, orElse: () => Effect.succeed([]) })
@@ -86,7 +94,8 @@ export const addReceipt = (
   stallMillis: number
 ): Effect.Effect<void, ReceiptError> => {
   const inserting = insertReceipt(database, once, jobValue, stallMillis)
-  // After some errors SQLite rolls back and goes on without a transaction, where the receipt would commit alone. The
-  // client refuses a nested transaction then. It also lets one begin only after those of the work have ended.
+  // After some errors SQLite rolls back and goes on without a transaction, where the receipt would commit alone. So the
+  // receipt goes in a nested transaction, which the client refuses in that case. The client also begins it only after
+  // the work's own nested transactions have ended.
   return database.dialect === "sqlite" ? database.sql.withTransaction(inserting) : inserting
 }

@@ -1,7 +1,7 @@
 /**
  * The transaction of a job or a finishing step. It is the client's own `withTransaction`, with two things added: it
  * waits for one of the `transactionPermits`, and on a pool its BEGIN, COMMIT and ROLLBACK each have a time limit. When
- * one passes, the connection is destroyed, which fails the statement.
+ * a limit passes, the connection is destroyed, which fails the statement.
  */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
@@ -23,8 +23,9 @@ export interface Transaction<A, E, R> {
   readonly receipt: (value: A) => Effect.Effect<void, E>
   /** Called as soon as the commit is known, even if the fiber is being interrupted. */
   readonly onCommit: (value: A) => void
+  /** The time limit for BEGIN. */
   readonly beginMillis: number
-  /** For the receipt and COMMIT together, which may wait for locks, deferred triggers or a standby. */
+  /** The time limit for the receipt and COMMIT together, which may wait for locks, deferred triggers or a standby. */
   readonly commitMillis: number
 }
 
@@ -90,7 +91,8 @@ const runTransaction = Effect.fnUntraced(function* <A, E, R>(
   const body = Effect.gen(function* () {
     limit.clear()
     stage = "work"
-    // This callback is the first, since those of the work may need the connection or the permit.
+    // `afterCommit` is registered before the work's own callbacks, so that it runs first. It frees the connection and
+    // the permit, which those callbacks may need.
     yield* sql.afterCommit(afterCommit)
     result = { value: yield* work }
     stage = "receipt"
@@ -106,6 +108,7 @@ const runTransaction = Effect.fnUntraced(function* <A, E, R>(
 
   let transaction = sql.withTransaction(Effect.onError(body, (cause) => Effect.sync(() => beforeRollback(cause))))
   if (reservation !== undefined) {
+    // If the fiber is interrupted during BEGIN or COMMIT, that statement has `overdueMillis` left to end.
     transaction = onConnection(sql, reservation.connection, transaction, () => limit.set(overdueMillis))
   }
 
@@ -142,6 +145,7 @@ export const transact = Effect.fnUntraced(function* <A, E, R>(
     ? { _tag: "Failed", stage: "begin", wasSilent: false, cause: acquired.cause }
     : yield* runTransaction(database, transaction, reservation, release, restore)
 
+  // If this connection is silent or leads to a read-only server, the same is likely of the pool's idle connections.
   if (outcome._tag === "Failed" && (outcome.wasSilent || hasReadOnlyError(outcome.cause))) {
     reservation?.destroy()
     connections.destroyIdleInPool()

@@ -13,7 +13,10 @@ export const transactionOf = (sql: SqlClient, context: Context.Context<never>): 
   return Exit.isSuccess(exit) ? exit.value : undefined
 }
 
-/** Hides a transaction that has ended, since the client would refuse every statement of a fiber that still has it. */
+/**
+ * Runs `effect` without any transaction that is in the fiber's context. A fiber can inherit a transaction that has
+ * ended, and the client would then refuse each of its statements.
+ */
 export const outsideTransactions = <A, E, R>(sql: SqlClient, effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
   Effect.updateContext(effect, (context: Context.Context<R>) => {
     if (Context.getOrUndefined(context, sql.transactionService) === undefined) return context

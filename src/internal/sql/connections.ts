@@ -1,8 +1,8 @@
 /**
  * The connections that stores have taken from one client, and the queue of their requests.
  *
- * - Requests are served in the order they came. They wait here, and not in the client's queue, so one place in that queue
- *   serves them all and is never given up.
+ * - Requests are served in the order they came. They wait here, and one fiber waits for all of them in the client's
+ *   queue. That fiber keeps its place in the queue when a request is interrupted.
  * - Stores take at most half of a pool. Of a pool of two or more they keep one connection, the spare, so that callers'
  *   transactions can fill the rest while leases are still renewed.
  * - Where there is only one connection, stores and the application take turns with it.
@@ -38,14 +38,14 @@ export interface Borrower {
 
 export class Connections {
   readonly pool: PgPool | undefined
-  /** Whether a store can be reached while a caller's transaction waits for it. */
+  /** Whether a store can be reached while a caller's transaction holds a connection and waits for the store. */
   readonly hasSpare: boolean
   /**
-   * One for each connection that stores do not keep. The transactions of jobs and steps wait for these permits, since in
-   * the client's queue they would all be ahead of a store that needs a connection.
+   * One permit for each connection that is neither the spare nor listening. The transactions of jobs and steps wait for
+   * these permits, since in the client's queue they would all be ahead of a store that needs a connection.
    */
   readonly transactionPermits: Semaphore.Semaphore
-  /** What `distrust` calls, for the connections that listen. They are not among those that are held here. */
+  /** The callbacks by which `distrust` reaches the connections that listen for hints, which are not in `#held`. */
   readonly onDistrust: Set<() => void> = new Set()
   readonly #sql: SqlClient
   readonly #runFork: <A, E>(effect: Effect.Effect<A, E>) => Fiber.Fiber<A, E>
@@ -54,6 +54,7 @@ export class Connections {
   readonly #borrowers = new Set<Borrower>()
   /** The fibers that wait in the client's queue for the stores. */
   readonly #reserving = new Set<Fiber.Fiber<unknown, unknown>>()
+  /** How many of the pool's connections listen for hints. */
   #listeners = 0
   /** How many of the pool's idle connections are still to be destroyed. */
   #distrusted = 0
@@ -103,7 +104,7 @@ export class Connections {
     this.#borrowers.delete(borrower)
   }
 
-  /** Ends a loan. A connection that may be broken goes back to the client, which knows whether it is. */
+  /** Ends a loan. A connection that may be broken goes back to the client, which can tell whether it is broken. */
   endLoan(held: Held, { mayBeBroken }: { readonly mayBeBroken: boolean }): void {
     held.isLent = false
     if (mayBeBroken) this.#giveBack(held)
@@ -133,8 +134,9 @@ export class Connections {
   }
 
   /**
-   * Runs twice a second. It replaces a spare that could not be had earlier. And while the application queues for the
-   * pool, it takes another place in that queue: if the spare breaks, one of these places is then close to the front.
+   * Runs twice a second. It asks for a spare again if an earlier try has failed. And while the application queues for
+   * the pool, it takes another place in that queue: if the spare breaks, one of these places is then close to the
+   * front.
    */
   tick(): void {
     if (this.#needsAnotherPlace) this.#reserveOne()
@@ -147,8 +149,9 @@ export class Connections {
     const places = this.#reserving.size
     const isApplicationQueueing = pending > places
     if (isApplicationQueueing) return places < reservingLimit
-    // A multiplexing pool can pick a connection that is in use. The reservation then has that connection to itself, but
-    // waits outside the queue for the application's statements on it, which may never end.
+    // A pool that multiplexes, and so runs several fibers' statements on one connection, can reserve a connection that
+    // is in use. The reserving fiber then leaves the queue, but waits for the application's statements on that
+    // connection, which may never end.
     const isStuckOutsideQueue = this.#held.size === 0 && pending === 0 && places > 0
     return isStuckOutsideQueue && places < Math.max(2, this.#limit)
   }
@@ -166,9 +169,10 @@ export class Connections {
     return this.#borrowers.size > 0 && this.#held.size < this.#limit
   }
 
-  /** Lends the idle connections, gives back those that are not needed, and asks for one more if that is. */
+  /** Lends the idle connections, gives back those that are not needed, and reserves one more if one is needed. */
   #dispatch(): void {
-    // A borrower can run to its end inside `onLent`, and call this again. The loop below takes care of that.
+    // A borrower can run to its end inside `onLent`, and so call `#dispatch` again. That call can return at once, since
+    // the loop below goes on until nothing is left to do.
     if (this.#isDispatching) return
     this.#isDispatching = true
     let hasActed = true
@@ -178,7 +182,7 @@ export class Connections {
     if ((this.#wantsConnection || hasIdleToDestroy) && this.#reserving.size === 0) this.#reserveOne()
   }
 
-  /** Yields whether there was anything to do. */
+  /** Lends one idle connection, or gives one back. Yields whether it did either. */
   #useOneIdleConnection(): boolean {
     const [borrower] = this.#borrowers
     for (const held of this.#held) {
@@ -201,7 +205,8 @@ export class Connections {
   }
 
   #hold(reservation: Reservation): void {
-    // The only connection serves the requests that are waiting now. Then it is the application's turn.
+    // Without a spare there is only one connection. It serves the requests that are waiting at this moment, and then it
+    // is the application's turn.
     const loansLeft = this.hasSpare ? Infinity : this.#borrowers.size
     this.#held.add({ reservation, isLent: false, answeredAt: -Infinity, loansLeft })
   }
@@ -212,7 +217,8 @@ export class Connections {
   }
 
   #reserveOne(): void {
-    // The result is taken in by the fiber itself, so that an interruption cannot lose a connection.
+    // The reserving fiber itself calls `#onReserved`, uninterruptibly, so that an interruption cannot lose a
+    // connection.
     const waiting = Effect.uninterruptibleMask((restore) =>
       Effect.withFiber((fiber) => {
         this.#reserving.add(fiber)
@@ -251,6 +257,7 @@ export class Connections {
   /** Asking again at once could spin while the database is down, so that is left to the next borrower or `tick`. */
   #onNotReserved(failure: Exit.Failure<unknown, SqlError>): void {
     this.#distrusted = 0
+    // The borrowers can still be served by a connection that is held.
     if (this.#held.size > 0) return
     const borrowers = Array.from(this.#borrowers)
     this.#borrowers.clear()

@@ -1,4 +1,6 @@
-/** The store's way to the database. Its statements go straight to a connection, so they join no caller's transaction. */
+/**
+ * The store's way to the database. Its statements go straight to a connection, so they join no caller's transaction.
+ */
 import * as Effect from "effect/Effect"
 import { PreventSchedulerYield } from "effect/Scheduler"
 import type { SqlClient } from "effect/sql/SqlClient"
@@ -18,8 +20,8 @@ export interface Database {
   readonly prefix: string
   readonly connections: Connections
   /**
-   * Whether a connection that is read-only should be replaced, even for a read. That takes a pool, and a store that was
-   * not started read-only on purpose.
+   * Whether a connection that is read-only should be replaced, even for a read. It is `true` if the client has a pool,
+   * and the store was not started read-only on purpose.
    */
   readonly needsPrimary: boolean
   /** Runs queries on a caller's connection. */
@@ -28,9 +30,12 @@ export interface Database {
   readonly use: <A>(watcher: Watcher, work: Work<A>) => Effect.Effect<A, Undelivered>
 }
 
-/** What a start has found out about the database. */
+/** What a store has found out about the database as it started. */
 export interface Findings {
-  /** It is spelled out in every query, since a caller's transaction can have another search path. */
+  /**
+   * PostgreSQL's schema that has the tables. Every query names it, since a caller's transaction can have another search
+   * path.
+   */
   readonly schema: string | undefined
   readonly needsPrimary: boolean
 }
@@ -41,7 +46,10 @@ export const makeDatabase = (
 ): Database => {
   const runOn = makeRunner(dialect, schema === undefined ? prefix : `${schema}.${prefix}`)
 
-  /** SQLite answers without suspending. So timers get their turn before the work, and no other fiber during it. */
+  /**
+   * SQLite answers without suspending the fiber. So the work first yields, to let timers and other fibers run, and then
+   * runs to its end with no other fiber in between.
+   */
   const inOneTick =
     <A>(work: Work<A>): Work<A> =>
     (run) =>
@@ -55,8 +63,8 @@ export const makeDatabase = (
 }
 
 /**
- * The client watches the requests that it sends. This watches work that the store does of its own accord, and fails it
- * as `"unanswered"` when one of its statements has had no answer for `patienceMillis`.
+ * The store's client times the requests that it sends, but nobody times the work that the store does of its own accord.
+ * `selfWatched` fails such work as `"unanswered"` when one of its statements has had no answer for `patienceMillis`.
  */
 export const selfWatched = <A>(
   work: (watcher: Watcher) => Effect.Effect<A, Undelivered>,

@@ -4,7 +4,7 @@ import { idEnding } from "./rowFormat.ts"
 
 const rowsOfJob = (key: string): Array<string> => [idEnding("openJob", key), idEnding("settledJob", key)]
 
-/** The endings of the ids of the rows that an operation names. `lease` is the request's. */
+/** The `idEnding` of each row that an operation names. `lease` is the request's lease. */
 export const rowsOfOperation = (operation: Operation, lease: string): Array<string> => {
   switch (operation[0]) {
     case "add":

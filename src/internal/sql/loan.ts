@@ -34,13 +34,14 @@ const freeConnection = Effect.fnUntraced(function* (
   worker: Fiber.Fiber<unknown, unknown>,
   isOverdue: boolean
 ): Effect.fn.Return<void> {
-  // Cancelling often costs the connection, so a statement that is on time may end by itself.
+  // Cancelling often breaks the connection, so a statement that is not overdue first gets time to end by itself.
   if (!isOverdue && (yield* endsWithin(worker, overdueMillis))) return
   const cancelledAt = performance.now()
   worker.interruptUnsafe()
-  // The statement was only slow, or waited for a lock.
+  // If the server confirms the cancellation, the statement was only slow, or waited for a lock.
   if (yield* endsWithin(worker, cancelMillis)) return
-  // Each of the others that is lent has a time limit of its own, which is longer if the server is known to be slow.
+  // This connection is silent. So, probably, is each idle one that has had no answer since the cancellation. The other
+  // lent connections are left to their own time limits, which are longer if the server is known to be slow.
   connections.distrust((other) => other === held || (!other.isLent && other.answeredAt < cancelledAt))
 })
 
@@ -85,7 +86,8 @@ export const withLoan = <A, E>(
           const worker = runFork(Effect.suspend(() => work(watchedRun(held))))
           started = { held, worker }
           worker.addObserver((exit) => {
-            // Each of the others that is lent finds out for itself, and is not cut off in the middle of a COMMIT.
+            // The other lent connections are spared, since one may be in the middle of a COMMIT. Their own statements
+            // will show whether their server is read-only.
             if (isOnReadOnlyServer) connections.distrust((other) => other === held || !other.isLent)
             connections.endLoan(held, { mayBeBroken })
             resume(exit)

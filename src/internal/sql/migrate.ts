@@ -1,4 +1,6 @@
-/** Changes the tables and the functions. Only their owner can, and a store that finds them up to date never tries. */
+/**
+ * Changes the tables and the functions. Only their owner can, and a store that finds them up to date changes nothing.
+ */
 import * as Effect from "effect/Effect"
 import * as Fiber from "effect/Fiber"
 import * as Migrator from "effect/sql/Migrator"
@@ -18,7 +20,9 @@ const rootError = (error: unknown): unknown => {
   return isSqlError(error) ? withDriverMessage(error) : error
 }
 
-/** The caller's interruption does not wait for `change`. On a pool, it destroys the connection that `change` is using. */
+/**
+ * The caller's interruption does not wait for `change`. On a pool, it destroys the connection that `change` is using.
+ */
 const runChange = (
   { connections, sql }: Database,
   change: Effect.Effect<unknown, unknown>
@@ -59,7 +63,9 @@ export const runMigrations = (database: Database): Effect.Effect<unknown, { read
       : Effect.succeed([])
   const resolved = migrations.map(({ name, statements }, index): Migrator.ResolvedMigration => {
     const running = Effect.flatMap(readSchema, ([row]) => runAll(sql, statements(dialect, prefix, row?.schema ?? "")))
-    return [index + 1, name, Effect.succeed(running)]
+    const id = index + 1
+    const load = Effect.succeed(running)
+    return [id, name, load]
   })
   const migrating = Migrator.make({})({ loader: Effect.succeed(resolved), table }).pipe(
     Effect.provideService(SqlClient, sql),

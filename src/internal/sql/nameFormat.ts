@@ -17,7 +17,7 @@ export const knownFormats: ReadonlyArray<number> = [formats.common, formats.defi
 export const formatOf = ({ batch }: Meta): number =>
   batch?.definition === undefined ? formats.common : formats.definedBatch
 
-/** `encodeText` never makes this pair, so no plain batch's topic starts with the pair. */
+/** `encodeText` never makes this pair of characters, so no plain batch's stored topic starts with the pair. */
 const definedTopicMark = "\u0001\u0003"
 
 /** What the column `topic` holds. */
@@ -25,13 +25,14 @@ export const encodeTopic = ({ isDefined, name }: Topic): string =>
   isDefined ? definedTopicMark + encodeText(name) : encodeText(name)
 
 /**
- * Starts a defined batch's instance, and sorts after every character of a random id. `listDue` searches only the first
- * journal groups, in the order of their instances. With this mark, no defined batch's group comes before a plain one's.
+ * Starts a defined batch's instance, and sorts after every character of a random id. `listDue` searches a limited
+ * number of journal groups, in the order of their instances. With this mark, defined batches come last, and so cannot
+ * crowd plain ones out of that search.
  */
 const definedInstanceMark = "~"
 
 const firstDefinedGroup = journalGroupMark + definedInstanceMark
-/** The groups that are not a journal's start with an instance, and no instance sorts before this text. */
+/** Sorts after every journal group. Any other group starts with an instance, and no instance sorts before this text. */
 const afterJournalGroups = "0"
 
 /** The journal groups of plain batches, or of defined ones, lie between `after` and `before`. */

@@ -11,7 +11,9 @@ import * as Fiber from "effect/Fiber"
 import type { SqlClient } from "effect/sql/SqlClient"
 import type { Connection } from "effect/sql/SqlConnection"
 
-/** `withTransaction` nests one level below the depth that it finds in the context, and level 0 is a real transaction. */
+/**
+ * `withTransaction` nests one level below the depth that it finds in the context, and level 0 is a real transaction.
+ */
 const depthOutsideTransactions = -1
 
 /** The driver's own client, also if `sql` is a wrapper. The driver's transactions work only on its own connections. */
@@ -25,8 +27,8 @@ const noticingInterruption = <A, E>(statement: Effect.Effect<A, E>, onInterrupt:
   })
 
 /**
- * The statements of `effect` use `connection`, up to the COMMIT of its first transaction. `onInterrupt` is called if the
- * fiber is interrupted during BEGIN or COMMIT, which it cannot leave.
+ * The statements of `effect` use `connection`, up to the COMMIT of its first transaction. `onInterrupt` is called if
+ * the fiber is interrupted during BEGIN or COMMIT. The fiber still waits for that statement to end.
  */
 export const onConnection = <A, E, R>(
   sql: SqlClient,
@@ -36,6 +38,7 @@ export const onConnection = <A, E, R>(
 ): Effect.Effect<A, E, R> => {
   let hasBegun = false
   const watchIfBegin = <Rows, Failure>(statement: Effect.Effect<Rows, Failure>): Effect.Effect<Rows, Failure> => {
+    // The first statement on the connection is BEGIN.
     if (hasBegun) return statement
     hasBegun = true
     return noticingInterruption(statement, onInterrupt)

@@ -1,4 +1,6 @@
-/** What the client of `@effect/sql-pg` has beyond `SqlClient`. The package is not a dependency, so its types are here. */
+/**
+ * What the client of `@effect/sql-pg` has beyond `SqlClient`. The package is not a dependency, so its types are here.
+ */
 import * as Effect from "effect/Effect"
 import * as Exit from "effect/Exit"
 import type * as Pool from "effect/Pool"
@@ -23,8 +25,9 @@ interface PgClient {
 const isPgClient = (sql: SqlClient): sql is SqlClient & PgClient => sql.driver === "pg" && "poolStats" in sql
 
 /**
- * The client's pool, which replaces a connection that is destroyed. SQLite has none, and neither has the client of
- * `PgClient.makeClient`: it never reconnects. Its `poolStats` reports a pool of one, but is a constant.
+ * The client's pool, which replaces a connection that is destroyed. SQLite has no pool. Neither has the client of
+ * `PgClient.makeClient`, which never reconnects. That client's `poolStats` reports a pool of one, but is a constant
+ * `Exit`, by which this function recognises it.
  */
 export const poolOf = (sql: SqlClient): PgPool | undefined => {
   if (!isPgClient(sql) || Exit.isExit(sql.poolStats)) return undefined

@@ -23,11 +23,15 @@ export interface Planner {
 export type FenceLock =
   /** The transaction is a caller's. The plan leaves the journal alone, and cannot end the batch. */
   | { readonly _tag: "NotOurs" }
-  /** Nothing yet. If the batch is ready to end, the result is `NeedsFence`. */
+  /**
+   * The transaction has not tried to lock the fence. If the batch is ready to end, `planRequest` yields `NeedsFence`.
+   */
   | { readonly _tag: "Untried" }
-  /** It has tried to lock the fence of `instance`. That fails while a caller's transaction holds the fence. */
+  /**
+   * The transaction has tried to lock the fence of `instance`. That fails while a caller's transaction holds the fence.
+   */
   | { readonly _tag: "Tried"; readonly instance: string; readonly isLocked: boolean }
-  /** It is SQLite's one writer, so no other transaction can hold any fence. */
+  /** The transaction is SQLite's one writer, so no other transaction can hold any fence. */
   | { readonly _tag: "OnlyWriter" }
 
 export interface Plan {
@@ -40,6 +44,7 @@ export interface Plan {
   readonly facts: TransactionFacts
 }
 
+/** There is no plan yet. The caller must try to lock the fence of `instance`, and then plan again. */
 export interface NeedsFence {
   readonly _tag: "NeedsFence"
   readonly instance: string
@@ -123,7 +128,7 @@ export const planRequest = Effect.fnUntraced(function* (
   const live = nameRow !== undefined && nameRow.expiresAt > now ? nameRow : undefined
   const instance = live?.instance ?? instanceToCreate(request)
   const state = live && (JSON.parse(live.state) as State)
-  // The engine changes `state` in place.
+  // The summary is taken before `serve`, which changes `state` in place.
   const before = live && state && storedSummary(live, state)
 
   // A long journal is counted in parts before the request is served, or a deadline could fail a job that has committed.
@@ -143,7 +148,7 @@ export const planRequest = Effect.fnUntraced(function* (
     instance,
     state,
     run: (query, args) => Effect.mapError(run(query, args), (error) => asRefusal(dialect, error)),
-    // One entry of a long journal is left, by which `listDue` finds the batch if this process dies.
+    // The last entry of a long journal stays uncounted, so that `listDue` still finds the batch if this process dies.
     journalRows: live === undefined ? [] : journalRows.slice(0, journalLimit - 1),
     closeFence: Effect.sync(closeFence)
   })

@@ -16,7 +16,7 @@ export interface Creation {
   readonly name: string
   readonly format: number
   readonly topic: Topic | undefined
-  /** An instance that still has the name in the table, and must give the name up. */
+  /** An expired instance that still has the name in the table, and must give the name up. */
   readonly expiredInstance: string | undefined
 }
 
@@ -27,7 +27,7 @@ export interface Write {
   /** Set if the write takes a free name. */
   readonly creation: Creation | undefined
   readonly isRemoval: boolean
-  /** The fence's new state, if that changes. */
+  /** The fence's new state, if the write changes that state. */
   readonly fence: FenceState | undefined
 }
 
@@ -85,7 +85,10 @@ const expiryToStore = ({ before, request, state }: Outcome): number => {
   return state.expiresAt + slack
 }
 
-/** A later `lookAt` is not worth a write. A look that comes too early costs one request, which corrects `lookAt`. */
+/**
+ * Putting off a `lookAt` that is still in the future is not worth a write. A look that comes too early costs one
+ * request, which corrects `lookAt`.
+ */
 const lookToStore = ({ now, state }: Outcome, stored: number): number => {
   const wanted = state.batch?.lookAt ?? never
   const isOnlyPutOff = now < stored && stored <= wanted && wanted !== never
@@ -115,7 +118,8 @@ export const planWrite = (outcome: Outcome): Write | undefined => {
 
   const hints: Array<Hint> = []
   if (urgentFrom !== undefined && before !== undefined) hints.push({ about: instance, session: urgentFrom })
-  // A step that was due already can still have been held up by the fence.
+  // Consumers get a hint when the step falls due. They also get one when the fence changes, since the fence may have
+  // held up a step that was due already.
   const stepMayStart = lookAt <= now && (storedLook > now || isFenceChanged)
   if (topic !== undefined && stepMayStart) hints.push({ about: topicHint(topic) })
 

@@ -8,21 +8,32 @@ export type Dialect = "pg" | "sqlite"
 /** `prefix` starts the name of each table and function. Nothing that a caller supplies is ever spliced into a text. */
 type Text = (prefix: string) => string
 
-/** A list reaches the database as one JSON text. The planner cannot see its length, so one cached plan serves all. */
+/**
+ * A list reaches the database as one JSON text. PostgreSQL's planner cannot see the list's length, so one cached query
+ * plan serves lists of every length.
+ */
 type Argument = string | number | boolean | null | ReadonlyArray<unknown>
 
 export type Arguments = Readonly<Record<string, Argument>>
 
 export interface Query<Args extends Arguments = {}, Row = never> {
-  /** The text for both dialects, unless there is one for each. A query that only one dialect needs has only that. */
+  /**
+   * The text for both dialects. A query whose texts differ has `pg` and `sqlite` instead, or only the one that it
+   * needs.
+   */
   readonly both?: Text
   readonly pg?: Text
   readonly sqlite?: Text
   /** Names the cells of one row of the result. Without `parse`, the result is empty. */
   readonly parse?: (cells: ReadonlyArray<unknown>) => Row
-  /** Whether the query can make a request's changes final. Until one such is sent, the request was surely not applied. */
+  /**
+   * Whether the query can make a request's changes final. Until such a query is sent, the request was surely not
+   * applied.
+   */
   readonly mayCommit?: boolean
-  /** Whether the query is planned each time it runs. PostgreSQL keeps a prepared query's plan until the next ANALYZE. */
+  /**
+   * Whether the query is planned each time it runs. PostgreSQL keeps a prepared query's plan until the next ANALYZE.
+   */
   readonly isUnprepared?: boolean
   /** Never set. It lets the compiler check the arguments. */
   readonly args?: (args: Args) => void
@@ -42,6 +53,7 @@ export const numberOrUndefined = (cell: unknown): number | undefined => (cell ==
 
 /** The database's clock, in milliseconds since 1970. */
 export const pgNow = "floor(date_part('epoch', statement_timestamp()) * 1000)"
+/** The same on SQLite, which counts in Julian days. 1970 began at day 2440587.5. */
 export const sqliteNow = "round((julianday('now') - 2440587.5) * 86400000)"
 
 /** A text with the driver's own placeholders, and the name of the argument for each. */

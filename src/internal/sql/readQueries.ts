@@ -24,7 +24,7 @@ export interface NameRow {
   readonly lookAt: number
 }
 
-/** What the database says of the transaction that a query ran in. Outside any, that is a transaction of its own. */
+/** What the database says of the transaction that a query ran in. A query outside a transaction counts as its own. */
 export interface TransactionFacts {
   /** The database's time, in milliseconds since 1970. */
   readonly now: number
@@ -45,7 +45,11 @@ const parseRow = ([id, ord, grp, value]: ReadonlyArray<unknown>): StoredRow => (
   value: String(value)
 })
 
-/** The branches of a UNION share their columns, so each puts its values in those of the right type. */
+/**
+ * The branches of `load`'s UNION share their columns, so each branch borrows columns of the right type. A
+ * `"Transaction"` has its time in `ord`, its read-only setting in `grp` and its isolation level in `value`. A `"Name"`
+ * has its instance in `id` and its state in `value`.
+ */
 const parseLoaded = (cells: ReadonlyArray<unknown>): Loaded => {
   const [id, ord, grp, value, tag, format, revision, expiresAt, lookAt] = cells
   if (tag === "Row" || tag === "JournalEntry") return { _tag: tag, row: parseRow(cells) }
@@ -67,8 +71,8 @@ const parseLoaded = (cells: ReadonlyArray<unknown>): Loaded => {
 }
 
 /**
- * All that most requests need, as of one moment: the `TransactionFacts`, the name's row, the rows whose ids are the name's instance
- * followed by one of `idEndings`, and the first `journalLimit` journal entries.
+ * All that most requests need, as of one moment: the `TransactionFacts`, the name's row, the rows whose ids are the
+ * name's instance followed by one of `idEndings`, and the first `journalLimit` journal entries.
  */
 export const load: Query<{ name: string; idEndings: ReadonlyArray<string>; journalLimit: number }, Loaded> = {
   pg: (prefix) => `WITH found AS (SELECT * FROM ${prefix}_names WHERE name = :name)

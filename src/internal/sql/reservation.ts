@@ -21,8 +21,9 @@ export class Reservation {
   }
 
   /**
-   * Only for a connection of a `PgPool`. The driver has no call for this, but it closes the socket of a connection that
-   * is given back in the middle of a statement. Any statement that was waiting for an answer then fails.
+   * Closes the connection, which must be of a `PgPool`. The driver has no call for this, but it closes the socket of a
+   * connection that is given back in the middle of a statement. So this starts a statement and gives the connection
+   * back at once. Any statement that was waiting for an answer then fails.
    */
   destroy(): void {
     Effect.runFork(Effect.ignore(this.connection.executeValues("SELECT 1", [])))

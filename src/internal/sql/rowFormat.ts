@@ -1,8 +1,8 @@
 /**
  * Names, keys and values as the tables hold them.
  *
- * The id of a row in the table `_rows` is `<instance>/<kind>/<key>`, so the rows of an instance, and those of one of its
- * kinds, lie side by side. What their ids start with is their stem.
+ * The id of a row in the table `_rows` is `<instance>/<kind>/<key>`, so the rows of an instance, and those of one of
+ * its kinds, lie side by side. What their ids start with is their stem.
  */
 import * as Cause from "effect/Cause"
 import * as Duration from "effect/Duration"
@@ -30,7 +30,7 @@ export const journalGroupMark = "!"
 
 export const journalGroupOf = (instance: string): string => journalGroupMark + instance
 
-/** The kind of the journal entries that `add` and `seal` leave. The other journal entries are receipts. */
+/** The stored kind of the journal entries that `add` and `seal` leave. The other journal entries are receipts. */
 export const addOrSealKind = "note"
 
 const nul = "\u0000"
@@ -72,10 +72,11 @@ export const rangeOf = (stem: string): IdRange => ({ from: stem, to: `${stem.sli
 export const compareKeys = (a: string, b: string): number => {
   let firstDifference = 0
   while (firstDifference < a.length && a[firstDifference] === b[firstDifference]) firstDifference++
+  // A key that has ended counts as -1, so that it sorts before a longer key.
   return (a.codePointAt(firstDifference) ?? -1) - (b.codePointAt(firstDifference) ?? -1)
 }
 
-/** The engine's values are plain JSON, but for a `Duration` under the key `age`, and a `Cause` under `cause`. */
+/** The engine's values are plain JSON, except for a `Duration` under the key `age`, and a `Cause` under `cause`. */
 function replacer(this: Record<string, unknown>, key: string, value: unknown): unknown {
   // `value` has already been through its own `toJSON`.
   const original = this[key]

@@ -18,7 +18,7 @@ export interface Writer {
   readonly sender: string
 }
 
-/** `"lost"`: another transaction came first. What this one has written must be rolled back. */
+/** `"lost"`: another transaction came first. What the losing transaction has written must be rolled back. */
 export type Race = "won" | "lost"
 
 /** Whether PostgreSQL can take the write in one statement, and so without a transaction. */

@@ -1,4 +1,6 @@
-/** Starts a store: checks that the driver and the database will do, brings the tables up to date, and checks the grants. */
+/**
+ * Starts a store: checks that the driver and the database will do, brings the tables up to date, and checks the grants.
+ */
 import * as Effect from "effect/Effect"
 import * as Result from "effect/Result"
 import type * as Scope from "effect/Scope"
@@ -37,11 +39,11 @@ const oldestServers = {
 interface Start {
   /** The public function that is starting, for messages. */
   readonly operation: string
-  /** Its queries find the tables on the search path. */
+  /** The schema is not known yet, so the queries of this `Database` find the tables on the search path. */
   readonly database: Database
 }
 
-/** The prefix is spliced into statements, and PostgreSQL would cut the identifiers that a longer one makes. */
+/** The prefix is spliced into statements, and PostgreSQL would cut the identifiers that a longer prefix makes. */
 const checkPrefix = (operation: string, prefix: unknown): string => {
   if (typeof prefix === "string" && /^[a-z][a-z0-9_]{0,39}$/.test(prefix)) return prefix
   const rule = "up to 40 lowercase letters, digits and underscores, with a letter first"
@@ -59,8 +61,9 @@ const orUnavailable = <A>(
   Effect.mapError(step, ({ cause }) => storeError("Unavailable", operation, what, cause))
 
 /**
- * `what` is the message if the query fails. A database that is down fails the start at once. But after a silence the
- * query is tried again and again, each time with more patience, since the pool's other connections may be bad too.
+ * Runs one query of the start. `what` is the message if the query fails. A database that is down fails the start at
+ * once. But after a silence the query is tried again and again, with twice the time limit after each silence, since the
+ * pool's other connections may be bad too.
  */
 const ask = Effect.fnUntraced(function* <Args extends Arguments, Row>(
   start: Start,
@@ -151,6 +154,7 @@ const prepare = Effect.fnUntraced(function* (start: Start): Effect.fn.Return<Fin
   yield* checkServer(start)
   if (start.database.dialect === "sqlite") yield* checkSqliteDriver(start)
   const { schema } = yield* ensureTables(start)
+  // Only SQLite has no schema.
   if (schema === undefined) yield* ask(start, "it could not find its tables", touchTables, {})
   else yield* ensureFunctionsAndRights(start, schema)
   if (start.database.connections.pool === undefined) return { schema, needsPrimary: false }
@@ -158,7 +162,10 @@ const prepare = Effect.fnUntraced(function* (start: Start): Effect.fn.Return<Fin
   return { schema, needsPrimary: onPurpose.length === 0 }
 })
 
-/** If the tables are up to date, it only reads, so it needs no right to change them. */
+/**
+ * Starts a store's use of the database. If the tables are up to date, this only reads, and so needs no right to alter
+ * them.
+ */
 export const openDatabase = Effect.fnUntraced(function* (
   operation: string,
   options: { readonly prefix?: string | undefined } | undefined,

@@ -12,8 +12,8 @@ export const readServerVersion: Query<{}, { readonly text: string; readonly majo
 }
 
 /**
- * Yields a row on a standby, and for a user or a client that is set to be read-only. Both see every change. A primary that
- * is read-only for everyone yields none: it may be one that a failover has left behind.
+ * Yields a row on a standby, and for a user or a client that is set to be read-only. Both see every change. A primary
+ * that is read-only for everyone yields none: it may be one that a failover has left behind.
  */
 export const findIfReadOnlyOnPurpose: Query<{}, true> = {
   pg: () => `SELECT 1 FROM pg_settings WHERE name = 'default_transaction_read_only'
@@ -21,7 +21,7 @@ export const findIfReadOnlyOnPurpose: Query<{}, true> = {
   parse: present
 }
 
-/** It takes no lock, so it also works on a file that is busy or read-only. */
+/** This BEGIN takes no lock, so it also works on a file that is busy or read-only. */
 export const beginWithoutLock: Query = { sqlite: () => "BEGIN DEFERRED" }
 
 /** Yields no row if the table of migrations is not there. On PostgreSQL the row has its schema, quoted. */
@@ -37,7 +37,7 @@ export const readSchemaVersion: Query<{}, number> = {
   parse: ([version]) => Number(version)
 }
 
-/** Fails, with the table's name, if one is missing. On PostgreSQL, `listLackingRights` does that. */
+/** Fails if a table is missing, with an error that names the table. On PostgreSQL, `listLackingRights` does that. */
 export const touchTables: Query<{}, true> = {
   sqlite: (prefix) => `SELECT 1 FROM ${prefix}_names, ${prefix}_rows, ${prefix}_gates, ${prefix}_hints LIMIT 0`,
   parse: present

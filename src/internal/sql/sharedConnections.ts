@@ -4,6 +4,7 @@ import type * as Scope from "effect/Scope"
 import type { SqlClient } from "effect/sql/SqlClient"
 import { Connections } from "./connections.ts"
 
+/** How often `Connections.tick` runs. */
 const tickMillis = 500
 /** How long the last store to close waits for statements that are under way, before it destroys their connections. */
 const closingMillis = 1000

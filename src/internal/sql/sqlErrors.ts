@@ -8,29 +8,33 @@ import type { Dialect } from "./query.ts"
 /** How many wrappers deep an `SqlError` is looked for. */
 const wrapperLimit = 8
 
-/** Effect's message says only that a statement failed. The reason is in the driver's. */
+/** Effect's message says only that a statement failed. The reason is in the driver's message. */
 export const withDriverMessage = (error: SqlError): Error => {
   const { cause } = error.reason
   return cause instanceof Error ? new Error(`${error.message}: ${cause.message}`, { cause: error }) : error
 }
 
-/** PostgreSQL's five-character code for the error, or else nothing that looks like one. */
+/** PostgreSQL's five-character code for the error. An error from elsewhere yields another kind of code, or `""`. */
 const sqlStateOf = ({ reason: { cause } }: SqlError): string => (hasProperty(cause, "code") ? String(cause.code) : "")
 
 /** PostgreSQL's answer to a write on a standby, or on a primary that was made read-only. */
 export const isReadOnly = (error: SqlError): boolean => sqlStateOf(error) === "25006"
 
-/** PostgreSQL's answer to bad data (class 22), to a trigger's RAISE (class P0), or that it is read-only. */
+/** PostgreSQL's answer to bad data (class 22), to a trigger's RAISE (class P0), or to a write while it is read-only. */
 const isRejection = (error: SqlError): boolean => /^(22|P0)...$/.test(sqlStateOf(error)) || isReadOnly(error)
 
-/** PostgreSQL's driver reports a restart and a session that the server has ended as `UnknownError`, like a rejection. */
+/**
+ * PostgreSQL's driver reports a restart, and a session that the server has ended, as `UnknownError`. It uses that tag
+ * for a rejection too, after which the connection is sound.
+ */
 export const mayBeDisconnected = (error: SqlError): boolean =>
   error.reason._tag === "ConnectionError" || (error.reason._tag === "UnknownError" && !isRejection(error))
 
 /** For the error of a statement that cannot have committed anything. */
 export const asRefusal = (dialect: Dialect, error: SqlError): Undelivered => {
-  const mayPass = error.isRetryable || (dialect === "pg" && error.reason._tag === "UnknownError")
-  return { diagnosis: mayPass ? "refused for now" : "refused", cause: withDriverMessage(error) }
+  // On PostgreSQL an `UnknownError` can be a restart of the server.
+  const mayBeTemporary = error.isRetryable || (dialect === "pg" && error.reason._tag === "UnknownError")
+  return { diagnosis: mayBeTemporary ? "refused for now" : "refused", cause: withDriverMessage(error) }
 }
 
 /** Whether a statement that commits may have done so in spite of this error. */

@@ -10,7 +10,10 @@ import type { PgPool } from "./pgClient.ts"
 import type { Query } from "./query.ts"
 
 const pollMillis = 25
-/** A connection that only listens cannot be told from a silent one, so the listening starts afresh this often. */
+/**
+ * A connection that only listens gets no answers, so nothing would show that it has gone silent. The listening
+ * therefore starts afresh this often.
+ */
 const listeningMillis = 60_000
 /** How many of the latest hints SQLite's table keeps. */
 const keptHints = 1000
@@ -45,9 +48,9 @@ const readHintsAfter: Query<{ id: number }, { readonly id: number; readonly text
 }
 
 export interface Hints {
-  /** Starts the hints that this store sends, so that it can ignore them when they come back. */
+  /** A random id at the start of each hint that this store sends, so that the store can ignore its own hints. */
   readonly sender: string
-  /** The sessions of this store need not wait for the database to pass the hint on. */
+  /** Gives a hint to this store's own sessions, so that they need not wait for the database to pass it on. */
   readonly tellThisProcess: (hint: Hint) => void
   readonly listen: Server["listen"]
 }
@@ -93,7 +96,7 @@ export const makeHints = (database: Database): Hints => {
     while (true) {
       // When the listening stops, the driver sends UNLISTEN, and destroys a connection that does not answer that.
       yield* Effect.raceFirst(receiveNotifications(pool), Effect.timeoutOption(isDistrusted.await, listeningMillis))
-      // A connection to a server that is read-only has answered, and is back among the pool's idle ones.
+      // A connection to a read-only server does answer UNLISTEN, and so is back among the pool's idle connections.
       if (isDistrusted.closeUnsafe()) connections.destroyIdleInPool()
     }
   })

@@ -24,11 +24,14 @@ const shortestStallMillis = 500
 /** The longest timeout that PostgreSQL takes. */
 const longestStallMillis = 2 ** 31 - 1
 
-/** A third of a lease, so that those who wait for a stalled process's lock still have time to renew their leases. */
+/**
+ * How long a process may stall while it holds a lock. It is a third of a lease, so that those who wait for the lock
+ * still have time to renew their leases.
+ */
 const stallMillisFor = (leaseMillis: number): number =>
   Math.min(longestStallMillis, Math.max(shortestStallMillis, Math.ceil(leaseMillis / 3)))
 
-/** What a start does to the tables, and nothing else. */
+/** Creates or migrates the tables, as a store does when it starts, but starts no store. */
 export const migrate = (
   operation: string,
   options: { readonly prefix?: string | undefined } | undefined

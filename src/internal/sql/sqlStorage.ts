@@ -22,8 +22,13 @@ import {
 import type { RowToWrite, StoredRow } from "./rowFormat.ts"
 import type { RowWrites } from "./writeQueries.ts"
 
-/** A listing reads this many rows more than it was asked for, since the engine often asks for the next, and the next. */
+/**
+ * A listing reads this many extra rows, since the engine often removes the first row and lists again, as `reap` does.
+ */
 const readAhead = 32
+
+/** No row's `order` is negative. */
+const belowEveryOrder = -1
 
 type AnyRow = Row<unknown>
 
@@ -81,7 +86,10 @@ export interface StorageOptions {
 export class SqlStorage implements Storage {
   readonly journal: Journal
   isRemoved = false
-  /** Whether the engine needed a row that was not handed to `remember`. Such a row is of a later moment. */
+  /**
+   * Whether this storage has run a query of its own. What that query read may be newer than the state and the rows that
+   * the storage started with.
+   */
   hasReadMore = false
   #state: State | undefined
   readonly #instance: string
@@ -133,8 +141,9 @@ export class SqlStorage implements Storage {
     const rows = this.#journalRows.map(({ id, value }) => ({ ...parseRowId(id), value }))
     rows.sort(byKey)
     for (const { key, kind } of rows) {
-      // The receipt of a job or a step stays, without its group, since it is what a duplicate conflicts with.
-      // When the engine applies the entry of a job with a value, it puts that value over this row.
+      // The receipt of a job or a step stays, since it is what a duplicate conflicts with. It is rewritten without its
+      // group, which takes it out of the journal. If the job has a value, the engine then overwrites this row with that
+      // value.
       const isReceipt = kind !== addOrSealKind
       this.#writesOf(kind).set(key, isReceipt ? { key, value: "succeeded" } : undefined)
     }
@@ -189,7 +198,7 @@ export class SqlStorage implements Storage {
 
   listInOrder<Kind extends keyof Values>(
     kind: Kind,
-    { above = -1, limit }: { readonly limit: number; readonly above?: number }
+    { above = belowEveryOrder, limit }: { readonly limit: number; readonly above?: number }
   ): Effect.Effect<Array<OrderedRow<Values[Kind]>>, Undelivered> {
     const list = stemOfKind(this.#instance, kind)
     const listing: Listing = {
@@ -262,7 +271,8 @@ export class SqlStorage implements Storage {
           continue
         }
         const encoded = encodeRow(this.#instance, kind, row)
-        // A job's own transaction may be inserting its receipt under this id, and only one of the two may commit.
+        // A job's own transaction may be inserting its receipt under this id, and only one of the two may commit. So
+        // the row is inserted, which fails on a duplicate, unless it replaces a receipt that this request has counted.
         if (kind === "settledJob" && !journalIds.has(encoded.id)) inserted.push(encoded)
         else replaced.push(encoded)
       }

@@ -9,7 +9,7 @@ import { type IdRange, rangeOf, stemOfInstance } from "./rowFormat.ts"
 
 const namesPerStep = 50
 const rowsPerStep = 2000
-/** Deleting is slower than a request, and nobody waits for it. */
+/** The time limit for one of the sweep's statements. It is long, since deleting is slow and nobody waits for it. */
 const patienceMillis = 10_000
 const pauseBetweenStepsMillis = 20
 const longestPauseBetweenSweepsMillis = 60_000
@@ -79,6 +79,7 @@ const sweepStep = Effect.fnUntraced(function* (run: Run): Effect.fn.Return<boole
     yield* run(deleteName, { instance })
     deletedNames++
   }
+  // After a full list, more names may have expired. But if none was deleted, the next step would get the same list.
   return expired.length === namesPerStep && deletedNames > 0
 })
 

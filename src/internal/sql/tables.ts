@@ -1,11 +1,16 @@
-/** The statements that create the store's tables. What a released migration creates never changes: add another. */
+/**
+ * The statements that create the store's tables. What a released migration creates never changes: add another
+ * migration.
+ */
 import type { Dialect } from "./query.ts"
 
 /**
  * PostgreSQL keeps a plan that it made for a small table until the next ANALYZE, and a batch can add a million rows
- * before that. Only a function can carry planner settings of its own, so the rows are reached through these.
+ * before that. Only a function can carry planner settings of its own, so the rows are reached through these functions,
+ * whose settings make the planner use an index.
  *
- * They replace any of the same name: `_remove` does not depend on a table, so it outlives `DROP TABLE ... CASCADE`.
+ * The statements say `OR REPLACE` because a function may exist already. `_remove` does not depend on a table, so it
+ * even outlives `DROP TABLE ... CASCADE`.
  */
 export const postgresFunctions = (prefix: string, schema: string): Array<string> => {
   const settings = `LANGUAGE plpgsql SET enable_seqscan = off SET enable_bitmapscan = off
@@ -58,13 +63,13 @@ const sqliteTables = (prefix: string): Array<string> => [
 ]
 
 export interface Migration {
-  /** It is stored in the table `_migrations`. */
+  /** The migrator stores this name in the table `_migrations`. */
   readonly name: string
-  /** `schema` is PostgreSQL's, quoted. */
+  /** `schema` is the quoted name of the PostgreSQL schema that has the tables. SQLite ignores it. */
   readonly statements: (dialect: Dialect, prefix: string, schema: string) => Array<string>
 }
 
-/** The schema's version is the number of these that have run. */
+/** The version of the tables is the number of these migrations that have run. */
 export const migrations: ReadonlyArray<Migration> = [
   {
     name: "first",

@@ -2,7 +2,9 @@
 import { pgNow, present, type Query } from "./query.ts"
 import type { IdRange, RowToWrite } from "./rowFormat.ts"
 
-/** A wait for a lock ends before the client would take it for silence. */
+/**
+ * How long a statement waits for a lock. It is less than `overdueMillis`, so that the wait is not taken for silence.
+ */
 export const lockWaitMillis = 1500
 
 /** Under READ COMMITTED, a statement that follows `lockName` sees all that earlier holders of the lock committed. */
@@ -39,7 +41,8 @@ export const claimName: Query<FixedColumns & { instance: string }, true> = {
 
 /**
  * `claimName`, the first write and a batch's fence in one statement. It writes nothing and yields no row if the name is
- * taken. It waits up to `waitMillis` for a caller's transaction that is creating the same name.
+ * taken. It waits up to `waitMillis` for a caller's transaction that is creating the same name. `set_config(...) <> ''`
+ * is always true, and is there only to set that limit.
  */
 export const createAll: Query<
   Omit<NameUpdate, "revision"> &
@@ -96,7 +99,8 @@ export type RowWrites = {
 
 /**
  * PostgreSQL's whole write, with its notifications. It writes nothing and yields no row if the name's revision has
- * moved on, or if the name was not locked and has expired since it was read.
+ * moved on, or if the name was not locked and has expired since it was read. `won` has a row only if the name's row was
+ * updated, and every other part depends on that row.
  */
 export const writeAll: Query<
   NameUpdate & RowWrites & { isLocked: boolean; channel: string; hints: ReadonlyArray<string> },
@@ -122,7 +126,10 @@ export const writeAll: Query<
   mayCommit: true
 }
 
-/** SQLite has no statement that writes to several tables, so it takes this and the next three in a transaction. */
+/**
+ * SQLite has no statement that writes to several tables. So in place of `writeAll` it runs `updateName`, `deleteRows`,
+ * `replaceRows` and `insertRows` in a transaction.
+ */
 export const updateName: Query<NameUpdate, true> = {
   sqlite: (prefix) => `UPDATE ${prefix}_names
     SET revision = revision + 1, state = :state, expires_at = :expiresAt, look_at = :lookAt
