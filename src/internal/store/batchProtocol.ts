@@ -14,7 +14,7 @@ export const addLimit = 2000
 export const textLimit = 16_384
 /** A page of jobs ends at this many jobs, or soon after this many bytes. */
 export const pageLimit = { jobs: 500, bytes: 262_144 } as const
-/** How long a topic's consumers leave a due batch alone, after one whose definition does not match it has tried. */
+/** How long a topic's consumers leave a due batch alone, after a consumer with another definition has tried it. */
 export const mismatchPauseMillis = 1000
 /** How many names `Server.due` yields at once. */
 export const dueLimit = 64
@@ -23,9 +23,9 @@ export const stepBackoffMillis = { first: 200, longest: 60_000 } as const
 /** Stands for never, in milliseconds since 1970: about the year 4800. Unlike `Infinity`, it is a valid Redis expiry. */
 export const never = 9e13
 /**
- * Open jobs are sorted by a stored number, `order`, which also tells a job's age. It is the batch's age in milliseconds
- * when the job is added, times this, or the previous `order` plus 1 if that is more. So this many jobs can be added in
- * one millisecond before their ages are off.
+ * Open jobs are sorted by a stored number, `order`, which also tells a job's age. A new job's `order` is the batch's
+ * age in milliseconds times `ordersPerMilli`, or the previous `order` plus 1 if that is more. So `ordersPerMilli` jobs
+ * can be added in one millisecond before their ages are off.
  */
 export const ordersPerMilli = 1024
 
@@ -127,9 +127,9 @@ export interface BatchOperations {
   seal(): null
   /** Starts an attempt under the lease, if the job is open and `matchesDefinition` holds. */
   start(id: string, key: string, process: string, definition?: Definition): JobState | "mismatch"
-  /** Yields the job's state before this. The attempt counts although its lease may have expired. */
+  /** Ends the attempt `id`, and yields the state that the job had before. It counts even if its lease has expired. */
   finish(id: string, key: string, end: AttemptEnd, failure?: JobFailure, value?: string): JobState
-  /** Settles an open job as failed, and yields its state before this. */
+  /** Settles an open job as failed, and yields the state that the job had before. */
   failJob(key: string, failure: JobFailure): JobState
   jobStates(keys: ReadonlyArray<string>): ReadonlyArray<JobState>
   /**
@@ -137,7 +137,7 @@ export interface BatchOperations {
    * meanwhile is not missed. A job may come twice, and a page may be empty.
    */
   jobs(from: string): JobPage
-  /** What the `join` that created the batch was given. */
+  /** The `data` of the `join` that created the batch, or `null` if that `join` had none. */
   data(): string | null
   progress(): Progress
   details(): Details
@@ -154,15 +154,17 @@ export interface BatchOperations {
   /** Records this batch's retry, unless one is recorded already. Yields the recorded one. */
   recordRetry(retry: Retry): Retry
   /**
-   * Adds jobs to a retry, and settles those that have succeeded. A job that is settled here stays as it is. Yields
-   * `false`, and does nothing, if the copy is over.
+   * Adds jobs to a retry, and settles those that have succeeded. A job that is already settled in the retry stays as it
+   * is. Yields `false`, and does nothing, if the copy is over.
    */
   copyJobs(jobs: ReadonlyArray<CopiedJob>): boolean
   /** Ends the copy, so the retry can end. A `cancel` or a `"failFast"` failure during the copy takes effect here. */
   endCopy(): null
 }
 
-/** Defined batches are indexed apart from plain ones, so that version 1.1.0 never finds a due batch that it cannot read. */
+/**
+ * Defined batches are indexed apart from plain ones, so that version 1.1.0 never finds a due batch that it cannot read.
+ */
 export interface Topic {
   readonly name: string
   readonly isDefined: boolean
@@ -174,7 +176,7 @@ export const topicOf = (batch: BatchMeta | undefined): Topic | undefined =>
 /** The batches of a topic whose finishing step may be due. */
 export interface Due {
   readonly names: ReadonlyArray<string>
-  /** The time until another may be due. Only a store inside the process says, since nobody polls that. */
+  /** The time until another batch may be due. Only a store inside the process gives it, since nobody polls there. */
   readonly waitMillis?: number
 }
 

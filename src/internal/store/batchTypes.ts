@@ -7,8 +7,9 @@ export interface Progress {
   readonly total: number
   readonly succeeded: number
   readonly failed: number
-  /** The open jobs with an attempt under way, and those without. */
+  /** The open jobs with an attempt under way. */
   readonly running: number
+  /** The open jobs with no attempt under way. */
   readonly queued: number
   readonly sealed: boolean
 }

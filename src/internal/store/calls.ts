@@ -40,6 +40,7 @@ interface Size {
 
 const negligible: Size = { addedKeys: 0, length: 0 }
 
+/** An upper bound, since the failure's message is not written until the request is encoded. */
 const lengthOfFailure = (failure: JobFailure | undefined): number =>
   failure === undefined ? 0 : messageLimit + (failure.typed?.length ?? 0)
 

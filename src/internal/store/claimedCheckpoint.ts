@@ -1,9 +1,9 @@
 /**
  * A checkpoint that was claimed from a token. It fails if its work was forked and never started.
  *
- * A fiber that is interrupted before its first step runs nothing, so the checkpoint never hears of it. That the
- * claiming fiber has ended is no sign by itself, since it may have left the work in a queue. So a `Supervisor` watches
- * the first fiber that the claimer forks after the claim, or after calling `use`.
+ * A fiber that is interrupted before its first step runs nothing, so the checkpoint never hears of that fiber. The end
+ * of the claimer, which is the fiber that claimed, proves nothing either: it may have left the work in a queue. So a
+ * `Supervisor` watches the first fiber that the claimer forks after the claim, or after calling `use`.
  */
 import * as Context from "effect/Context"
 import * as Exit from "effect/Exit"
@@ -27,7 +27,7 @@ interface Watch {
   hasForkRun: boolean
 }
 
-/** A watch is in the first map until its claimer forks, and then in the second. */
+/** A watch is in `watchByClaimer` until its claimer forks, and then in `watchByFork`. */
 const watchByClaimer = new WeakMap<AnyFiber, Watch>()
 const watchByFork = new WeakMap<AnyFiber, Watch>()
 
@@ -43,9 +43,10 @@ const onForkInterrupted = (watch: Watch): void => {
   const failIfStillUnused = (): void => {
     if (checkpoint.isUnused && checkpoint.latestWatch === watch) void checkpoint.settle(defect(neverStarted), context)
   }
+  // `"starting"`: `use` was called just before this fork, and the effect that `use` returned has not begun.
   const wasSurelyTheWork = checkpoint.status === "starting" && !hasForkRun
   if (wasSurelyTheWork) failIfStillUnused()
-  // A claimer that lives may still mean to use the checkpoint.
+  // The claimer may still mean to use the checkpoint, so the decision waits until the claimer has ended.
   else claimer.addObserver(failIfStillUnused)
 }
 

@@ -18,8 +18,8 @@ import type { StoreCheckpoints } from "./storeCheckpoints.ts"
 import { roles } from "./target.ts"
 
 /**
- * A claim does not join, so it knows neither the kind nor the policy. The store applies the real rules. These only
- * give messages their title, as in `Checkpoint of "deploy"`, and let the work know which checkpoint encloses it.
+ * A claim does not join, so it knows neither the kind nor the policy. The store applies the real rules. `unknownRules`
+ * only give messages their title, as in `Checkpoint of "deploy"`, and let the work know which checkpoint encloses it.
  */
 const unknownRules = { ...counterRules("Checkpoint of"), changes: {}, nests: true }
 
@@ -68,6 +68,7 @@ export const makeToken = (
     }
     const { checkpoints, session } = checkpoint.handle.backend
     const within = checkOptions(options)?.claimWithin
+    // To the store, 0 means that there is no time limit for the claim.
     const claimMillis = within === undefined ? 0 : checkMillis("Distributed.token: claimWithin", within)
     return Effect.map(checkpoints.handOff(checkpoint, claimMillis), (id) => {
       handOff(checkpoint)

@@ -14,13 +14,15 @@ import type { OnHint, Server } from "./protocol.ts"
 export const defaultRetentionMillis: number = 24 * 60 * 60 * 1000
 const defaultLeaseMillis = 15_000
 const defaultOutageMillis = 30_000
+/** The bounds on every duration that `checkMillis` checks. `longestMillis` is about 30 years. */
 const shortestMillis = 100
 const longestMillis = 1e12
 const longestPollMillis = 1000
+/** The least that `Client.memoryMillis` can be on a server. */
 const shortestMemoryMillis = 600_000
 /** How long `promptly` waits. */
 export const promptMillis = 1000
-/** A watcher asks for hints for this many poll intervals, so that one late poll does not let them lapse. */
+/** A watcher asks for hints for this many poll intervals, so that one late poll does not stop the hints. */
 export const watchedPolls = 3
 
 /** The options that every layer with a server takes. `Distributed.RedisOptions` explains them. */
@@ -56,15 +58,15 @@ export const durationsOf = (layer: string, options: Options | undefined): Durati
 /** A store keeps real time, whatever `Clock` the program has. */
 export const onSystemClock = Effect.provideService(Clock.Clock, systemClock)
 
-/** Awaits the store's answer for a second, and then yields `otherwise`. The request itself goes on. */
+/** Awaits the store's answer for up to `promptMillis`, and then yields `otherwise`. The request itself goes on. */
 export const promptly = <A, E>(answer: Effect.Effect<A, E>, otherwise: A): Effect.Effect<A, E> =>
   onSystemClock(Effect.timeoutOrElse(answer, { duration: promptMillis, orElse: () => Effect.succeed(otherwise) }))
 
-/** A session or the consumer of a topic, as its client sees it. */
+/** What gets a client's hints and ticks: a session, the consumer of a topic, or the watcher of a batch. */
 export interface Active {
-  /** The hints about this instance are for it. */
+  /** The client passes on only the hints about this instance. A consumer has its `topicHint` here. */
   readonly instance: string
-  /** The hints about a change that this id made are not. */
+  /** The client passes on no hint about a change that the session with this id has made itself. */
   readonly id: string
   /** Whether it has a request to send, or one under way. */
   readonly isBusy: boolean
@@ -88,7 +90,7 @@ export class Client {
   readonly processName: string
   readonly leaseMillis: number
   readonly retentionMillis: number
-  /** How often a session that waits or holds something asks, whatever the hints say. */
+  /** How often a session that waits or holds something polls, whatever the hints say. */
   readonly pollMillis: number
   /** How long the store must remember a request, so that it can tell a second copy from a new request. */
   readonly memoryMillis: number
@@ -105,11 +107,12 @@ export class Client {
     this.processName = cut(processName, labelLimit)
     this.leaseMillis = this.isInProcess ? 0 : leaseMillis
     this.retentionMillis = retentionMillis
+    // A poll renews the lease and delays the state's expiry, so several polls must fit into each of those times.
     this.pollMillis = Math.ceil(Math.min(longestPollMillis, this.leaseMillis / 4, retentionMillis / 4))
     this.memoryMillis = this.isInProcess ? 0 : Math.max(shortestMemoryMillis, 2 * outageMillis)
   }
 
-  /** A copy, since a hint or a tick can change who is active. */
+  /** Returns a new array, since a hint or a tick can change who is active while the caller loops. */
   allActive(): Array<Active> {
     return Array.from(this.#activeByInstance.values()).flatMap((active) => Array.from(active))
   }

@@ -1,8 +1,8 @@
 /**
  * Gets one message to the store and its reply back, through a short outage.
  *
- * At most one copy is live. Another is sent after a failure, with backoff, or in place of one that was really sent and
- * has met silence. The timers are real ones: leases run on the store's clock, not on a `TestClock`.
+ * At most one copy is live. Another copy is sent after a failure, with backoff. One is also sent in place of a copy
+ * that has left the process and has met silence. The timers are real, since leases do not follow a `TestClock`.
  */
 import * as Cause from "effect/Cause"
 import type * as Effect from "effect/Effect"
@@ -49,7 +49,7 @@ export class Delivery<Reply> implements Watched {
   #backoff: ReturnType<typeof setTimeout> | undefined
   #copies = 0
   #silentCopies = 0
-  /** When the first copy that may have been applied began. By the wall clock, which runs while the machine sleeps. */
+  /** The `madeAt` of the first copy that may have been applied. That wall-clock time counts a machine's sleep too. */
   #mayBeAppliedSince: number | undefined
   #latestFailure: Undelivered | undefined
 
@@ -64,7 +64,7 @@ export class Delivery<Reply> implements Watched {
     this.#sendCopy()
   }
 
-  /** Ends the delivery, and calls nothing of the message. */
+  /** Ends the delivery, and calls neither `onReply` nor `onNoReply`. */
   stop(): void {
     this.#link.unwatch(this)
     clearTimeout(this.#backoff)
@@ -85,11 +85,12 @@ export class Delivery<Reply> implements Watched {
 
     const isOutOfTime = this.#millisLeft() === 0
     const silentMillis = this.#copy.silentMillisAt(tick)
+    // A copy that still waits in this process cannot have met silence, so only `outageLimit` applies to that copy.
     if (silentMillis === undefined) {
       if (isOutOfTime) this.#giveUp()
       return
     }
-    // Each copy gets twice as long, so that a store which is slower than `silenceMillis` gets to answer one.
+    // Each silence doubles the wait, so that a store which is slower than `silenceMillis` gets to answer a later copy.
     const patienceMillis = isOutOfTime ? shortestWaitMillis : this.#link.silenceMillis * 2 ** this.#silentCopies
     if (silentMillis < patienceMillis) return
     this.#silentCopies++
@@ -111,7 +112,7 @@ export class Delivery<Reply> implements Watched {
   }
 
   #sendAnotherCopy(): void {
-    // However short the limit is, a second copy is sent, which gets a new connection if the first one's was bad.
+    // However short `outageLimit` is, a second copy is sent, since that copy may get a better connection.
     const isOutOfTime = this.#millisLeft() === 0 && this.#copies > 1
     // A store that has forgotten the message would apply it again.
     const mayBeForgotten = Date.now() > (this.#mayBeAppliedSince ?? Infinity) + this.#message.rememberedMillis
@@ -148,7 +149,7 @@ export class Delivery<Reply> implements Watched {
     if (!mayBeTemporary || !this.#message.retriesFailures) return this.#giveUp()
 
     const longest = Math.min(longestBackoffMillis, firstBackoffMillis * 2 ** this.#copies)
-    // Between half and all of that, so that processes which failed together do not retry together.
+    // Between half and all of `longest`, so that processes which failed together do not retry together.
     const jittered = longest * (0.5 + Math.random() / 2)
     this.#backoff = setTimeout(() => this.#sendAnotherCopy(), Math.min(jittered, this.#millisLeft()))
   }

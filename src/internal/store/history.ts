@@ -1,12 +1,15 @@
-/** What a process has seen of one instance, through any of its sessions. A history outlives the sessions. See `lossCheck.ts`. */
+/**
+ * What a process has seen of one instance, through any of its sessions. A history outlives the sessions. See
+ * `lossCheck.ts`.
+ */
 
-/** How many instances a client remembers. Beyond that the client forgets the one whose latest session is oldest. */
+/** How many instances a client remembers. Beyond that, it forgets the history that was asked for longest ago. */
 const historyLimit = 10_000
 
 export class History {
   /** The highest `version` of any reply. */
   version = 0
-  /** The `version` of the reply to the latest write that a session of the process stays to check. */
+  /** The `version` of the process's latest write whose session stays active to check that the store keeps it. */
   writtenVersion = 0
   /** Whether any reply has shown the instance ended. */
   hasSeenEnd = false

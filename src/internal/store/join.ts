@@ -86,7 +86,7 @@ export const join = Effect.fnUntraced(function* <A>(
   const creates = checkChoice("create", options?.create, true, false)
   const lookUpRole = batch === undefined ? roles.primitiveLookUp : roles.batchLookUp
   const target: Target = { name, title: config.title, instance: anyInstance, role: lookUpRole }
-  // Of those who would create the name together the first does, and the others are checked against that like any joiner.
+  // Callers that create the name at the same time share the first caller's `join`. The others then count as joiners.
   const lookUp = lookUpSession(client, creates ? "create or join" : "join", target)
   const withTally = (meta: Meta): Found => ({ meta, tally: lookUp.tally })
   const proposed = newMeta(joining)

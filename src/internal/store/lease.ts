@@ -12,7 +12,10 @@ const leasing = new Set<Name>(["issue", "claim", "reclaim", "arrive", "activate"
 
 /** What can be under a lease: a checkpoint, an arrival, a round, an attempt or a finishing step. */
 export interface Leased {
-  /** The lease is gone. `isLayerClosing`: the session gave it up on purpose, and the store still accepts this item's outcome. */
+  /**
+   * The lease is gone. If `isLayerClosing`, the session gave the lease up on purpose, and the store still accepts this
+   * item's outcome.
+   */
   onLeaseLost?(error: StoreError, isLayerClosing: boolean): void
 }
 

@@ -11,7 +11,7 @@ import type * as Fiber from "effect/Fiber"
 const shortestSilenceMillis = 2000
 /** Each tick multiplies `#slowestMillis` by this, so that one slow answer is forgotten within some seconds. */
 const slownessDecay = 0.95
-/** A tick that is later than this shows that the process itself was stalled. */
+/** A tick that comes late by more than this shows that the process itself was stalled. */
 const stallMillis = 100
 
 /** What has happened since the previous tick. Times are from `performance.now`. */
@@ -55,7 +55,7 @@ export class Link {
 
   /** How long the first copy of a request may go unanswered. A store that has lately been slow gets longer. */
   get silenceMillis(): number {
-    // At most a quarter of the limit, so that there is time for further copies.
+    // Slowness raises the wait to at most a quarter of `outageMillis`, so that there is time for further copies.
     return Math.max(shortestSilenceMillis, Math.min(2 * this.#slowestMillis, this.outageMillis / 4))
   }
 
@@ -73,10 +73,10 @@ export class Link {
     this.#deliveries.delete(delivery)
   }
 
-  /** `quietMillis` is how long the command had waited with nothing ahead of it. */
-  recordAnswer(sentAt: number, quietMillis: number): void {
+  /** `silentMillis` is how long the command had waited with nothing ahead of it. */
+  recordAnswer(sentAt: number, silentMillis: number): void {
     this.#answeredCommandSentAt = Math.min(this.#answeredCommandSentAt, sentAt)
-    this.#slowestMillis = Math.max(this.#slowestMillis, quietMillis)
+    this.#slowestMillis = Math.max(this.#slowestMillis, silentMillis)
   }
 
   recordReply({ startedAt }: Watched): void {

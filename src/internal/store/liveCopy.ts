@@ -10,7 +10,7 @@ interface Command {
   /** By `performance.now`. */
   readonly sentAt: number
   /** Silence counts from here. It starts at `sentAt`, and moves on while the queue moves or this process is stalled. */
-  quietSince: number
+  silentSince: number
 }
 
 export class LiveCopy implements Copy {
@@ -43,7 +43,7 @@ export class LiveCopy implements Copy {
     // A server sends a copy's next command only once the previous one is answered.
     this.onAnswered()
     const now = performance.now()
-    this.#command = { sentAt: now, quietSince: now }
+    this.#command = { sentAt: now, silentSince: now }
     if (command?.mayApply !== false) this.mayApply = true
   }
 
@@ -53,18 +53,18 @@ export class LiveCopy implements Copy {
 
   onAnswered(): void {
     if (this.#command === undefined) return
-    this.#link.recordAnswer(this.#command.sentAt, performance.now() - this.#command.quietSince)
+    this.#link.recordAnswer(this.#command.sentAt, performance.now() - this.#command.silentSince)
     this.#command = undefined
   }
 
-  /** Updates `quietSince`, and returns how long the copy has been silent, or `undefined` if it has no command out. */
+  /** Updates `silentSince`, and returns how long the copy has been silent, or `undefined` if it has no command out. */
   silentMillisAt({ answeredCommandSentAt, now, stalledMillis }: Tick): number | undefined {
     const command = this.#command
     if (command === undefined) return undefined
     // A command that was sent no later than this one has just been answered, so this one may only be queued behind it.
     const isQueueMoving = answeredCommandSentAt <= command.sentAt
-    command.quietSince = isQueueMoving ? now : Math.min(now, command.quietSince + stalledMillis)
-    return now - command.quietSince
+    command.silentSince = isQueueMoving ? now : Math.min(now, command.silentSince + stalledMillis)
+    return now - command.silentSince
   }
 
   /** Nobody awaits the interruption, since a driver can take seconds to cancel a statement on a silent connection. */

@@ -4,7 +4,8 @@
  * Every request tells the store what has been `Seen`, and the store answers `"lost"` if it lacks any of that:
  * - The highest version that any session of the process has seen. Other processes' writes can bring a store's version
  *   back up to that, so this check alone can miss a loss.
- * - The session's own latest write. Only that session can present the write, so the session goes on polling for a while.
+ * - The session's own latest write. Only that session can present the write, so the session goes on polling for a
+ *   while.
  */
 import * as Effect from "effect/Effect"
 import { cancelled, notHalted } from "../rules/tally.ts"
@@ -14,7 +15,7 @@ import { nothingSeen, type Results, type Seen, type StoreTally } from "./protoco
 import { endedWithoutChanges } from "./storeErrors.ts"
 import { anyInstance, type Target } from "./target.ts"
 
-/** The store remembers a request for `memoryMillis`. A session relies on this share, to allow for drifting clocks. */
+/** The store remembers a request for `memoryMillis`. A session relies on only this part, as clocks can drift. */
 const reliedShare = 0.9
 
 /** A request that got its reply. */
@@ -76,8 +77,8 @@ export class LossCheck {
     const history = this.#history
     history.version = Math.max(history.version, reply.version)
     if (answered.hasWritten) this.#recordWrite(reply, answered)
-    // A failover loses a store's latest changes. This session's write has just been found in a store that has taken a
-    // later write of this process, so it cannot be lost without the later one. That write's session checks for both.
+    // The store still had this session's write after it had taken a later write of this process. A failover loses only
+    // the latest changes, so it cannot lose this write and keep the later write. The later write's session checks both.
     else if (this.#isCheckingAfterLaterWrite) this.#isDone = true
 
     if (reply.hasLostWrites && !history.hasSeenEnd) this.#reportFinalLoss()
@@ -107,6 +108,7 @@ export class LossCheck {
     this.#write = { ...this.#write, sentAt: -Infinity }
   }
 
+  /** Whether `#write` is still worth checking. The store remembers it for `memoryMillis`, so half leaves a margin. */
   #isRecent(now: number): boolean {
     return now - this.#write.sentAt < this.#client.memoryMillis / 2
   }
@@ -116,7 +118,7 @@ export class LossCheck {
     return !this.#isDone && this.#isRecent(now)
   }
 
-  /** The time between two checks. It is half the write's age, since an old write is seldom lost. */
+  /** The time between two checks. It grows as half the write's age, since an old write is seldom lost. */
   intervalMillis(now: number): number {
     if (!this.#isRecent(now)) return Infinity
     return Math.max(this.#client.pollMillis, (now - this.#write.sentAt) / 2)

@@ -14,7 +14,10 @@ export const deliveryOf = (
   request: Request,
   { onNoReply, onReply }: Pick<Message<Reply>, "onReply" | "onNoReply">
 ): Delivery<Reply> => {
-  /** A request is `"Stale"` if this machine's idea of the store's clock is wrong, so the next copy has a better one. */
+  /**
+   * Updates `link.clockOffset` from the reply. A wrong offset can make a request `"Stale"`, so that refusal becomes a
+   * failure, and the delivery sends another copy with the corrected offset.
+   */
   const readClock = (reply: Reply): Effect.Effect<Reply, Undelivered> => {
     if (!("refusal" in reply)) {
       link.clockOffset = reply.now - Date.now()
@@ -27,7 +30,7 @@ export const deliveryOf = (
   return new Delivery(link, {
     send: (copy) => Effect.flatMap(server.send(request, copy), readClock),
     retriesFailures: true,
-    // Half, to allow for drifting clocks and for the time that a copy is on its way.
+    // Only half of `memoryMillis`, to allow for drifting clocks and for the time that a copy is on its way.
     rememberedMillis: request.memoryMillis / 2,
     onReply,
     onNoReply

@@ -16,7 +16,7 @@ import { anyInstance, roles } from "./target.ts"
 /** How many names `inspectAll` inspects at once. */
 const concurrency = 16
 
-/** Submit to it at once: see `lookUpSession`. */
+/** The session that operators who ask the same `question` share. Submit to it at once: see `lookUpSession`. */
 export const operatorSession = (
   client: Client,
   question: "inspect" | "remove",
@@ -46,7 +46,8 @@ export const submitOverview = (session: Session): Effect.Effect<Overview, StoreE
 /** Every name, each once. */
 const allNames = (client: Client): Stream.Stream<string, StoreError> =>
   Stream.suspend(() => {
-    // Inside a caller's transaction that holds the store's only connection, this fails at once and does not hang.
+    // Inside a caller's transaction that holds the store's only connection, a request would hang. `divert` is asked
+    // about a stand-in `read`, so that the listing fails at once in that case.
     const target = { name: "", title: "Distributed.list", instance: anyInstance, expects: "either" } as const
     const diversion = client.server.divert?.(target, ["read"])
     if (diversion !== undefined) return Stream.fromEffectDrain(diversion.answer)
@@ -61,7 +62,7 @@ const allNames = (client: Client): Stream.Stream<string, StoreError> =>
     return Stream.paginate("", readPage)
   })
 
-/** A name that is gone by now is left out. So is one that cannot be read, with a warning. */
+/** A name that is gone by now is left out. So is a name that cannot be read, with a warning. */
 const leaveOut = (error: StoreError): Effect.Effect<Array<never>, StoreError> => {
   if (isMissing(error)) return Effect.succeed([])
   const isUnreadable = error.reason._tag === "UnsupportedFormat" || error.reason._tag === "Corrupt"

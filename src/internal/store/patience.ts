@@ -1,4 +1,4 @@
-/** Bounds on waits for the store that cannot be interrupted, so that an interruption does not last as long as an outage. */
+/** Time limits for uninterruptible waits on the store, so that an interrupted fiber does not wait out an outage. */
 import * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
@@ -6,7 +6,7 @@ import { type Client, onSystemClock, promptMillis } from "./client.ts"
 import type { Session } from "./session.ts"
 import { storeError } from "./storeErrors.ts"
 
-/** For each client, when the latest wait began that the store did not answer in time. */
+/** For each client, the start time of the latest `awaitBriefly` that got no answer in time. */
 const vainWaits = new WeakMap<Client, number>()
 
 /** Whether the store still owes a reply that was already waited for in vain. */
@@ -40,9 +40,9 @@ export const tellBriefly = (client: Client, answer: Effect.Effect<unknown, Store
   awaitBriefly(client, Effect.ignore(answer), () => Effect.void)
 
 /**
- * Awaits the answer to a call that has been submitted. An interruptible caller is interrupted as usual. Any other waits
- * only briefly once it has been interrupted, and then fails with `OutcomeUnknown`. Before that, `undo` gets the
- * interruption, and must see to whatever the store still grants.
+ * Awaits the answer to a call that has been submitted. An interruptible caller is interrupted as usual. An
+ * uninterruptible caller waits only briefly once it has been interrupted, and then fails with `OutcomeUnknown`. Just
+ * before that failure, `undo` gets the interruption, and must give back whatever the store grants later.
  */
 export const awaitUnlessInterrupted = <A>(
   { client, target }: Session,
@@ -60,7 +60,7 @@ export const awaitUnlessInterrupted = <A>(
   })
 }
 
-/** Has `use` run with an answer that its caller has ceased to await, if that ever comes. */
+/** For an answer that its caller has ceased to await: runs `use` in the background if that answer ever comes. */
 export const whenAnswered = <A>(
   { link }: Client,
   answer: Effect.Effect<A, StoreError>,

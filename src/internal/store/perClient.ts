@@ -1,6 +1,6 @@
 import type { Client } from "./client.ts"
 
-/** A map for each client, which goes when the client does. Callers of one store find a shared session in it. */
+/** A map for each client, garbage-collected with the client. Callers of one store find what they share in it. */
 export class PerClient<A> {
   readonly #maps = new WeakMap<Client, Map<string, A>>()
 

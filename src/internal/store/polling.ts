@@ -24,7 +24,10 @@ export class Polling {
     this.#askedAt = now
   }
 
-  /** For a session that has no lease to renew in time. The slower the store is, the less often it then polls. */
+  /**
+   * Counts the interval from the reply and not from the request, so that a slow store is polled less often. Only a
+   * session that has no lease to renew in time may do so.
+   */
   countFromReply(now: number): void {
     this.#askedAt = now
   }

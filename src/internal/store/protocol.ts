@@ -30,7 +30,7 @@ export interface StoreTally extends Tally {
   endings: number
   /** How often a running holder was superseded: by a later claim, or by its job being settled. */
   takeovers: number
-  /** How often version 1.0.0 replaced a claim. That leaves no takeover record, so each holder must ask with `holds`. */
+  /** How often version 1.0.0 replaced a claim. It leaves no takeover record, so each holder must ask with `holds`. */
   untoldTakeovers: number
 }
 
@@ -49,12 +49,19 @@ export interface Operations extends BatchOperations {
   instance(): Meta
   /** Only fetches the tally, which every reply has. For `watchMillis` from now, every change then sends a hint. */
   read(watchMillis?: number): null
-  /** With `since`, the report also has the failures above that number that another handle has reported. */
+  /**
+   * Failures are numbered. With `since`, those above that number are listed even if another handle has cleared them.
+   */
   report(since?: number): StoreReport
   pending(): ReadonlyArray<Pending>
-  /** The milliseconds since the last change. State of version 1.0.0 has only its expiry, less `retentionMillis`, to go by. */
+  /**
+   * The milliseconds since the last change. Version 1.0.0 does not store the time of that change, so for its state the
+   * time is taken to be the expiry less `retentionMillis`.
+   */
   idle(retentionMillis: number): number
-  /** `enclosing`, here and in `issue`, is the id of the checkpoint that the caller runs under. It counts if it is open. */
+  /**
+   * `enclosing`, here and in `issue`, is the id of the checkpoint that the caller runs under. It counts if it is open.
+   */
   change(name: ChangeName, amount: number, reason?: string, enclosing?: string): Verdict
   /** Counts down, unless this key has before. */
   once(key: string): boolean
@@ -68,18 +75,21 @@ export interface Operations extends BatchOperations {
   ): { readonly ending: number; readonly generation: number } | { readonly led: number } | "lost" | StoreReport
   /** Takes an arrival back. `false` if its ending has come. */
   withdraw(ending: number, lease: string, failure: Failure, member?: string): boolean
-  /** `"expired"`: the lease of the arrival has. `"forgotten"`: the store no longer knows this ending. */
+  /** How an ending went. `"expired"`: the arrival's lease has expired. `"forgotten"`: the store lacks this ending. */
   outcome(ending: number, lease?: string): "waiting" | "released" | "expired" | "forgotten" | "lost" | StoreReport
 
   /** Yields the epoch, or the refusal. */
   issue(id: string, process: string, label?: string, enclosing?: string): number | Verdict
   /** `false` if this is not the holder. `"late"`: the checkpoint settled, but no wait will report its failure. */
   settle(id: string, holder: string, failure?: Failure): boolean | "late"
-  /** Takes the checkpoint from under the lease. Unless `claimMillis` is 0, it fails if nobody claims it in that time. */
+  /**
+   * Takes the checkpoint from under the lease. Unless `claimMillis` is 0, it fails if nobody claims it in that time.
+   */
   handOff(id: string, holder: string, claimMillis: number): boolean
   claim(id: string, holder: string, process: string): Granted
-  /** `claim`, only if nobody else has. */
+  /** Does what `claim` does, but only if `holder` is still the checkpoint's holder. */
   reclaim(id: string, holder: string, process: string): Granted
+  /** Whether the checkpoint is open, and `holder` is its latest holder. */
   holds(id: string, holder: string): boolean
   /** The holders under the lease whose claims were taken over. */
   takenOver(): ReadonlyArray<string>
@@ -88,6 +98,7 @@ export interface Operations extends BatchOperations {
 
   /** Opens the next round, under the lease, unless one is open. */
   activate(): Granted
+  /** Closes the open round. `false` if none was open. */
   deactivate(): boolean
 }
 
@@ -97,6 +108,7 @@ export type ResultOf<N extends Name> = ReturnType<Operations[N]>
 
 /** Reads are safe to repeat. The store remembers a request with any other operation, so as to apply it only once. */
 export const isRead = ([name]: Operation): boolean => reads.has(name)
+/** `join` can create a name, but repeating it changes nothing, so it counts as a read. */
 const reads = new Set<Name>([
   "join",
   "meta",
@@ -118,7 +130,7 @@ const reads = new Set<Name>([
 
 /** What the store has acknowledged to a session. A store that lacks any of it has lost changes, as in a failover. */
 export interface Seen {
-  /** The `version` of the latest reply. */
+  /** The highest `version` of any reply about the instance, to any session of the process. */
   readonly version: number
   /** The `sequence` of the session's latest request that wrote. */
   readonly sequence: number
@@ -153,7 +165,7 @@ export interface Request {
   readonly operations: ReadonlyArray<Operation>
 }
 
-/** What a store asks itself, to act on the deadlines that have passed. */
+/** A request that a store sends to itself, so that it acts on the name's deadlines that have passed. */
 export const lookRequest = (name: string): Request => ({
   name,
   expects: "either",
@@ -183,14 +195,19 @@ export interface Results {
   readonly behind: boolean
   /** One for each operation. `"lost"`: the store lacks a change that the session has seen, and has applied nothing. */
   readonly results: ReadonlyArray<unknown> | "lost"
-  /** The store lacks a change that the session has seen, but the outcome was final. It stands, and the request was served. */
+  /**
+   * The store lacks a change that the session has seen, but the outcome was final. It stands, and the request was
+   * served.
+   */
   readonly hasLostWrites?: true
 }
 
 /** The store has applied nothing. `"Stale"`: by the store's clock, the request was sent too long ago. */
 export interface Refusal {
   readonly refusal: "Missing" | "Corrupt" | "UnsupportedFormat" | "LeaseLost" | "Stale" | "Mismatch"
-  /** For `"Stale"` the store's time, for `"Mismatch"` its kind, for `"UnsupportedFormat"` its format, or else a message. */
+  /**
+   * For `"Stale"` the store's time, for `"Mismatch"` its kind, for `"UnsupportedFormat"` its format, or else a message.
+   */
   readonly detail?: string | undefined
 }
 
@@ -230,15 +247,16 @@ export interface InProcess {
 /**
  * One sending of a request or a question. Through it, the server tells the client when there is a command to time.
  *
- * The client interrupts a copy when it replaces it, reaches `outageLimit` or closes, and does not await that. An
- * interrupted copy must start no further command, and must at once give up its place in any queue.
+ * The client interrupts a copy to replace it, at `outageLimit`, or when closing, and does not await the interruption.
+ * An interrupted copy must start no further command, and must at once give up its place in any queue.
  */
 export interface Copy {
   /** When the copy was made, by the store's clock. */
   readonly sentAt: number
   /**
    * To be called just before each command is handed to a connection. Only then can silence make the client replace the
-   * copy. Unless a command `mayApply` the request, as one does by default, a copy that is given up has changed nothing.
+   * copy. `mayApply` says whether the command can apply the request, and is `true` by default. A copy that is given up
+   * before any such command is known to have changed nothing.
    */
   readonly onSent: (command?: { readonly mayApply: boolean }) => void
   /** To be called if the copy waits in this process again, as for another connection. */
@@ -270,7 +288,7 @@ export interface Server {
   readonly inProcess?: InProcess
   /** Only in a store that shares a database with the user's own data. */
   readonly transactions?: Transactions
-  /** In such a store: what becomes of an operation instead, if the running fiber is in a transaction. */
+  /** Only in a store with `transactions`. Returns `undefined` if the session is to send the operation as usual. */
   readonly divert?: (
     target: Pick<Request, "name" | "instance" | "expects"> & { readonly title: string },
     operation: Operation

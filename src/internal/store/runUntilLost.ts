@@ -24,7 +24,7 @@ export class Loss<Reason> {
   }
 }
 
-/** The reason takes the place of the work's value, errors and interruption. Only its defects are kept. */
+/** The reason takes the place of the work's value, errors and interruption. Only the work's defects are kept. */
 const failWithLoss = <Reason>(reason: Reason, exit: Exit.Exit<unknown, unknown>): Effect.Effect<never, Reason> => {
   const defects = exit._tag === "Failure" ? exit.cause.reasons.filter(Cause.isDieReason) : []
   return Effect.failCause(Cause.fromReasons([...Cause.fail(reason).reasons, ...defects]))

@@ -46,7 +46,7 @@ export class Session implements Active {
   tally: StoreTally = { ...makeTally(0), endings: 0, takeovers: 0, untoldTakeovers: 0 }
   /** Set for a round, whose requests must not reach the next one. */
   round: number = noRound
-  /** Set for a round that has closed. These operations are answered from here, and not sent. */
+  /** Set for a round that has closed. An operation that has a result here gets that result, and is not sent. */
   finalResults: { readonly [N in Name]?: ResultOf<N> } | undefined
   onActiveChanged: ((isActive: boolean) => void) | undefined
   readonly #queue = new CallQueue()
@@ -73,7 +73,7 @@ export class Session implements Active {
 
   /** Ties a session for `anyInstance` to the instance that a reply has named. Call it from a call's `receive`. */
   bindTo(instance: string): void {
-    // The client files its active sessions by instance.
+    // The client keeps its active sessions by instance, so this session must leave the old entry and join the new one.
     this.client.setActive(this, false)
     this.target = { ...this.target, instance }
     this.lossCheck.bindTo(this.target)
@@ -132,7 +132,7 @@ export class Session implements Active {
     this.#schedule()
   }
 
-  /** `submit`, each time the effect runs. */
+  /** Like `submit`, but queues nothing now. The operation is submitted each time that the effect runs. */
   ask<N extends Name, A = ResultOf<N>>(
     operation: Asking<N>,
     receive?: (result: ResultOf<N>) => A
@@ -169,6 +169,7 @@ export class Session implements Active {
 
   #pollIntervalMillis(now: number): number {
     if (this.#isInterested) return this.client.pollMillis
+    // Each poll of an open session delays the state's expiry, so several polls must fit into one retention.
     const keepAliveMillis = this.#isOpen ? this.client.retentionMillis / 4 : Infinity
     return Math.min(keepAliveMillis, this.lossCheck.intervalMillis(now))
   }
@@ -245,6 +246,7 @@ export class Session implements Active {
     else this.#polling.countFromReply(performance.now())
     if (reply.behind) this.#polling.want()
 
+    // Every result is taken in before any caller resumes, so that no caller sees a reply that is half applied.
     const values = calls.map((call, index) => call.receive(results[index]))
     this.#sending = { _tag: "Idle" }
     this.user?.onResults()

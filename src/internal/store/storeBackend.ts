@@ -108,7 +108,8 @@ export class StoreBackend<A> implements Backend<A, StoreError>, SessionUser {
     const previous = this.#previous
     this.#previous = { tally, waiters }
     this.checkpoints.checkClaims(previous.tally, tally)
-    // An observer answers `changed` with a read, whose reply comes here. So it must hear only of real changes.
+    // An observer answers `changed` with a read, whose reply comes here again. To avoid an endless loop, an observer
+    // must hear only of real changes.
     const isObserved = listener.blocked + listener.watchers > 0
     if (isObserved && previous.waiters === waiters && isSameTally(previous.tally, tally)) return
     listener.changed()

@@ -13,7 +13,7 @@ import { Loss, runUntilLost } from "./runUntilLost.ts"
 import type { Session } from "./session.ts"
 import { leaseLost } from "./storeErrors.ts"
 
-/** This process's hold on a checkpoint in the store. */
+/** What this process keeps about a checkpoint that it has issued or claimed. It is no `ShutdownBarrier`'s hold. */
 class Hold implements Leased {
   readonly id: string
   readonly holder: string
@@ -30,6 +30,7 @@ class Hold implements Leased {
   }
 
   onLeaseLost(error: StoreError, isLayerClosing: boolean): void {
+    // A closing layer can still send requests, so the store learns the real reason for the failure.
     if (isLayerClosing) this.#checkpoint.settle(Cause.fail(error))
     this.loss.happen(error)
   }
@@ -116,6 +117,7 @@ export class StoreCheckpoints {
       return wasHeld || this.#isFromBeforeReset(checkpoint)
     })
     const isInterrupted = cause !== undefined && Cause.hasInterrupts(cause)
+    // Interrupted work must end soon, so it waits only briefly for the store, and then assumes that it was counted.
     if (!isInterrupted) return awaitUnlessInterrupted(this.#session, answer)
     return awaitBriefly(this.#session.client, answer, () => Effect.succeed(true))
   }
@@ -186,14 +188,15 @@ export class StoreCheckpoints {
     if (hold.loss.reason !== undefined) return Effect.fail(hold.loss.reason)
     const guarded = Effect.tap(runUntilLost(hold.loss, work, isFork), () => this.#settleAfterWork(checkpoint))
     if (!isFork) return guarded
-    // Whoever sees a fork end may ask through another handle next, so the store must have its failure by then.
+    // Whoever sees a fork end may next ask through another handle, so the store must have the fork's failure by then.
     return Effect.onError(guarded, (cause) =>
       tellBriefly(this.#session.client, this.#settleAfterWork(checkpoint, cause))
     )
   }
 
   #settleAfterWork(checkpoint: Counted, cause?: Cause.Cause<unknown>): Effect.Effect<void, StoreError> {
-    // Only `CheckpointImpl` calls `guard`, and its `settle` returns what this class's `settle` does.
+    // The casts are safe: only `CheckpointImpl` calls `guard`, and its `settle` returns what this class's `settle`
+    // does.
     const { status } = checkpoint as OpenCheckpoint
     if (status === "closed" || (status === "handedOff" && cause === undefined)) return Effect.void
     const answer = checkpoint.settle(cause) as SyncOrEffect<boolean, StoreError>

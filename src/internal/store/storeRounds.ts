@@ -17,6 +17,7 @@ import { roles } from "./target.ts"
 
 type Round = Handle<void, StoreError>
 
+/** What each operation yields on a round that has closed with this report. */
 const finalResultsOf = (config: Config, report: StoreReport): Session["finalResults"] => ({
   change: "ended",
   issue: "ended",
@@ -28,8 +29,8 @@ const finalResultsOf = (config: Config, report: StoreReport): Session["finalResu
 })
 
 const closeRound = (config: Config, session: Session): Effect.Effect<void> => {
-  // Work that outlives the round has nothing left to change. If the store never hears of this, the lease's expiry
-  // frees the barrier.
+  // Work that outlives the round has nothing left to change, so the lease is not renewed for that work. If
+  // `deactivate` never reaches the store, the lease's expiry frees the barrier.
   session.lease.clear()
   // In two requests: the store remembers every result of a request that writes, and a report can be large.
   const reportThenDeactivate = session.submit(["report"], (report) => {

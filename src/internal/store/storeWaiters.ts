@@ -1,8 +1,8 @@
 /**
  * The fibers that wait through one handle.
  *
- * The store tells each waiter which ending is its own. Every request then asks about those endings, so a waiter that
- * misses a hint, a brief zero or a whole generation still gets its own outcome.
+ * The store tells each waiter which ending is its own. Every request then asks about those endings. So a waiter gets
+ * its own outcome even if it misses a hint, a moment at which the count was zero, or a whole generation.
  */
 import type * as Cause from "effect/Cause"
 import * as Deferred from "effect/Deferred"
@@ -46,7 +46,7 @@ interface Withdrawal {
 
 interface StoreWaiter {
   readonly fiber: AnyFiber
-  /** The id of the member that waits, if it is one. */
+  /** If the waiter is a barrier's member, the id of that checkpoint. */
   readonly member: string | undefined
   readonly outcome: Deferred.Deferred<unknown, WaitFailure | StoreError>
   /** A waiter has no group before the store has answered, and none once it is decided or gone. */
@@ -64,7 +64,7 @@ export class StoreWaiters {
   readonly #backend: AnyBackend
   readonly #session: Session
   readonly #groups = new Map<string, Group>()
-  /** Resume the waiters that the present request has decided. They run once all its results are taken in. */
+  /** Functions that resume the waiters which the present request has decided. They run after all results are in. */
   readonly #resumptions: Array<() => void> = []
 
   constructor(backend: AnyBackend, session: Session) {
@@ -138,7 +138,7 @@ export class StoreWaiters {
   }
 
   #decide(waiter: StoreWaiter, outcome: Outcome): void {
-    // A store inside the process answers on the stack of the worker that ended the wait, which must go on first.
+    // A store inside the process answers on the stack of the worker that ended the wait. That worker goes on first.
     const mustDefer = waiter.group !== undefined && this.#session.client.isInProcess
     if (!this.#remove(waiter)) return
     const wakeUp: WakeUp = {
@@ -171,8 +171,8 @@ export class StoreWaiters {
 
   /**
    * Sends the withdrawal once it is wanted and the store has answered the arrival, whichever comes last. It goes ahead
-   * of other calls, so that the same party's next arrival cannot meet the one that is taken back. If it is too late,
-   * the poll in the same request decides the waiter.
+   * of other calls, so that the store never counts the same party's old and new arrivals together. If the withdrawal
+   * comes too late, the poll in the same request decides the waiter.
    */
   #sendWithdrawalIfWanted(waiter: StoreWaiter): void {
     const { group, member, withdrawal } = waiter

@@ -7,7 +7,7 @@ export interface Role {
   readonly keepsStateAlive: boolean
   /** Whether the session stays active after its last use, to check that its writes are kept. See `lossCheck.ts`. */
   readonly staysToCheck: "always" | "if waits depend on it" | "never"
-  /** Whether all callers ask the session the same, so that one queued call answers all who submit its operation. */
+  /** Whether callers may share a queued call of the same operation, because they all ask the same question. */
   readonly sharesCalls?: true
 }
 

@@ -19,14 +19,17 @@ export interface Diversion {
 }
 
 export interface Transactions {
-  /** Why a fiber with this context cannot run attempts or finishing steps, if it cannot. `commits`: with `commitOnce`. */
+  /**
+   * Why a fiber with this context cannot run attempts or finishing steps, or `undefined` if it can. `commits` says
+   * whether the fiber is going to use `commitOnce`.
+   */
   readonly objection: (context: Context.Context<never>, commits: boolean) => string | undefined
   /** Whether the job is surely open, by one cheap read. After `false` it may be open too, and the session must ask. */
   readonly isOpen: (instance: string, key: string) => Effect.Effect<boolean>
   /**
    * Runs the work in a transaction that also records `once`. If the effect succeeds without calling `onCommit`, the
-   * transaction was rolled back, because another had made that record or the batch had stopped. `textOf` picks the
-   * job's encoded value out of the work's result, and that value commits with the record.
+   * transaction was rolled back, because somebody else had made that record or the batch had stopped. `textOf` picks
+   * the job's encoded value out of the work's result, and that value commits with the record.
    */
   readonly commitOnce: <A, E, R>(
     once: Once,
