@@ -1,15 +1,17 @@
 /**
  * For each `Topic`, a sorted set of its batches. An entry's score is when a consumer should look at that batch next.
  *
- * In a cluster the index cannot share a slot with every batch, so it changes in calls of its own, and is only a pointer:
- * - An entry is written before its batch. It is dropped only once the finishing step has succeeded, or when it is due and
- *   its batch is absent.
- * - Whoever makes a look due sooner, or finds one due, lowers the entry before the call returns. A process that dies in
- *   between has acknowledged nothing to its queue, so the call is repeated.
+ * In a cluster the index cannot share a slot with every batch, so the index changes in calls of its own. An entry
+ * therefore says only where to look, and the batch itself decides whether its step is due. The rules are:
+ * - An entry is written before its batch. It is dropped only once the finishing step has succeeded, or when it is due
+ *   and its batch is absent.
+ * - Whoever makes a look due sooner, or finds a look due, lowers the entry's score before the call returns. A process
+ *   that dies before it has lowered the score has acknowledged nothing to its queue, so the call is repeated.
  * - A consumer raises or drops an entry only if nobody has touched the entry since the consumer read it.
- * - Now and then a consumer makes a spot check: it looks at one entry that is not due, which finds an entry that is too late.
- * - The index's node can lose an entry while the batch's node loses nothing. So whoever looks at a batch mends its entry:
- *   an operator every time, and any other process every `mendEveryMillis`.
+ * - Now and then a consumer makes a spot check: it looks at a batch whose entry is not due, in case the score is too
+ *   late.
+ * - The index's node can lose an entry while the batch's node loses nothing. So whoever looks at a batch mends its
+ *   entry: an operator every time, and any other process every `mendEveryMillis`.
  */
 import * as Effect from "effect/Effect"
 import { never, type Topic, topicHint, topicOf } from "../store/batchProtocol.ts"
@@ -53,6 +55,7 @@ export interface TopicIndex {
   readonly around: (request: Request, copy: Copy, sending: Sending) => Effect.Effect<Reply, Undelivered>
 }
 
+/** The functions of the table `actions` in `topicIndexScript`, which explains each. */
 type Action = "due" | "score" | "expect" | "lower" | "mend" | "raise" | "absent" | "unreadable"
 
 /** For a call that follows the request. The batch has changed by then, so any failure must get the request repeated. */
@@ -64,7 +67,7 @@ class RecentlyChecked {
   readonly #names = new Set<string>()
   #forgetAt = 0
 
-  /** `true` if the name was not among them. */
+  /** `true` if the name had not been checked recently. */
   add(name: string): boolean {
     const now = performance.now()
     if (now >= this.#forgetAt) {
@@ -123,7 +126,8 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
 
   /**
    * By the time that the score is read, the entry may be that of the name's next batch. So the request is sent again,
-   * which changes nothing, and the entry is dropped only if a batch whose step has succeeded is still the one that answers.
+   * which changes nothing, and the entry is dropped only if a batch whose step has succeeded is still the one that
+   * answers.
    */
   const dropIfStepIsDone = Effect.fnUntraced(function* ({ copy, name, sending }: Call, topic: Topic) {
     const seenScore = String(yield* act(copy, topic, "score", name))
@@ -132,11 +136,13 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
     if (look?.at === never) yield* act(copy, topic, "raise", name, seenScore, `${never}`)
   })
 
-  /** The request itself has been served, so `mend` neither fails nor waits long if the index refuses or is out of reach. */
+  /**
+   * The request itself has been served, so `mend` neither fails nor waits long if the index refuses or is out of reach.
+   */
   const mend = (call: Call, look: Look): Effect.Effect<void> => {
     const mending = Effect.gen(function* () {
       const hasWritten = (yield* bringForward("mend", call, look)) === 1
-      // The entry may have been missing because the step has succeeded since the look.
+      // The entry may have been missing because the step has succeeded since the look. The new entry must then go too.
       if (hasWritten) yield* dropIfStepIsDone(call, look.topic)
     })
     return promptly(Effect.ignore(mending), undefined)
@@ -146,6 +152,7 @@ export const makeTopicIndex = Effect.fnUntraced(function* (
     const { look, reply } = yield* call.sending
     if (look === undefined) return reply
     const endsStep = operations.some(([operation]) => operation === "finishStep")
+    // A primitive's requests never come here, so the only other value is an operator's `"either"`.
     const isOperator = expects !== "batch"
     if (look.at === never) {
       if (endsStep) yield* afterRequest(dropIfStepIsDone(call, look.topic))

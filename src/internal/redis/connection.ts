@@ -1,10 +1,10 @@
 /**
  * Which connection the store's commands go over.
  *
- * Usually that is the `Redis` service's shared connection. The service has no way to replace that one, and node-redis
- * keeps a connection that has gone silent, or whose server has become a replica. But the service can reserve a connection
- * from a pool, which opens a new one. So until the shared connection works again, the store uses a reserved one: the
- * fallback.
+ * Usually that is the `Redis` service's shared connection. The service has no way to replace it, and node-redis
+ * keeps a connection that has gone silent, or whose server has become a replica. But the service can reserve a
+ * connection from a pool, which opens a new one. So until the shared connection works again, the store uses a reserved
+ * connection: the fallback.
  *
  * A service that cannot reserve connections has to replace the shared one itself, as ioredis can.
  */
@@ -46,7 +46,9 @@ export const makeConnection = Effect.fnUntraced(function* (
 ): Effect.fn.Return<Connection, never, Scope.Scope> {
   const shared: Route = { send: redis.send, isGivenUp: Latch.makeUnsafe(false) }
   let current = shared
-  /** Commands wait while this is closed: from when a connection is given up until the first try to replace it has ended. */
+  /**
+   * Commands wait while this is closed: from when a connection is given up until the first try to replace it has ended.
+   */
   const isChosen = Latch.makeUnsafe(true)
   const fallbackTaken = Latch.makeUnsafe(false)
 
@@ -76,7 +78,7 @@ export const makeConnection = Effect.fnUntraced(function* (
     Effect.eventually
   )
 
-  /** The pool closes a connection on which a command has failed or was interrupted, so the next fallback is another. */
+  /** The pool closes a connection on which a command has failed or was interrupted, so the next fallback is new. */
   const useOneFallback = Effect.scoped(
     Effect.gen(function* () {
       const opening = Effect.tap(redis.reserve, ({ send }) => probe(send))

@@ -18,6 +18,7 @@ type ScanReply = readonly [nextCursor: string, keys: ReadonlyArray<string>]
 
 /** The cursor with which `SCAN` begins, and which it returns at its end. */
 const startCursor = "0"
+/** The hash tag for a server that is no cluster, where every tag leads to the same place. */
 const anyTag = "0"
 const slotCount = 16_384
 
@@ -36,6 +37,7 @@ const slotOf = (tag: string): number => {
   return crc % slotCount
 }
 
+/** The first of the tags "0", "1", "2" and so on whose hash slot is in the range. */
 const tagWithin = (firstSlot: number, lastSlot: number): string => {
   for (let candidate = 0; ; candidate++) {
     const slot = slotOf(`${candidate}`)
@@ -56,7 +58,8 @@ const tagOfEachPrimary = (connection: Connection, copy: Copy): Effect.Effect<Rea
       }
       return Effect.succeed(Array.from(byPrimary.values(), ([firstSlot, lastSlot]) => tagWithin(firstSlot, lastSlot)))
     },
-    // A single server answers `ERR`, and any tag leads to that server. Another error, such as `NOPERM`, may hide a cluster.
+    // A single server answers `ERR`, and any tag leads to that server. Another error, such as `NOPERM`, may hide a
+    // cluster.
     onFailure: (error) => (/^ERR\b/.test(messageOf(error)) ? Effect.succeed([anyTag]) : Effect.fail(undelivered(error)))
   })
 

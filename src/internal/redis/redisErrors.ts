@@ -13,7 +13,7 @@ const isNotReady = /^(NOSCRIPT|LOADING|BUSY|TRYAGAIN|CLUSTERDOWN|MASTERDOWN)\b/
 const isNotAllowed = /^(NOPERM|NOAUTH|WRONGPASS|CROSSSLOT|ERR unknown command)\b/
 /** An ACL refused a command inside the script, in the words of Redis 7.2 and of earlier versions. */
 const isDeniedInside = /ACL failure in script|executing the script can't/
-/** The script runs these two commands before any write. */
+/** The script runs these two commands before any write, so a denial of either has changed nothing. */
 const namesFirstRead = /'(time|hmget)'/i
 /** A key has another type than the script gave it, or the script threw on what it read. */
 const isUnusableState = /\bWRONGTYPE\b|^ERR.*user_script/

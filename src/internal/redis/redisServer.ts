@@ -25,7 +25,7 @@ const checkPrefix = (prefix: string): void => {
 const readReply = (request: Request, text: unknown): Effect.Effect<ScriptReply, Undelivered> => {
   try {
     const json = JSON.parse(String(text)) as Record<string, unknown>
-    // A Redis driver matches replies to commands by their order. After it loses one, each goes to the wrong command.
+    // A Redis driver matches replies to commands by their order. Once it loses a reply, later replies are misplaced.
     if (json.id !== idOf(request)) {
       return Effect.fail({ diagnosis: "unanswered", cause: new Error("The reply was to another request") })
     }

@@ -134,7 +134,9 @@ const parseRefusal = Schema.decodeUnknownSync(
 /** The reply's field `more`. */
 type More = readonly [now: number, version: number, kept: number, left: number, untoldTakeovers: number]
 
-/** Every request has a reply, and a schema for it cost a tenth of a change's time. So it is checked by hand. */
+/**
+ * This runs for every request, and a `Schema` would take a tenth of a change's time. So the reply is checked by hand.
+ */
 export const decodeReply = ({ operations }: Request, json: Record<string, unknown>): Reply => {
   const { behind, hasLostWrites, lease, more, results, tally } = json
   const hasResults = Array.isArray(results) || results === "lost"

@@ -1,4 +1,6 @@
-/** Requests as the script takes them, and the stored form of a tally. `replies.ts` decodes what the script gives back. */
+/**
+ * Requests as the script takes them, and the stored form of a tally. `replies.ts` decodes what the script gives back.
+ */
 import type { Failure } from "../../Checkpoint.ts"
 import { cutLabel, encodeFailure, labelLimit } from "../remoteFailure.ts"
 import { cut } from "../text.ts"
@@ -54,8 +56,8 @@ const jobFailureJson = (failure: JobFailure): string =>
   JSON.stringify({ ...encodeFailure(failure), label: failure.label, typed: failure.typed })
 
 /**
- * The arguments of the script's function for an operation. Lua takes a JSON `null` for a value, so an absent argument is
- * `false` in the middle, and at the end is left out by `withoutAbsentLast`.
+ * The arguments of the script's function for an operation. In Lua a JSON `null` is not `nil`, and counts as true. So an
+ * absent argument is sent as `false` if others follow it, and is left out by `withoutAbsentLast` if it is the last.
  */
 const encodeOperation = (operation: Operation): ReadonlyArray<unknown> => {
   switch (operation[0]) {

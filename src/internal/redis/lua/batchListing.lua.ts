@@ -4,7 +4,8 @@ import { pageLimit } from "../../store/batchProtocol.ts"
 const jobsPerScan = 32
 
 /**
- * The operation `jobs`. The twin of the engine's `batchListing.ts`, although the two differ in order and in where a page ends.
+ * The operation `jobs`. The twin of the engine's `batchListing.ts`, although the two differ in the order of the jobs
+ * and in where a page ends.
  *
  * While `QUEUED` is listed, a page's `from` is `open:<above>:<up to>`, as in the engine. For `JOBS` it is `settled:` at
  * first, and then `settled:<cursor>:<an earlier cursor>:<the first key that the earlier cursor gave>`.
@@ -66,6 +67,7 @@ end
 local function add_if_settled(page, key, stored)
   local state = state_of_settled(stored)
   if not state then return end
+  -- JOBS has a letter for the state, and then in a defined batch the job's value or failure.
   local after_letter = #stored > 1 and string.sub(stored, 2) or nil
   if state == 'succeeded' then
     add_to_page(page, key, state, after_letter, nil)
@@ -97,6 +99,7 @@ function reads.jobs(from)
   if from == '' then
     next_from = list_unsettled(page, '-inf', digits(batch.lastOrder))
   elseif above then
+    -- '(' makes the bound exclusive.
     next_from = list_unsettled(page, '(' .. above, up_to)
   else
     next_from = list_settled(page, cursor_to_resume(from))

@@ -9,7 +9,7 @@ import { never, ordersPerMilli, stepBackoffMillis } from "../../store/batchProto
  * Gives more of `reads` and `writes`.
  */
 export const batchOperations: string = /* lua */ `
--- By place in keys, a true value for each job that is settled.
+-- Returns a table with the same indexes as keys. It has a true value for each job that is settled.
 local function find_settled(keys)
   local settled = {}
   if batch.succeeded + batch.failed == 0 or #keys == 0 then return settled end
@@ -44,6 +44,7 @@ function writes.add(keys)
   local settled = find_settled(keys)
   local settled_places = {}
   local zadd_arguments, size = {}, 0
+  -- This is one less than the first new job's order, since the loop adds 1 for each job. See ordersPerMilli.
   local order = math.max(batch.lastOrder, (now - batch.createdAt) * ${ordersPerMilli} - 1)
   for place, key in ipairs(keys) do
     if settled[place] then
@@ -130,7 +131,7 @@ local function json_array(items, to_json)
   return '[' .. table.concat(jsons, ',') .. ']'
 end
 
--- As many of a sorted set's first members as a list shows.
+-- The first members of a sorted set, up to the listLimit of rules/tally.ts.
 local function first_members(key)
   return call('ZRANGE', key, '0', '${listLimit - 1}')
 end
@@ -184,6 +185,7 @@ function reads.details()
 end
 
 function writes.startStep(topic, definition)
+  -- Defined batches and plain batches have separate topics, even where the topics have the same name.
   local is_of_same_kind = (definition == nil) == (settings.definition == nil)
   if topic ~= settings.topic or not is_of_same_kind then return '"other topic"' end
   if batch.stepAt > now or step_state() ~= 'due' or awaits_attempts() then return 'false' end

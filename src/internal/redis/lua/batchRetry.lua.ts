@@ -56,6 +56,7 @@ function writes.endCopy()
   return 'null'
 end
 
+-- The writes.change of bareOperations, which the function below wraps.
 local change_at_once = writes.change
 
 -- A cancel during the copy is kept for endCopy. Otherwise the finishing step would see only some of the jobs.

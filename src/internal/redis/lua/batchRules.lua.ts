@@ -1,8 +1,9 @@
 /**
- * The twin of `rules/batchRules.ts`. `tally.count` is of the open jobs, `tally.initial` of all jobs, and a checkpoint is
- * one attempt. A batch is waiting, also at zero, until it is halted.
+ * The twin of `rules/batchRules.ts`. `tally.count` counts the open jobs, `tally.initial` counts all jobs, and a
+ * checkpoint is one attempt. A batch is waiting, also at zero, until it is halted.
  *
- * It is one branch of `rules`, and adds `rules.halt`, `rules.count_settled_job`, `rules.settle_job` and `rules.add_failures`.
+ * It is one branch of `rules`, and adds `rules.halt`, `rules.count_settled_job`, `rules.settle_job` and
+ * `rules.add_failures`.
  */
 export const batchRules: string = /* lua */ `
 rules.is_final = true
@@ -34,6 +35,7 @@ function rules.count_settled_job(failures)
   return 'ok'
 end
 
+-- count_settled_job, and then the stop that 'failFast' asks for.
 function rules.settle_job(failures)
   rules.count_settled_job(failures)
   if failures == 1 and meta.onFailure == 'failFast' then return rules.halt(BROKEN) end

@@ -2,9 +2,9 @@ import { listLimit } from "../../rules/tally.ts"
 import { lostJobMessage, unsealedMessage } from "../../store/batchProtocol.ts"
 
 /**
- * The field `batch` of `STATE` is a JSON array of these numbers, in this order. The engine's `BatchState` explains them.
- * `sealed`, `abandoned` and `stepDone` are 0 or 1. Version 1.1.0 would drop a number that was added, so `copy` is a field
- * of its own.
+ * The field `batch` of `STATE` is a JSON array of these numbers, in this order. The engine's `BatchState` explains
+ * them. `sealed`, `abandoned` and `stepDone` are 0 or 1. Version 1.1.0 would drop a number that was added, so `copy` is
+ * a field of its own.
  */
 const storedFields = [
   "succeeded",
@@ -61,7 +61,7 @@ local function is_batch_open()
   return tally.halt == NOT_HALTED
 end
 
--- Whether this is a retry whose jobs are still being copied. Only a loss of writes can end such a batch.
+-- Whether this is a retry whose jobs are still being copied. Only a loss of writes can end a batch in that state.
 local function is_copying()
   return batch.copy and is_batch_open()
 end
@@ -132,6 +132,7 @@ local function settle_job(key, job, failure, value)
     extra.recorded_takeovers = extra.recorded_takeovers + 1
   end
   set_live(job, 0)
+  -- During a copy a failure must not stop the batch. writes.endCopy applies 'failFast' afterwards.
   local change = is_copying() and rules.count_settled_job or rules.settle_job
   apply(change, failure and 1 or 0, failure)
 end
@@ -179,8 +180,9 @@ local function abandon_batch()
   local listed = {}
   if room_in_list > 0 then listed = call('ZRANGE', QUEUED, '0', digits(room_in_list - 1)) end
   for _, key in ipairs(listed) do apply(rules.add_failures, 1, failure_of_abandoned(key)) end
+  -- With no job open, the batch can only have been waiting for its seal.
   if open_jobs == 0 then apply(rules.add_failures, 1, failure_json(nil, '${unsealedMessage}')) end
-  -- The jobs that no error has room to list are only counted.
+  -- An error lists only the first failures, so the remaining open jobs are counted and not stored.
   apply(rules.add_failures, open_jobs - #listed)
   batch.failed = batch.failed + open_jobs
   batch.abandoned = 1

@@ -13,7 +13,7 @@ local function idle_at()
   return active_at + settings.idleMillis
 end
 
--- Until when a batch is kept that is open, or whose finishing step has not succeeded.
+-- The expiry of a batch that is open, or whose finishing step has not succeeded.
 local function extended_expiry(needs_step)
   -- A retry whose copy nobody completes never ends, so it must expire even if it has a topic.
   if is_copying() then
@@ -59,7 +59,7 @@ local function next_look_at()
 end
 
 -- Whether this request may have brought the look forward, to a time that has not come yet. A repeat of a request must
--- say so again, since the process may have been cut off before it told the index.
+-- get the same answer, since the process may have been cut off before it updated the topic index.
 local function may_bring_look_forward(is_write, has_just_ended)
   if is_batch_open() then return is_write and batch.doomed > 0 end
   return (is_write or has_just_ended) and awaits_attempts()

@@ -2,15 +2,15 @@ import { dueLimit, never } from "../../store/batchProtocol.ts"
 
 /** How long a new entry waits for its batch to be created. */
 const creationGraceMillis = 600_000
-/** How long an entry is left alone whose batch cannot be read. */
+/** How long consumers leave an entry alone after they have failed to read its batch. */
 const unreadableMillis = 60_000
 
 /**
- * The script for a topic's index, which `batchTopicIndex.ts` explains. It is no fragment of the main script. Its one key is the index, its
- * first argument names one of `actions`, and the other arguments are that action's.
+ * The script for a topic's index, which `batchTopicIndex.ts` explains. It is no fragment of the main script. Its one
+ * key is the index, its first argument names one of `actions`, and the other arguments are that action's.
  *
- * A score goes to the client as the text that Redis prints, or as '' if there is no entry. It comes back as `seen_score`,
- * and shows whether anybody has touched the entry since.
+ * A score goes to the client as the text that Redis prints, or as '' if there is no entry. It comes back as
+ * `seen_score`, and shows whether anybody has touched the entry since.
  */
 export const topicIndexScript: string = /* lua */ `
 local INDEX = KEYS[1]
@@ -35,7 +35,7 @@ end
 
 local actions = {}
 
--- The batches that are due. If there are none and a number is given, the one batch that it picks for a spot check.
+-- The batches that are due. If none is due and spot_check_number is given, the one batch that this number picks.
 function actions.due(spot_check_number)
   local names = redis.call('ZRANGEBYSCORE', INDEX, '-inf', digits(now), 'LIMIT', '0', '${dueLimit}')
   if #names > 0 or not spot_check_number then return names end
@@ -54,7 +54,8 @@ end
 -- Makes the look at a batch due by a time, and sends the hint if that makes it due at once.
 function actions.lower(name, time, channel, hint)
   local old_score = tonumber(score_of(name)) or ${never}
-  -- What is due goes in as of now, so that steps start in order, and a name's next batch does not get the same score.
+  -- A time that has passed is stored as now. Steps then start in the order in which they fell due, and a name's next
+  -- batch does not get the same score as the previous batch.
   local wanted = math.max(tonumber(time), now)
   -- The score always changes, so that a consumer that read the old score cannot raise or drop the entry.
   set_score(name, math.min(wanted, old_score - 1))

@@ -3,7 +3,8 @@
  * their writes are held back and their reads are made ahead, with one command for each key.
  *
  * Any other command first sends what is held back and forgets what was read ahead, through `before_next_command`. So
- * the rest of the script always sees the true state. A request that writes ends with a command, so nothing stays behind.
+ * the rest of the script always sees the true state. A request that writes always ends by saving the state, and that
+ * command sends whatever is still held back.
  *
  * Needs `request`, `commands`, `loadState` and `checkpoints`.
  * Gives `add_later`, `remove_later` and `load_to_settle`.
@@ -34,6 +35,7 @@ end
 
 -- New checkpoints go first: a checkpoint can be issued and then settled, but an id is never issued again.
 local function send_held_back()
+  -- An empty table, unlike nil, makes each later 'settle' read its own checkpoint, and not read all of them again.
   if read_ahead then read_ahead = {} end
   if #new_ids > 0 then send_new_checkpoints() end
   if #settled_members > 0 then call('ZREM', HELD, unpack(settled_members)) end
@@ -84,7 +86,7 @@ local function read_all_to_settle()
   start_holding_back()
 end
 
--- load_checkpoint, for the operation 'settle'.
+-- Does what load_checkpoint does, but uses read_ahead. Only the operation 'settle' calls it.
 local function load_to_settle(id)
   if not read_ahead then read_all_to_settle() end
   local stored = read_ahead[id]

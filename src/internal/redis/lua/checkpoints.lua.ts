@@ -25,7 +25,7 @@ local function held_member(holding_lease, id)
   return holding_lease .. '|' .. id
 end
 
--- Takes a checkpoint from under its lease, or drops its time to be claimed by.
+-- Takes a checkpoint from under its lease, or drops the deadline for claiming it.
 local function let_go(id, checkpoint)
   if checkpoint.lease then call('ZREM', HELD, held_member(checkpoint.lease, id)) end
   if checkpoint.claimBy then call('ZREM', DEADLINES, 'claim:' .. id) end

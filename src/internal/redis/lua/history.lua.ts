@@ -12,7 +12,7 @@ import { historyLimit } from "../../store/protocol.ts"
  * Gives `apply`, `reason_json` and `leaver_json`.
  */
 export const writingHistory: string = /* lua */ `
--- What cancel was given.
+-- The reason that cancel was given, as JSON.
 local function reason_json()
   return call('HGET', STATE, 'reason') or 'null'
 end
@@ -24,7 +24,8 @@ local function leaver_json()
   return extra.left == LEFT_RECORDED and call('HGET', STATE, 'leaver') or 'null'
 end
 
--- The outcome is a state, or 'reset'. Only an ending that is no success gets an entry: [tally, reason, leaver].
+-- Records an ending. The outcome is a result of rules.state_of, or 'reset'.
+-- Only an ending that is no success gets an entry in ENDINGS: [tally, reason, leaver].
 local function end_waits(outcome)
   tally.awaited = 0
   tally.endings = tally.endings + 1
@@ -70,6 +71,7 @@ local function apply(change, amount, explanation, is_enclosed)
   end
   if tally.halt == CANCELLED and old_halt ~= CANCELLED then call('HSET', STATE, 'reason', explanation or 'null') end
 
+  -- An ending is recorded only if a fiber may be waiting for it.
   if tally.awaited == 0 then return verdict end
   if was_reset and rules.reset_reason then
     end_waits('reset')
@@ -100,6 +102,7 @@ end
 
 -- The outcome of an ending that has happened.
 local function outcome_json(ending)
+  -- tally.badEnding is the number of the latest ending that was no success.
   if ending > tally.badEnding then return '"released"' end
   local entry = call('ZRANGEBYSCORE', ENDINGS, digits(ending), digits(ending))[1]
   if entry then

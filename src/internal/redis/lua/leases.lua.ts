@@ -7,10 +7,11 @@ const [lapseBefore, lapseAfter] = lapseMessage("<process>").split("<process>")
 
 /**
  * Leases, and the other deadlines. The twin of the engine's `deadlines.ts`. A lease is alive while the sorted set
- * `DEADLINES` has `lease:<name>` with a time to come.
+ * `DEADLINES` has `lease:<name>` with a time in the future.
  *
  * Needs `request`, `commands`, `loadState`, `rules`, `writingHistory` and `checkpoints`.
- * Gives `renew_lease`, `own_lease`, `load_arrivals`, `save_arrivals`, `failure_json`, `end_waits_and_round_of` and `reap`.
+ * Gives `renew_lease`, `own_lease`, `load_arrivals`, `save_arrivals`, `failure_json`, `end_waits_and_round_of` and
+ * `reap`.
  */
 export const leases: string = /* lua */ `
 -- A lease that has expired is not renewed, and the session then has no lease.
@@ -24,7 +25,7 @@ local function renew_lease()
   end
 end
 
--- The session's lease. A session that has no lease takes one that is named after this request.
+-- The session's lease. A session that has no lease takes a new lease, named after this request.
 local function own_lease()
   if lease == '' then
     lease = request.id
@@ -60,7 +61,7 @@ local function end_waits_and_round_of(expired_lease)
       apply(rules.withdraw, arrivals.count, lapse_json('${waiterLabel}', 'its process'))
       save_arrivals(expired_lease, { ending = arrivals.ending, count = 0, expired = true })
     end
-    -- The record stays for a while, so that a process that was only stalled can learn whether it passed.
+    -- The record stays for a while, so that a process that was only stalled can learn whether its arrival counted.
     set_deadline('arrivals:' .. expired_lease, now + request.memoryMillis)
   end
   if call('HGET', STATE, 'owner') == expired_lease then
@@ -99,6 +100,7 @@ local function reap(on_lapse)
     if not subject or tally.checkAt > now or budget <= 0 then return end
 
     local what, key = string.match(subject, '^(%a+):(.*)$')
+    -- Only a session's record can need keeping beyond its deadline.
     local keep_until = 0
     if what == 'lease' then
       budget = budget - expire_lease(key, budget, on_lapse)

@@ -1,5 +1,6 @@
 /**
- * The operations that primitives and batches share. `Operations` in `store/protocol.ts` says what each takes and yields.
+ * The operations that primitives and batches share. `Operations` in `store/protocol.ts` says what each takes and
+ * yields.
  *
  * Each is a function that returns its result as JSON. Those in the table `reads` are safe to repeat. A request with any
  * from `writes` is remembered, so that a second delivery gets the same results and changes nothing.
@@ -45,7 +46,7 @@ export const sharedOperations: string = /* lua */ `
 function reads.meta()
   return stored_meta
 end
--- loadState has created the name if it was free, and is_removal keeps 'instance' from writing.
+-- loadState has created the name if it was free, and is_removal in serve.lua.ts keeps 'instance' from writing.
 reads.join = reads.meta
 reads.instance = reads.meta
 
@@ -59,6 +60,7 @@ end
 -- 'since' is the number of the last failure that the handle was given. Later failures are reported to that handle
 -- even if another handle has cleared them, as in seenSince of rules/tally.ts.
 function reads.report(since)
+  -- report_json lists the failures above tally.cleared, so that field is lowered for this one report.
   local cleared = tally.cleared
   if since then tally.cleared = math.min(cleared, math.max(extra.kept, since)) end
   local report = report_json(tally, reason_json(), leaver_json())

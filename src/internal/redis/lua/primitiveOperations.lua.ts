@@ -11,6 +11,7 @@ export const primitiveOperations: string = /* lua */ `
 local function settle(id, checkpoint, failure)
   if checkpoint.claimBy then let_go(id, checkpoint) end
   remove_later(id, checkpoint.lease)
+  -- The first member to leave a barrier is recorded, so that an error can name it.
   if rules.has_members and extra.left == 0 then
     call('HSET', STATE, 'leaver', cjson.encode({ label = checkpoint.label }))
   end
@@ -100,6 +101,7 @@ function writes.arrive(member_id)
   local generation = tally.generation
   local verdict = apply(rules.arrive)
   if verdict == 'ended' then return reads.report() end
+  -- 'zero': this arrival was the last, so it has tripped the barrier and is the generation's leader.
   if verdict == 'zero' then return string.format('{"led":%d}', generation) end
 
   local ending = tally.endings + 1

@@ -41,7 +41,7 @@ local checks_every_permission = ARGV[3] == 'true'
 local operations = request.operations
 local first_operation = operations[1][1]
 
--- The session's lease, or '' for none. Only renew_lease and own_lease change it.
+-- The session's lease, or '' for none. Only renew_lease and own_lease, in leases.lua.ts, change it.
 local lease = request.lease
 
 local function refuse(reason, detail)

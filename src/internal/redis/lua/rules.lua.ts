@@ -1,8 +1,8 @@
 /**
  * The twin of each primitive's `Rules`. This is the only part of the script that looks at `meta.kind`.
  *
- * A change is a function of an amount. It touches only `tally` and `extra`, and returns a `Verdict`. `apply` runs it. A
- * reset deletes the stored checkpoints, so `check_in` and `fail` never meet one from an earlier epoch.
+ * A change is a function of an amount. It runs no Redis command, and returns a `Verdict`. `apply` in `history.lua.ts`
+ * runs it. A reset deletes the stored checkpoints, so `check_in` and `fail` never meet one from an earlier epoch.
  */
 import { broken, cancelled, notHalted, sealed } from "../../rules/tally.ts"
 import { batchRules } from "./batchRules.lua.ts"
@@ -112,7 +112,7 @@ function rules.changes.add(amount)
   return verdict
 end
 
--- A waiter has received the failures up to a number.
+-- A waiter has received the failures up to the number up_to. A group that is broken keeps reporting them.
 function rules.changes.clearFailures(up_to)
   if tally.halt ~= BROKEN then tally.cleared = math.max(tally.cleared, up_to) end
   return 'ok'
@@ -131,7 +131,7 @@ function rules.changes.restart()
   return reset_to(tally.initial)
 end
 
--- The count can neither rise from zero nor pass it.
+-- The count can neither rise from zero nor go below zero.
 function rules.changes.add(amount)
   if tally.count == 0 then return 'ended' end
   return raise(amount)
@@ -152,7 +152,7 @@ function rules.changes.add(amount, is_enclosed)
   return raise(amount)
 end
 
--- Gives up a bare hold. It never takes the count of an open checkpoint.
+-- Gives up a hold. Each open checkpoint is 1 of the count too, so the count never goes below tally.open here.
 function rules.changes.letGo()
   local verdict = 'ended'
   if tally.count > tally.open then verdict = lower(1) end
@@ -219,7 +219,7 @@ local function break_with_failure()
   return 'ok'
 end
 
--- For when a party is suspended, and so may be waiting for a member that has left.
+-- Called only when a party is suspended or is about to be, since that party may wait for a member that has left.
 local function break_if_left()
   if extra.left == 0 or meta.onLeave ~= 'break' or tally.halt ~= NOT_HALTED then return 'ended' end
   tally.halt = BROKEN
@@ -229,6 +229,7 @@ end
 function rules.check_in()
   tally.open = tally.open - 1
   if extra.left == 0 then extra.left = LEFT_RECORDED end
+  -- A count below the number of parties means that some have arrived, and are suspended.
   if tally.count < tally.initial then break_if_left() end
   return 'ok'
 end

@@ -4,8 +4,8 @@
  * It takes a name's keys and one request as JSON, applies the request's operations in order, and answers with JSON.
  * Users' text is only ever data in the request.
  *
- * The fragments below are joined into one Lua chunk, so each sees the locals of those before it. Each fragment's comment
- * says which fragments it needs, and which locals it gives. Only `batchRetry` replaces another's function. When
+ * The fragments below are joined into one Lua chunk, so each sees the locals of those before it. Each fragment's
+ * comment says which fragments it needs, and which locals it gives. Only `batchRetry` replaces another's function. When
  * adding locals, mind Lua's limits: 200 locals in a chunk, and 60 upvalues in a function.
  */
 import { batchListing } from "./batchListing.lua.ts"
@@ -35,7 +35,7 @@ ${bareOperations}
 ${saveState}
 ${servingSteps}
 
--- Lua makes every function anew on each call. The commonest requests need none of the functions below, so they return here.
+-- Lua makes every function anew on each call. A bare request needs none of the functions below, so it returns here.
 ${serveBareRequest}
 
 ${readingHistory}

@@ -2,12 +2,12 @@
 import { lostMessage } from "../../store/storeErrors.ts"
 
 /**
- * What both ways of serving use. A response is the part of the reply that a repeat of the request must get again: its
- * JSON fields `lease` and `results`.
+ * What `serveBareRequest` and `serveRequest` both use. A response is the part of the reply that a repeat of the request
+ * must get again: its JSON fields `lease` and `results`.
  *
  * Needs every fragment before it.
- * Gives `last_sequence`, `last_response`, `is_new`, `seen`, `has_lost_writes`, `is_removal`, `has_deadline_passed`, `has_writes`,
- * `is_stale`, `run_operations`, `response_json`, `remember` and `save_and_reply`.
+ * Gives `last_sequence`, `last_response`, `is_new`, `seen`, `has_lost_writes`, `is_removal`, `has_deadline_passed`,
+ * `has_writes`, `is_stale`, `run_operations`, `response_json`, `remember` and `save_and_reply`.
  */
 export const servingSteps: string = /* lua */ `
 -- A session's record is of its latest request that wrote: '<sequence> <time to keep it until> <response>'.
@@ -24,7 +24,7 @@ local seen = request.seen
 local lacks_own_write = last_sequence < seen.sequence and now < seen.rememberedUntil
 local has_lost_writes = is_new and (extra.version < seen.version or lacks_own_write)
 
--- A removal is an 'instance' and then a 'remove'. Both write nothing on the way, since a full Redis would refuse that.
+-- A removal is an 'instance' and then a 'remove'. Neither may reap or save, since a full Redis refuses such writes.
 local is_removal = first_operation == 'remove' or first_operation == 'instance'
 
 local function has_deadline_passed()
@@ -128,7 +128,8 @@ local is_write = has_writes()
 if is_new and is_write and is_stale then return refuse('Stale', digits(now)) end
 
 local must_reap = has_deadline_passed()
--- Checking every permission on each call would cost too much. Without these four commands a checkpoint would be half settled.
+-- Checking every permission on each call would cost too much. These four commands are checked each time, since a
+-- refusal of one of them would leave a checkpoint half settled.
 if may_run and not is_removal and (is_write or must_reap) then
   local may_settle = may_run('HSET', STATE, '', '') and may_run('HDEL', STATE, '')
     and may_run('ZADD', OPEN, '', '') and may_run('ZREM', OPEN, '')
@@ -162,7 +163,8 @@ local function perform_operations()
   return response_json(results)
 end
 
--- Somebody may have acted on a final outcome, so the outcome stands whatever was lost, and only the session is told.
+-- A loss breaks the name, unless its outcome was final. Somebody may have acted on a final outcome, so that outcome
+-- stands whatever was lost, and only the session is told.
 local function respond_after_loss()
   extra.version = math.max(extra.version, seen.version)
   if before.is_final and not extra.is_lost then return perform_operations() .. ',"hasLostWrites":true' end

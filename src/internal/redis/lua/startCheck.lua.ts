@@ -1,8 +1,8 @@
 import { commandsAsLua } from "./request.lua.ts"
 
 /**
- * Finds out what `startCheck.ts` judges, and writes nothing. This is a whole script, and no fragment of the main one. Its
- * one key never exists, and its one argument is the channel for hints. It returns the JSON of `Findings`.
+ * Finds out what `startCheck.ts` judges, and writes nothing. This is a whole script, and no fragment of the main one.
+ * Its one key never exists, and its one argument is the channel for hints. It returns the JSON of `Findings`.
  */
 export const startCheckScript: string = /* lua */ `
 local key, channel = KEYS[1], ARGV[1]

@@ -46,7 +46,7 @@ if not format then
   end
   stored_meta = wanted_meta
   stored_tally = encode_tally(new_tally)
-  -- An earlier holder of the name may have left some of its keys.
+  -- An earlier instance of the name may have left some of its keys.
   call('UNLINK', unpack(KEYS))
   call('HSET', STATE, 'format', format, 'meta', stored_meta, 'tally', stored_tally)
   if data then call('HSET', STATE, 'data', data) end
@@ -65,7 +65,8 @@ if request.instance ~= '' and request.instance ~= meta.instance then return refu
 
 local is_batch = meta.batch ~= nil
 if request.expects ~= 'either' and is_batch ~= (request.expects == 'batch') then
-  -- The name belongs to the other family. A caller that is joining learns the kind. What others joined is gone.
+  -- The name belongs to the other family. A caller that is joining learns the kind. For any other caller, the
+  -- instance that it had joined is gone.
   if first_operation == 'join' or first_operation == 'meta' then return refuse('Mismatch', meta.kind) end
   return refuse('Missing')
 end
@@ -153,7 +154,7 @@ local function update_primitive_expiry()
   if before.is_final and lease == '' and tally.expiresAt > 0 then return end
 
   -- The state outlives the deadlines of its open checkpoints, or a later joiner would find no trace of those
-  -- checkpoints. A lease needs that only if it is long beside the retention.
+  -- checkpoints. For a lease, the retention alone is enough unless the lease is more than half as long.
   local needed_until = math.max(now, execution.latest_claim_by)
   if lease ~= '' and tally.open > 0 and 2 * request.leaseMillis > retention then
     needed_until = math.max(needed_until, now + request.leaseMillis)
