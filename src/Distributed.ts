@@ -1,5 +1,6 @@
 /**
- * The primitives across machines, on Redis or an SQL database, or on an in-process store for tests and single processes.
+ * The primitives across machines, on Redis or an SQL database, or on an in-process store for tests and single
+ * processes.
  *
  * Each constructor creates the named primitive or joins it, in one step. Its scope keeps the state in use. Closing the
  * scope does not end the primitive for others. A policy that a joiner leaves out is taken from the store.
@@ -66,7 +67,7 @@ export interface SqlOptions extends RedisOptions {
 const kinds = { Barrier, CountdownEvent, CountdownLatch, PoolBarrier, ShutdownBarrier, WaitGroup }
 type Kind = keyof typeof kinds
 
-/** A store holds only kinds that a constructor in this file has given it. */
+/** The cast is safe, since a store holds only batches and the kinds that this file's constructors create. */
 const rulesOf = (kind: string): Rules => (kind === batchRules.kind ? batchRules : kinds[kind as Kind].rules)
 
 /** The store on Effect's `Redis` service. It uses that service's connection and one subscription. */
@@ -107,7 +108,9 @@ export type Joined<A> = Effect.Effect<A, StoreError, Store | Scope.Scope>
 
 /** What every constructor takes. */
 export interface JoinOptions {
-  /** With `false` it only joins, and fails with `Missing` if the name is free, as when it is mistyped or has expired. */
+  /**
+   * With `false` it only joins, and fails with `Missing` if the name is free, as when it is mistyped or has expired.
+   */
   readonly create?: boolean | undefined
 }
 
@@ -199,7 +202,7 @@ export const token = (checkpoint: Checkpoint<StoreError>, options?: TokenOptions
 /**
  * The token's checkpoint, under this process's lease, or none if it is already settled. A later claim takes over from
  * an earlier one, whose `use` then fails with `LeaseLost`. As with `reserve`, whoever gets it must settle it.
- * The checkpoint fails if the claiming fiber fails before `use`, or forks the work and that is interrupted unstarted.
+ * The checkpoint fails if the claiming fiber fails before `use`, or if its forked work is interrupted before starting.
  *
  * It suits only a queue that does not retry: after a failed or interrupted attempt, a retry gets none and its work is
  * skipped. For a queue that retries, use `Batch`.
@@ -228,14 +231,16 @@ export interface Inspection {
   readonly failures: ReadonlyArray<Failure>
   /** What `cancel` was given, if anything. */
   readonly reason?: string
-  /** This and the rest are there for a batch. Its `size` is its jobs so far, and `pending` has the open ones. */
+  /**
+   * Only a batch has this field and those below. Its `size` counts its jobs so far, and `pending` has the open jobs.
+   */
   readonly progress?: Progress
   readonly topic?: string | undefined
   /** The attempts that are running, oldest first, at most 100. `process` is that process's `processName`. */
   readonly running?: ReadonlyArray<{ readonly key: string; readonly process: string; readonly age: Duration.Duration }>
   /** The latest error of each job that has failed and is to be tried again, newest first, at most 100. */
   readonly errors?: ReadonlyArray<Failure>
-  /** `"none"` without a topic, and `"waiting"` until the batch ends. One that has failed is `"due"` again. */
+  /** `"none"` without a topic, and `"waiting"` until the batch ends. A step that has failed is `"due"` again. */
   readonly finishingStep?: "none" | "waiting" | "due" | "running" | "done"
   /** A defined batch's data, as the JSON that its schema has made of it. */
   readonly data?: unknown
@@ -308,6 +313,9 @@ export const list = (options?: ListOptions): Stream.Stream<Inspection, StoreErro
     })
   )
 
-/** Deletes a primitive and frees its name. Its waits and its work fail with `Missing`. `false` if there was none. */
+/**
+ * Deletes a primitive or a batch, and frees its name. Its waits and its work fail with `Missing`. Yields `false` if the
+ * name was free already.
+ */
 export const remove = (name: string): Effect.Effect<boolean, StoreError, Store> =>
   Effect.flatMap(clientFor("Distributed.remove", name), (client) => Operator.remove(client, name))

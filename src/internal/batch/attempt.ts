@@ -78,12 +78,12 @@ export class Attempt implements RunningAttempt {
     return this.#attempts.session.submit(["finish", this.id, this.key, end, failure, value])
   }
 
-  /** `finish` for work that has failed. The caller is uninterruptible, so an interruption cuts the wait short here. */
+  /** `finish` for work that has failed. The caller is uninterruptible, so `awaitUnlessInterrupted` limits the wait. */
   fail(failure: JobFailure, isLastAttempt: boolean): Effect.Effect<JobState, StoreError> {
     return awaitUnlessInterrupted(this.#attempts.session, this.finish(isLastAttempt ? "failed" : "retry", failure))
   }
 
-  /** The attempt's transaction has settled the job, and any later request counts that. So nobody awaits this one. */
+  /** The attempt's transaction has settled the job, and any later request counts that. So the store is not awaited. */
   finishAfterCommit(value: string | undefined): void {
     if (this.isQuiet) {
       this.#end()

@@ -17,7 +17,7 @@ const keptTexts = new WeakMap<Client, Map<string, string>>()
 /** The reads that are under way, by instance. */
 const sharedReadings = new PerClient<Reading>()
 
-/** Keeps the text as the data of the session's batch. */
+/** Keeps the text as the data of the session's batch, marks it as the most recently used, and returns it. */
 export const keepData = ({ client, instance }: Session, text: string | undefined): string | undefined => {
   if (text === undefined) return undefined
   const texts = keptTexts.get(client) ?? new Map<string, string>()
@@ -53,6 +53,8 @@ export const readDataTogether = (session: Session, definition: Definition): Read
     if (known !== undefined) return known
     const reader = readerOf(session)
     const reading = submitRead(reader)
+    // A store inside the process has answered already, and then there is no request to share. Otherwise the reading is
+    // shared until the reader's request ends, which makes the reader inactive.
     sharedReadings.offerWhile(reader.isBusy, client, instance, reading)
     reader.onActiveChanged = () => sharedReadings.delete(client, instance, reading)
     return reading

@@ -13,7 +13,7 @@ import { listJobs } from "./listing.ts"
 import type { OpenedBatch } from "./openBatch.ts"
 import type { Batch, JobsOptions } from "./plainTypes.ts"
 
-/** How a handle writes a job's error to the store, and how it shows one that it has read. */
+/** How a handle writes a job's error to the store, and how it decodes a stored error for its caller. */
 export interface FailureCodec {
   readonly encodeFailure: Encoder<never>["encodeFailure"]
   readonly decodeFailure: (failure: JobFailure) => Effect.Effect<Failure>
@@ -47,6 +47,7 @@ const decodeListedFailures = Effect.fnUntraced(function* (
 
 const failDecoded = <E extends object>(error: E, codec: FailureCodec): Effect.Effect<never, E> =>
   Effect.flatMap(decodeListedFailures(error, codec), (decoded) => {
+    // The library must recognise the new error as a wait's error, as it would the old one.
     const origin = raised.get(error)
     if (origin !== undefined) raised.set(decoded, origin)
     // `decodeListedFailures` keeps the class of the error.

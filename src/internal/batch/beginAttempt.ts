@@ -39,7 +39,7 @@ export const beginAttempt = (beginning: Beginning, restore: Restore): Effect.Eff
   const { client, definition, job, transactions } = beginning
   if (transactions === undefined) return start(beginning, restore)
   const attempts = attemptsOn(client, job.batch)
-  // The store does not see a quiet start, so its check of the definition is made here.
+  // The store does not see a quiet start, so the definition is checked here in its place.
   const isKnownToMatch = attempts.settings !== undefined && matchesDefinition(attempts.settings, definition)
   if (!isKnownToMatch) return start(beginning, restore)
   return Effect.flatMap(restore(transactions.isOpen(attempts.session.instance, job.key)), (isSurelyOpen) => {

@@ -26,7 +26,7 @@ const changeJobs = <N extends "add" | "seal" | "failJob">(
   Effect.suspend(() => {
     const jobSession = jobSessionFor(opened)
     return jobSession.submit(operation, (result) => {
-      // A handle prints the latest tally that it has seen.
+      // A handle prints its own session's tally, so that session must learn of this change too.
       opened.session.tally = jobSession.tally
       return result
     })
@@ -35,7 +35,7 @@ const changeJobs = <N extends "add" | "seal" | "failJob">(
 export const seal = (opened: OpenedBatch): Effect.Effect<void, StoreError> =>
   Effect.asVoid(changeJobs(opened, ["seal"]))
 
-/** Splits the keys among requests. No keys still make one request, which fails if the batch has stopped. */
+/** Splits the keys among requests. An empty list still makes one request, which fails if the batch has stopped. */
 const splitForRequests = (keys: ReadonlyArray<string>): Array<Array<string>> => {
   let part: Array<string> = []
   let partLength = 0
@@ -63,7 +63,7 @@ export const addJobs = Effect.fnUntraced(function* (
   }
   const distinct = Array.from(new Set<string>(keys))
   const rule = keyRuleOf(opened.settings.definition)
-  // `isKey` spares each good key an Effect.
+  // `isKey` is asked first, so that a valid key does not cost the Effect that `check` makes.
   for (const key of distinct) if (!rule.isKey(key)) yield* rule.check("Batch.add: a key", key)
 
   const open: Array<string> = []
@@ -72,8 +72,8 @@ export const addJobs = Effect.fnUntraced(function* (
     if (result === "finished") return yield* new AlreadyShutdown({ primitive: config.title })
     // A batch that was stopped answers with its report.
     if ("tally" in result) return yield* failWith(backend, result)
-    const settledPlaces = new Set(result)
-    open.push(...part.filter((_, place) => !settledPlaces.has(place)))
+    const settledIndexes = new Set(result)
+    open.push(...part.filter((_, index) => !settledIndexes.has(index)))
   }
   return open
 })
@@ -107,7 +107,7 @@ export const failJobOfPayload = Effect.fnUntraced(function* (
 ): Effect.fn.Return<boolean, StoreError, Store> {
   checkCause(cause)
   const batch = yield* checkName("Batch.fail: the job's batch", job?.batch)
-  // The batch may be of either kind, and every key of a plain batch is short enough for a defined one.
+  // The batch may be plain or defined, and every key of a plain batch is short enough for a defined one.
   const key = yield* definedKeys.check("Batch.fail: the job's key", job?.key)
   const stateBefore = yield* onCurrentBatch(yield* storeClient, batch, ({ session }) =>
     session.submit(["failJob", key, { label: key, cause }])

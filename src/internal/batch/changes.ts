@@ -1,4 +1,4 @@
-/** `batch.changes`. */
+/** The stream `batch.changes`, which reads the batch's progress again whenever the batch may have changed. */
 import * as Effect from "effect/Effect"
 import * as Stream from "effect/Stream"
 import type { StoreError } from "../../Errors.ts"

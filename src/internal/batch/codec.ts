@@ -1,4 +1,6 @@
-/** How a definition turns data, values and errors into the text that a store keeps. `schemaCodec.ts` implements this. */
+/**
+ * How a definition turns data, values and errors into the text that a store keeps. `schemaCodec.ts` implements this.
+ */
 import type * as Cause from "effect/Cause"
 import * as Effect from "effect/Effect"
 import type { Failure } from "../../Checkpoint.ts"

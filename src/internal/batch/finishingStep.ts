@@ -53,7 +53,8 @@ class StartedStep {
     this.meta = meta
     this.#progress = progress
     this.#firstLease = session.lease.id
-    // The step has no `onLeaseLost`. It runs on after its lease has expired, since its success still counts.
+    // The empty object stands for the step, and makes the session renew the lease. It has no `onLeaseLost`: the step
+    // runs on after its lease has expired, since its success still counts.
     session.lease.add({})
     session.updateActive()
   }
@@ -61,7 +62,7 @@ class StartedStep {
   readSummary(): Effect.Effect<Summary, StoreError> {
     const { session } = this
     const { failed, succeeded, total } = this.#progress
-    // A step starts only once its batch has ended.
+    // The cast is safe: a step starts only once its batch has ended, so the state is not `"waiting"`.
     const state = stateOf(session.tally, configure(batchRules, undefined)) as Summary["state"]
     const summary: Summary = { name: session.target.name, state, total, succeeded, failed, failures: [] }
     if (state === "released") return Effect.succeed(summary)
@@ -87,7 +88,7 @@ class StartedStep {
   }
 }
 
-/** Asks now. The operations go in one request, so the progress and the instance are those of the step's batch. */
+/** Submits its operations at once and in one request, so the progress and the instance are of the step's batch. */
 const startIfDue = <R>(
   client: Client,
   { definition, onMismatch, topic }: StepHandler<R>,
@@ -108,7 +109,9 @@ const startIfDue = <R>(
   })
 }
 
-/** Awaits `starting` on a fiber of its own, so that a step which the store grants after an interruption is given back. */
+/**
+ * Awaits `starting` on a fiber of its own, so that a step which the store grants after an interruption is given back.
+ */
 const awaitStart = Effect.fnUntraced(function* (
   starting: Effect.Effect<StartedStep | undefined, StoreError>,
   restore: Restore

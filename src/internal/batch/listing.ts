@@ -64,8 +64,8 @@ export class Listing {
   }
 
   /**
-   * Yields where to go on after the last page. A Redis cursor means nothing to the server that takes over in a failover,
-   * so a pass can skip jobs. Another pass then finds them.
+   * Yields where to go on after the last page. A Redis cursor means nothing to the server that takes over in a
+   * failover, so a pass can skip jobs. Another pass then finds them.
    */
   #endPass(total: number): Effect.Effect<string | undefined, StoreError> {
     const listed = this.#listedKeys.size
@@ -87,7 +87,7 @@ const checkStates = (options: JobsOptions | undefined): ReadonlyArray<JobState> 
   throw new RangeError(`jobs: state must be one or more of ${allStates.map(show).join(", ")}, got ${show(wanted)}`)
 }
 
-/** The jobs that `options` asks for. `present` makes of each what the caller gets. */
+/** The jobs that `options` asks for. `present` turns a page of stored jobs into the stream's elements. */
 export const listJobs = <J>(
   handleSession: Session,
   options: JobsOptions | undefined,

@@ -14,7 +14,10 @@ import type { Session } from "../store/session.ts"
 import type { SessionUser } from "../store/sessionUser.ts"
 import { isMissing } from "../store/storeErrors.ts"
 
-/** How long a transaction can run, or its commit stay uncounted while others run, before the store is told. */
+/**
+ * How long an attempt in a transaction can run before the store is told of it. It is also how long a commit can stay
+ * uncounted while other attempts run.
+ */
 export const quietMillis = 25
 
 /** Why an attempt does not run or is stopped: its job is not open, or the batch is gone. */
@@ -68,7 +71,7 @@ export class LocalAttempts implements SessionUser {
     return this.running.size > 0
   }
 
-  /** The call that stops those of the attempts whose jobs are not open. */
+  /** A call that reads the states of the attempts' jobs, and puts each attempt whose job is not open in `#toStop`. */
   #checkJobsOf(attempts: ReadonlyArray<RunningAttempt>): Call {
     return makeCall(["jobStates", attempts.map(({ key }) => key)], (states) => {
       attempts.forEach((attempt, index) => {

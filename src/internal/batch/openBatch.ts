@@ -21,7 +21,7 @@ export interface OpenedBatch extends Opened<void> {
   readonly settings: BatchMeta
 }
 
-/** A store lets a session for a batch join nothing else, so only damaged state lacks the settings. */
+/** A store refuses a batch's session on a name that is no batch, so only damaged state lacks the settings. */
 export const withSettings = (opened: Opened<void>): Effect.Effect<OpenedBatch, StoreError> => {
   const settings = opened.meta.batch
   if (settings !== undefined) return Effect.succeed({ ...opened, settings })
@@ -52,7 +52,7 @@ const findDifference = ({ idleMillis, topic }: Wanted, stored: BatchMeta): Diffe
   return undefined
 }
 
-/** With `defined`, the caller must still check that a batch which was there has that definition and data. */
+/** With `defined`, the caller must still check that an existing batch has the same definition and data. */
 export const openBatch = Effect.fnUntraced(function* (
   name: string,
   options: Options | undefined,

@@ -8,11 +8,11 @@ import type { Observable, State, Waitable } from "../../Primitive.ts"
 import type { Progress } from "../store/batchTypes.ts"
 
 /**
- * A batch finishes when it is sealed and no job is open. `cancel`, a `"failFast"` failure and `idleLimit` stop it, which
- * settles every open job and interrupts the running attempts in every process. Either outcome is final.
+ * A batch finishes when it is sealed and no job is open. `cancel`, a `"failFast"` failure and `idleLimit` stop it,
+ * which settles every open job and interrupts the running attempts in every process. Either outcome is final.
  *
- * In a snapshot and in an error, a job's label is its key. This interface is not for implementing, since a minor release
- * may add members.
+ * In a snapshot and in an error, a job's label is its key. This interface is not for implementing, since a minor
+ * release may add members.
  */
 export interface Batch extends Observable<StoreError>, Waitable<void, StoreError> {
   readonly name: string
@@ -26,9 +26,9 @@ export interface Batch extends Observable<StoreError>, Waitable<void, StoreError
   readonly add: (
     keys: ReadonlyArray<string>
   ) => Effect.Effect<Array<string>, AlreadyShutdown | WaitError | Cancelled | StoreError>
-  /** Says that the producer has no more. */
+  /** Says that the producer has no more jobs to add. */
   readonly seal: Effect.Effect<void, StoreError>
-  /** Settles an open job as failed, for a queue's dead-letter hook. `true` if this call did. */
+  /** Settles an open job as failed, for a queue's dead-letter hook. `true` if this call settled it. */
   readonly fail: (key: string, cause: Cause.Cause<unknown>) => Effect.Effect<boolean, StoreError>
   /** Counts the jobs in each state. */
   readonly progress: Effect.Effect<Progress, StoreError>
@@ -98,8 +98,8 @@ export interface AttemptOptions<in E = unknown> {
    * Whether the queue gives up if this attempt fails. It has no default: a wrong `true` fails a job that the queue would
    * retry, and a wrong `false` leaves the job open until `idleLimit`.
    *
-   * A function is asked when the work has failed or died, and not when it is interrupted. If the function throws, that is
-   * a defect and the job stays open.
+   * A function is asked when the work has failed or died, and not when it is interrupted. If the function throws, that
+   * is a defect and the job stays open.
    */
   readonly lastAttempt: boolean | ((cause: Cause.Cause<E>) => boolean)
 }

@@ -13,7 +13,9 @@ import { roles } from "../store/target.ts"
 export const readerOf = ({ client, target }: Session): Session =>
   new Session(client, { ...target, role: roles.batchReader })
 
-/** Times an effect as the store keeps time: the memory store by the program's `Clock`, and the others by the real one. */
+/**
+ * Times an effect as the store keeps time: the memory store by the program's `Clock`, and the others by the real one.
+ */
 export const onStoreClock = <A, E, R>(client: Client, effect: Effect.Effect<A, E, R>): Effect.Effect<A, E, R> =>
   client.isInProcess ? effect : onSystemClock(effect)
 

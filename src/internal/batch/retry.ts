@@ -1,6 +1,7 @@
 /**
- * `batch.openRetry`. The retry is created in a state in which it cannot end, is filled with the old batch's jobs, and is
- * only then let go. Every step can be repeated, so any number of callers can do this at once, or after another has died.
+ * `batch.openRetry`. The retry is created in a state in which it cannot end, is filled with the old batch's jobs, and
+ * is only then let go. Every step can be repeated, so any number of callers can do this at once, or after another has
+ * died.
  */
 import * as Effect from "effect/Effect"
 import type * as Scope from "effect/Scope"
@@ -39,7 +40,7 @@ const awaitReady = Effect.fnUntraced(function* (old: Session): Effect.fn.Return<
   }
 }, Effect.scoped)
 
-/** A second retry would run the jobs again that the first has completed. */
+/** A retry that is gone is not made again, since a second retry would repeat the jobs that the first has completed. */
 const retryIsGone = (old: OpenedBatch, { name }: Retry): StoreError =>
   storeErrorAdvising("Missing", old.session.target.title, {
     what: `its retry ${quote(name)} was removed or has expired`,
@@ -54,7 +55,7 @@ const nextInSeries = ({ session, settings }: OpenedBatch): { readonly name: stri
   return { name: `${name.slice(0, name.lastIndexOf("#"))}#${number}`, number }
 }
 
-/** Creates the retry or joins it. One that the old batch has `recorded` is never created again. */
+/** Creates the retry or joins it. A retry that the old batch has `recorded` is never created again. */
 const joinRetry = Effect.fnUntraced(function* (
   old: OpenedBatch,
   data: string | undefined,
@@ -102,6 +103,7 @@ export const openRetry = Effect.fnUntraced(function* (
   old: OpenedBatch,
   data: string | undefined
 ): Effect.fn.Return<OpenedBatch, StoreError, Scope.Scope> {
+  // This is only a check: it fails if the caller is inside a transaction.
   yield* transactionsFor("openRetry", old.session.client, false)
   const ready = yield* awaitReady(old.session)
   const retry = yield* joinRetry(old, data, ready.retry)
@@ -114,7 +116,7 @@ export const openRetry = Effect.fnUntraced(function* (
 
   const recorded = yield* old.session.submit(["recordRetry", { name: session.target.name, instance: session.instance }])
   if (recorded.instance !== session.instance) {
-    // Since `awaitReady`, another caller's retry has come and gone.
+    // Since `awaitReady`, another caller's retry was recorded and then deleted. So this one is a second retry.
     yield* session.submit(["remove"])
     return yield* retryIsGone(old, recorded)
   }

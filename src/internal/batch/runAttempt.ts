@@ -34,9 +34,9 @@ const skip = (job: Job, reason: StopReason): Effect.Effect<Result.Result<never, 
 }
 
 /**
- * Whether the caller of `Batch.run` was interrupted. A cause with both an interruption and an error does not say. Either
- * the caller was interrupted and a finalizer failed, or the work failed and a fiber inside it was interrupted, which a
- * queue counts as a failed attempt.
+ * Whether the caller of `Batch.run` was interrupted. A cause with both an interruption and an error does not say.
+ * Either the caller was interrupted and a finalizer failed, or the work failed and a fiber inside it was interrupted,
+ * which a queue counts as a failed attempt.
  */
 const isCallerInterrupted = (cause: Cause.Cause<unknown>): Effect.Effect<boolean> => {
   if (!Cause.hasInterrupts(cause)) return Effect.succeed(false)
@@ -105,6 +105,7 @@ const attemptJob = Effect.fnUntraced(function* <A, E, R>(
     }
     case "Stopped": {
       yield* attempt.leave()
+      // The stop's own interruption is no error. Anything else that the work ended with still goes to the queue.
       const errors = end.cause.reasons.filter((reason) => !Cause.isInterruptReason(reason))
       return yield* errors.length > 0 ? Effect.failCause(Cause.fromReasons(errors)) : skip(job, end.reason)
     }

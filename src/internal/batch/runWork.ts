@@ -56,7 +56,7 @@ export const runWork = <A, E, R>(
   let cause: Cause.Cause<E | StoreError> = Cause.empty
   let ownCause: Cause.Cause<E> | undefined
 
-  /** A value that cannot be stored is a bug in the work, so as the work's own failure it is a defect. */
+  /** A value that cannot be stored is a bug in the work. So `ownCause`, which `lastAttempt` gets, is then a defect. */
   const encode = (value: A): Effect.Effect<Output<A>, StoreError, R> =>
     Effect.matchEffect(encoder.encodeValue(value, job), {
       onSuccess: (text) => Effect.succeed({ value, text }),
@@ -83,6 +83,7 @@ export const runWork = <A, E, R>(
       committed = { _tag: "Committed", ...output }
     }
     const committing = transactions.commitOnce(once, working, onCommit, ({ text }) => text)
+    // `committing` also succeeds after a commit. `committed` is then set, and takes the place of this result below.
     return Effect.as(committing, { _tag: "RolledBack" })
   }
 

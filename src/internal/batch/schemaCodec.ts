@@ -58,7 +58,10 @@ const encodeFirstMatch = Effect.fnUntraced(function* (
   return undefined
 })
 
-/** The memory store hands back the cause itself, so it is printed here as the other stores print it. */
+/**
+ * For a failure with no typed error: a defect that has the failure's text. The memory store hands back the original
+ * cause, so the failure is first encoded as the other stores encode it.
+ */
 const asDefect = (failure: JobFailure): Cause.Cause<unknown> => {
   const { ending, message } = encodeFailure(failure)
   return decodeFailure({ ending: "die", message: ending === "interrupt" ? "The job was interrupted." : message }).cause

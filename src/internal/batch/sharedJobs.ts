@@ -1,8 +1,8 @@
 /**
  * For each batch, the one session through which a process starts attempts and changes jobs.
  *
- * Sharing it saves requests, and keeps a lost write from going unnoticed. When a job adds a child and then succeeds, the
- * `finish` presents the `add` as the session's latest write, and a store that has lost the child fails the batch.
+ * Sharing it saves requests, and keeps a lost write from going unnoticed. When a job adds a child and then succeeds,
+ * the `finish` presents the `add` as the session's latest write, and a store that has lost the child fails the batch.
  */
 import * as Effect from "effect/Effect"
 import type { StoreError } from "../../Errors.ts"
@@ -25,7 +25,9 @@ const makeAttempts = (client: Client, name: string, instance: string): LocalAtte
   return attempts
 }
 
-/** The attempts on whichever batch had the name when this process last worked on it, or else on whichever has it now. */
+/**
+ * The attempts on whichever batch had the name when this process last worked on it, or else on whichever has it now.
+ */
 export const attemptsOn = (client: Client, name: string): LocalAttempts =>
   byName.get(client, name) ?? makeAttempts(client, name, anyInstance)
 
@@ -47,7 +49,10 @@ export const onCurrentBatch = <A>(
   })
 }
 
-/** The session for a handle's changes to jobs. That is its own, if the shared one is not known to be for its batch. */
+/**
+ * The session for a handle's changes to jobs. That is the shared session, unless the shared session is for another
+ * instance or does not know its instance yet. The handle's own session is used then.
+ */
 export const jobSessionFor = ({ session: handleSession, settings }: OpenedBatch): Session => {
   const { client, instance, target } = handleSession
   const shared = byName.get(client, target.name)?.session

@@ -1,6 +1,6 @@
 /**
  * The consumer of a topic, which asks the store for due batches and tries the finishing step of each. The store's list
- * is only a pointer: see `finishingStep.ts`.
+ * says only where to look. Each batch decides whether its step may start: see `finishingStep.ts`.
  */
 import * as Effect from "effect/Effect"
 import * as Latch from "effect/Latch"
@@ -22,6 +22,7 @@ import { transactionsFor } from "./transactions.ts"
 const concurrency = 32
 
 class TopicConsumer<R> implements Active {
+  /** The topic's `topicHint`, which a hint about the topic has in place of an instance. */
   readonly instance: string
   readonly id = randomId()
   readonly isBusy = false
@@ -33,9 +34,10 @@ class TopicConsumer<R> implements Active {
   readonly #shouldAsk = Latch.makeUnsafe(true)
   /** The names of the batches whose steps are being tried. */
   readonly #running = new Set<string>()
-  /** The batches whose latest try ended in a `StoreError`. They get another at the next poll, not at once. */
+  /** The batches whose latest try ended in a `StoreError`. They get another try at the next poll, not at once. */
   readonly #postponed = new Set<string>()
   #askedAt = 0
+  /** Whether the end of a step is a reason to ask the store again, as when due batches are waiting for room. */
   #asksAfterEachStep = false
   /** Whether the store failed to answer the latest question. An outage is logged only when it begins. */
   #isCutOff = false
