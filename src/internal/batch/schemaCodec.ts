@@ -35,9 +35,12 @@ const textCodecOf = (option: string, schema: unknown): TextCodec | undefined => 
   const json = Schema.toCodecJson(schema)
   const encodeJson = Schema.encodeUnknownEffect(json)
   const decodeJson = Schema.decodeUnknownEffect(json)
+  // `Schema.Any` encodes nothing, and `JSON.stringify` would silently turn a `Map` or an `Error` into `{}`.
+  const checkIsJson = Schema.decodeUnknownEffect(Schema.Json)
+  const toText = (encoded: unknown): Effect.Effect<string, unknown> =>
+    Effect.flatMap(checkIsJson(encoded), (checked) => checkSize(JSON.stringify(checked)))
   return {
-    encode: (value) =>
-      failIfItThrows(() => Effect.flatMap(encodeJson(value), (encoded) => checkSize(JSON.stringify(encoded)))),
+    encode: (value) => failIfItThrows(() => Effect.flatMap(encodeJson(value), toText)),
     // A store that lacks the text gives `JSON.parse` nothing, which throws.
     decode: (text) => failIfItThrows(() => decodeJson(JSON.parse(text ?? "")))
   }

@@ -4,8 +4,8 @@ import { Cause, Effect, Option, Schema } from "effect"
 import * as Batch from "effect-barriers/Batch"
 import { range, seeded } from "../../support/helpers.ts"
 import { isSoak } from "../../support/soak.ts"
-import { definedConsumer, jobsOf } from "./definedTools.ts"
-import { jobOf, last } from "./tools.ts"
+import { assertDefect, definedConsumer, jobsOf } from "./definedTools.ts"
+import { jobOf, last, notLast } from "./tools.ts"
 
 const texts = ["", "\0", "a\0b", "\ud800", "\udfff\ud800", "😀", "\u2028", '"\\', "\u0001\u0003", "null", "%s $1 ?"]
 const numbers = [0, -1, 0.1, 1 / 3, 1e21, 1e-7, 2 ** 53 - 1, 123_456_789_012_345.6, Number.MAX_VALUE, Number.MIN_VALUE]
@@ -80,5 +80,21 @@ export const roundTrips = (test) => {
       const [a, b] = yield* jobsOf(batch)
       assert.deepStrictEqual([a.value, Cause.findErrorOption(b.cause)], [value, Option.some(value)])
     }
+  })
+
+  test("what JSON would change is refused, although Schema.Any lets it through", function* () {
+    const Anything = Batch.define({ data: Schema.Any, success: Schema.Any, error: Schema.Any })
+    const batch = yield* Effect.tap(Anything.open("batch", { data: [1] }), ({ add }) => add(["a"]))
+    for (const value of [new Map([["rows", 1]]), { mean: NaN }, [new Date(0)], undefined]) {
+      const ofData = yield* Effect.flip(Anything.open("other", { data: value }))
+      const ofValue = yield* Effect.flip(Anything.run(jobOf(batch, "a"), () => Effect.succeed(value), notLast))
+      for (const { message, reason } of [ofData, ofValue]) {
+        assert.strictEqual(reason._tag, "InvalidInput")
+        assert.include(message, "Expected JSON value")
+      }
+    }
+    yield* Effect.flip(Anything.run(jobOf(batch, "a"), () => Effect.fail(new Error("no header")), last))
+    const [{ cause }] = yield* jobsOf(batch)
+    assertDefect(cause, "no header")
   })
 }
