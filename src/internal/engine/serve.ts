@@ -62,6 +62,15 @@ function* loadOrCreate(storage: Storage, request: Request, now: number): Steps<S
 
 const firstOperationOf = ({ operations }: Request): string | undefined => operations[0]?.[0]
 
+/**
+ * A client removes a name with two requests, `instance` and then `remove`. Both skip `reap`, `review` and `updateTimes`,
+ * since a store that is full would refuse the writes that those make.
+ */
+const isPartOfRemoval = (request: Request): boolean => {
+  const first = firstOperationOf(request)
+  return first === "remove" || first === "instance"
+}
+
 /** The refusal for a request that is meant for another instance, family or round than the stored one. */
 const refusalOf = (request: Request, { meta, tally }: State): Refusal | undefined => {
   if (request.instance !== "" && request.instance !== meta.instance) return { refusal: "Missing" }
@@ -87,7 +96,7 @@ function* performOperations({ execution, perform }: Family, isWrite: boolean): S
   yield* execution.renewLease()
   const results: Array<unknown> = []
   for (const operation of execution.request.operations) results.push(yield* perform(operation))
-  if (!execution.isRemoved) yield* execution.review()
+  if (!execution.isRemoved && !isPartOfRemoval(execution.request)) yield* execution.review()
   if (isWrite && !execution.isIdleLook(results)) execution.state.changedAt = execution.now
   return { lease: execution.lease, results }
 }
@@ -159,10 +168,7 @@ export const serve: (
   const config = configure(rulesOf(state.meta.kind), state.meta)
   const family = familyOf({ storage, request, state, config, now })
   const { execution } = family
-  // A client removes a name with two requests, `instance` and then `remove`. Both skip `reap`, the first `review` and
-  // `updateTimes`, since a store that is full would refuse the writes that those make.
-  const first = firstOperationOf(request)
-  const isRemoval = first === "remove" || first === "instance"
+  const isRemoval = isPartOfRemoval(request)
   const hasDeadlinePassed = (): boolean => state.checkAt > 0 && state.checkAt <= now && !isRemoval
 
   // The journal comes first. Otherwise the steps below could treat a job that has committed as still open.

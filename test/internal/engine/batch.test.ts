@@ -4,6 +4,7 @@ import { Cause, Effect } from "effect"
 import { serve } from "../../../src/internal/engine/serve.ts"
 import { MemoryStorage } from "../../../src/internal/memory/memoryStorage.ts"
 import { batchRules } from "../../../src/internal/rules/batchRules.ts"
+import { notHalted } from "../../../src/internal/rules/tally.ts"
 import { mismatchPauseMillis, never, pageLimit } from "../../../src/internal/store/batchProtocol.ts"
 import { range } from "../../support/helpers.ts"
 import { definition, jobsIn, joining, joiningDefined, pagesOf, requestOf } from "./requests.ts"
@@ -58,6 +59,13 @@ describe("a finishing step on the engine", () => {
       assert.isTrue(batch.ask(startStep))
     })
   }
+
+  it("is due at idleLimit, also if a removal got no further than its first request", () => {
+    const batch = created()
+    batch.now += 2 * idleMillis
+    assert.strictEqual(batch.send([["instance"]]).tally.halt, notHalted)
+    assert.isTrue(batch.ask(startStep))
+  })
 
   it("starts when the attempt's lease expires", () => {
     const batch = created()

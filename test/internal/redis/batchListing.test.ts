@@ -50,6 +50,17 @@ describeWithRedis("the pages of a batch's jobs on Redis", () => {
     assert.lengthOf(jobsIn([first, ...(yield* pagesOf(ask, first.next))]), 900)
   })
 
+  liveTest(
+    "have an idle batch's jobs as failed after a removal that got no further than its first request",
+    function* () {
+      const ask = yield* created(server, { idleMillis: 1, retryOf: { instance: "old", number: 2 } })
+      // A retry is not idle before the end of its copy, so the job is added in time.
+      yield* ask(["add", ["a"]], ["endCopy"])
+      yield* Effect.andThen(Effect.sleep(5), ask(["instance"]))
+      assert.deepInclude(jobsIn(yield* pagesOf(ask))[0], { key: "a", state: "failed" })
+    }
+  )
+
   liveTest("are limited in bytes, for long keys and for large values", function* () {
     const ask = yield* created()
     const keys = range(900).map((index) => `${index}`.padEnd(1024, "k"))

@@ -24,7 +24,7 @@ local seen = request.seen
 local lacks_own_write = last_sequence < seen.sequence and now < seen.rememberedUntil
 local has_lost_writes = is_new and (extra.version < seen.version or lacks_own_write)
 
--- A removal is an 'instance' and then a 'remove'. Neither may reap or save, since a full Redis refuses such writes.
+-- A removal is an 'instance' and then a 'remove'. Neither may reap, review or save, since a full Redis refuses such writes.
 local is_removal = first_operation == 'remove' or first_operation == 'instance'
 
 local function has_deadline_passed()
@@ -157,7 +157,7 @@ end
 local function perform_operations()
   renew_lease()
   local results = run_operations()
-  if family.review and not execution.is_removed then family.review() end
+  if family.review and not execution.is_removed and not is_removal then family.review() end
   local is_idle_look = family.is_idle_look and family.is_idle_look(results)
   if is_write and not is_idle_look then extra.changed_at = now end
   return response_json(results)
