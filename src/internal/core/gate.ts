@@ -23,6 +23,7 @@ export interface Waiter<A, E> {
   leave(cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never>
 }
 
+/** A larger group lengthens the search for an interrupted waiter, and a smaller one needs more `Deferred`s. */
 const groupSize = 32
 
 /** The fibers that share one `Deferred`. The group serves as the `Waiter` of each, and as the `WakeUp` of all. */
@@ -48,7 +49,7 @@ class WaiterGroup<A, E> implements Waiter<A, E>, WakeUp {
     const withdrew = this.#gate.withdraw(cause)
     // An interrupted fiber stops waiting even if `withdraw` could not take its arrival back.
     const isGone = withdrew || Cause.hasInterrupts(cause)
-    // `withdraw` can open the gate, which has then stopped counting this group.
+    // `decided` is tested again because `withdraw` can open the gate, and `open` takes every waiter off the counts.
     if (isGone && this.decided === undefined) {
       this.#gate.count(-1)
       this.size--

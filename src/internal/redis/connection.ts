@@ -68,7 +68,8 @@ export const makeConnection = Effect.fnUntraced(function* (
   const probe = (send: Send): Effect.Effect<unknown, RedisError> =>
     Effect.catchIf(
       Effect.suspend(() => send("UNLINK", absentKey)),
-      // A user who may only read is refused this on any server, and that is an answer too.
+      // A Redis user who may only read is refused `UNLINK` even by a primary. The refusal counts as a success, since
+      // it shows that the connection works, and no probe of that user could pass otherwise.
       (error) => diagnose(error) === "refused",
       () => Effect.void
     )
@@ -78,7 +79,10 @@ export const makeConnection = Effect.fnUntraced(function* (
     Effect.eventually
   )
 
-  /** The pool closes a connection on which a command has failed or was interrupted, so the next fallback is new. */
+  /**
+   * Reserves a fallback, and sends commands over it until it is given up. The pool closes a connection on which a
+   * command has failed or was interrupted, so the next fallback is a new connection.
+   */
   const useOneFallback = Effect.scoped(
     Effect.gen(function* () {
       const opening = Effect.tap(redis.reserve, ({ send }) => probe(send))

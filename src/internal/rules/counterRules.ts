@@ -86,9 +86,8 @@ const recordFailure = (tally: Tally, config: Config): void => {
 /** A worker or an action has failed outside any checkpoint. Every wait fails until a reset, whatever the policy. */
 export const breakDown: PlainChange = (tally, config) => {
   if (!config.rules.takesFailures(tally, config)) return "ended"
-  // At a count of zero no wait depends on the worker, so nothing breaks. Only a `WaitGroup` gets here at zero, since
-  // its `takesFailures` is still true then. Standing failures are set aside for this test, because they would make the
-  // state "failed".
+  // If all work is done, no wait depends on the worker, so nothing breaks. That case is a `WaitGroup`, whose
+  // `takesFailures` is true even at zero. `stateOf` calls it "released" only if no failure stands, hence the copy.
   const withoutFailures = { ...tally, cleared: tally.failed }
   if (config.rules.stateOf(withoutFailures, config) === "released") return "ended"
   tally.halt = broken
@@ -99,6 +98,7 @@ export const breakDown: PlainChange = (tally, config) => {
 export const failuresOf = ({ failures, tally }: Report): CheckpointFailed =>
   new CheckpointFailed({ failures, total: tally.failed - tally.cleared })
 
+/** The end of the warning about a stall that `isDeserted` has found. It follows a colon, so it starts in lower case. */
 export const explainStall = ({ failures: [first] }: Report): string =>
   first === undefined
     ? "a supervised worker exited without counting. Reserve a checkpoint for each worker, and share the checkpoint in place of the primitive."
@@ -133,6 +133,7 @@ export const counterRules = (kind: string): Omit<Rules, "changes"> => ({
     config.rules.whileAwaited?.(tally, config)
     const state = config.rules.stateOf(tally, config)
     if (state === "waiting") return "ok"
+    // The wait does not suspend: with "zero" it passes, and with "ended" it fails.
     return state === "released" ? "zero" : "ended"
   },
   explain: failuresOf,

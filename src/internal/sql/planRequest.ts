@@ -104,7 +104,10 @@ const countsJournal = ({ expects, operations }: Request, fence: FenceLock): bool
 /** The instance that the request would create under a free name. It is empty if the request creates nothing. */
 const instanceToCreate = ({ operations: [first] }: Request): string => (first?.[0] === "join" ? first[1].instance : "")
 
-/** A request that makes the engine count the journal, and act on no deadline. */
+/**
+ * A request that makes the engine count the journal, and act on no deadline. It starts with `instance`, so it must not
+ * end the batch (see `countsJournal`). `closeFence` sees to that, by refusing while the journal is long.
+ */
 const onlyCounting = (name: string): Request => ({ ...lookRequest(name), operations: [["instance"]] })
 
 export const planRequest = Effect.fnUntraced(function* (
@@ -136,6 +139,9 @@ export const planRequest = Effect.fnUntraced(function* (
   const served = isJournalLong ? onlyCounting(request.name) : request
 
   let needsFence = false
+  // The engine calls this for a batch that is ready to end, or has stopped. `true` means that the whole journal was
+  // read, and that no caller's transaction can add to it. If only a try at the fence's lock can tell, this plan is
+  // dropped for `NeedsFence`.
   const closeFence = (): boolean => {
     if (!withJournal || isJournalLong) return false
     if (fence._tag === "OnlyWriter") return true

@@ -20,13 +20,14 @@ import { openDatabase } from "./setUp.ts"
 import { makeHints } from "./sqlHints.ts"
 import { sweepForever } from "./sweep.ts"
 
+/** A third of a very short lease is so brief that an ordinary pause would end a healthy process's transaction. */
 const shortestStallMillis = 500
 /** The longest timeout that PostgreSQL takes. */
 const longestStallMillis = 2 ** 31 - 1
 
 /**
- * How long a process may stall while it holds a lock. It is a third of a lease, so that those who wait for the lock
- * still have time to renew their leases.
+ * How long a process may send nothing while it holds a lock, before PostgreSQL ends its transaction. Within the limits
+ * above it is a third of a lease, so that those who wait for the lock still have time to renew their leases.
  */
 const stallMillisFor = (leaseMillis: number): number =>
   Math.min(longestStallMillis, Math.max(shortestStallMillis, Math.ceil(leaseMillis / 3)))

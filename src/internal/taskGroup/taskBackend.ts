@@ -87,6 +87,7 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
     this.issue(task)
     this.#slots.fillFor(caller, inheritance.isFromOutside)
     // A task that did not start on the caller's stack will start on another, and needs the caller's async context.
+    // A task that runs has a `fiber`. One that has already ended has none, but its status is "closed".
     const isStillWaiting = task.status === "free" && task.fiber === undefined
     if (isStillWaiting) waiting.asyncContext = captureAsyncContext()
     return Effect.void
@@ -142,6 +143,7 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
       config.rules.checkIn(tally, config, task.epoch)
       if (this.waiters > 0 || tally.watched || this.#capacity.hasCallers) this.changed()
     }
+    // An idle group must not keep the context of the latest caller of `add` in memory.
     if (tally.count === 0) this.lineage.forgetLatestCaller()
     this.#slots.fill()
     sink?.ended(task)
@@ -195,6 +197,7 @@ export class TaskBackend<A, E> extends FiberBackend<void> implements TaskOwner {
       config.rules.checkIn(tally, config, task.epoch)
     }
     this.lineage.forgetLatestCaller()
+    // Callers that are suspended in `add` must wake up, to find their tasks refused.
     this.#capacity.removeLimit()
   }
 

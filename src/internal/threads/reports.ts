@@ -59,8 +59,8 @@ export const reportOfEnding = (
   current: ThreadTally,
   ending: number
 ): Report | undefined => {
-  // Walks back through the bad endings, newest first. Each tally points to the tally that was kept at its latest bad
-  // ending, and that one points to the bad ending before.
+  // Walks back through the bad endings, newest first. `earlier` is the tally as it was at the ending with the number
+  // `later.lastBadEnding`. It was stored before that number was set, so its own `lastBadEnding` is the one before.
   let later = current
   while (later.lastBadEnding >= ending) {
     const earlier = shared.badEndings.read(later.lastBadEndingEntry)

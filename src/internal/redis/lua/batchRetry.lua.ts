@@ -7,6 +7,7 @@
  * Gives more of `reads` and `writes`, and replaces `writes.change`.
  */
 export const batchRetry: string = /* lua */ `
+-- Why the batch cannot be retried, or nil if it can. 'lost' means that the store has lost writes to the batch.
 local function retry_refusal()
   if not settings.definition then return 'plain' end
   if extra.is_lost then return 'lost' end
@@ -18,6 +19,7 @@ end
 function reads.retryStatus()
   local why = retry_refusal()
   if why then return '{"_tag":"Refused","why":' .. quoted(why) .. '}' end
+  -- A stopped batch can still have live attempts. A retry waits for them, as the finishing step does.
   if awaits_attempts() then return '{"_tag":"Waiting","atMostMillis":' .. digits(awaits_attempts_until() - now) .. '}' end
   local retry = call('HGET', STATE, 'retry')
   local retry_field = retry and ',"retry":' .. retry or ''
@@ -43,6 +45,8 @@ function writes.copyJobs(jobs)
   return 'true'
 end
 
+-- batch.copy is set during the copy, and is 'cancelled' once a cancel has come. A retry cannot end during its copy, so
+-- such a cancel, or a failure under 'failFast', stops the batch only here.
 function writes.endCopy()
   if not is_copying() then return 'null' end
   local is_cancelled = batch.copy == 'cancelled'

@@ -35,6 +35,8 @@ export const request: string = /* lua */ `
 local STATE, CHECKPOINTS, OPEN, HELD, DEADLINES, FAILURES, ENDINGS = unpack(KEYS)
 local request = cjson.decode(ARGV[1])
 local sent_at = tonumber(ARGV[2])
+-- redisServer.ts sets this until one request has passed the check below, and again after Redis refuses a command.
+-- Without it, the script checks only the four commands that settle a checkpoint.
 local checks_every_permission = ARGV[3] == 'true'
 
 -- Each operation is a list: its name, then its arguments.
