@@ -18,8 +18,9 @@ const causeLimit = 8000
 const nestedLimit = 2000
 /** Failures are printed whole until they have taken this many characters, and by their first line after that. */
 const wholeLimit = 30_000
-/** The most characters of a failure, and of an error that was passed on, when only its first line is printed. */
+/** The most characters of a failure that comes after `wholeLimit`, and so is printed by its first line. */
 const firstFailureLineLimit = 200
+/** The most characters of each error that `passedOnLine` names. */
 const firstErrorLineLimit = 300
 /** The most bytes of one failure. Escapes and wide characters can make text of `causeLimit` six times as large. */
 const failureByteLimit = 16_000

@@ -44,7 +44,8 @@ export class Attempt implements RunningAttempt {
         running.add(this)
         session.lease.add(this)
       } else if (running.has(this)) {
-        // The attempt began quietly, and its job has settled since. A poll stops it, as it is not under the lease.
+        // The attempt began quietly, and its job has settled since. A poll checks the job of each running attempt that
+        // is neither quiet nor under the lease (`LocalAttempts.polls`), and so stops this one.
         session.poll()
       }
       return state
@@ -54,7 +55,7 @@ export class Attempt implements RunningAttempt {
   /**
    * Starts a transaction's attempt on a job that was just seen open, and tells the store only after `quietMillis`. A
    * shorter transaction then needs neither `start` nor `finish`. If the job is settled meanwhile, the transaction
-   * rolls back, as if the attempt had come that much later.
+   * rolls back, so the result is that of an attempt that came after the job was settled.
    */
   startQuietly(): void {
     this.#attempts.running.add(this)
@@ -83,7 +84,10 @@ export class Attempt implements RunningAttempt {
     return awaitUnlessInterrupted(this.#attempts.session, this.finish(isLastAttempt ? "failed" : "retry", failure))
   }
 
-  /** The attempt's transaction has settled the job, and any later request counts that. So the store is not awaited. */
+  /**
+   * The attempt's transaction has settled the job by committing its receipt. The next request on the batch, from any
+   * process, counts that receipt, so the store is not awaited.
+   */
   finishAfterCommit(value: string | undefined): void {
     if (this.isQuiet) {
       this.#end()

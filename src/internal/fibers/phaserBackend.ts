@@ -26,8 +26,8 @@ interface Phase {
   /** The latest arrival. The action runs in its context. */
   latest?: Arrival
   /**
-   * The `thisWait` of the first wait to get through, which is the leader. The last party to arrive cannot be the
-   * leader, as it is at a `Barrier`, because it may have called `arrive` and not be waiting.
+   * The `thisWait` of the first wait to get through, which is the leader. A `Barrier` makes its last arrival the
+   * leader, but a phaser's last party may have called `arrive` and not be waiting.
    */
   leader?: object
 }
@@ -96,14 +96,16 @@ export class PhaserBackend extends ActionBackend {
     this.actions?.checkWaiter(fiber)
     const phase = this.#phase
     const { count, generation } = this.tally
-    // A wait that times out too late runs its `outcome` again, so `pass` must give the same answer twice. This empty
-    // object identifies the wait for that.
+    // If a `waitFor` reaches its limit when the outcome is already decided, it runs `outcome` again. So `pass` must
+    // give the same answer twice, and this empty object identifies the wait for that.
     const thisWait = {}
     const pass = (): Passage => {
       phase.leader ??= thisWait
       return { isLeader: phase.leader === thisWait, generation }
     }
 
+    // The last missing party need not suspend, unless there is an action to wait for. Any other wait must be at the
+    // gate before its arrival is recorded, because that arrival can end the phase.
     const passesAtOnce = count === 1 && !phase.arrivals.has(party) && this.actions === undefined
     const waiter = passesAtOnce ? undefined : this.gate.add(fiber)
     this.#recordArrival(party, fiber, 1)

@@ -64,6 +64,7 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
 
   asEffect(): Limited<A, E> {
     const handle = this.#handle
+    // A stall warning has no caller of its own, so it uses the clock and the logger of the latest waiter.
     handle.stallWarning.context = this.#fiber.context
     const waiting = this.#enter(this.#fiber)
     if (!isWaiter(waiting)) return waiting
@@ -99,6 +100,8 @@ class Wait<A, E> extends Effectable.Class<A, WaitFailure | WaitTimeout | E> {
   /** Stops waiting, and tells the handle. `false` if there is no waiter, or its outcome is already decided. */
   #leave(cause: Cause.Cause<unknown>): SyncOrEffect<boolean, never> {
     const left = this.#waiter?.leave(cause) ?? false
+    // After a timeout the exit handler calls `#leave` again. A gate's `Waiter` is shared by several fibers, so a second
+    // `leave` would count another fiber out. Only a store answers with an Effect, and its waiter ignores a second call.
     if (left === true) this.#waiter = undefined
     this.#handle.backend.interestChanged()
     this.#handle.changed()

@@ -1,4 +1,7 @@
-/** Cuts a request's labels and errors to the lengths that are stored, so that the engine never sees the uncut ones. */
+/**
+ * Cuts a request's labels and errors to the lengths that are stored, as `redis/wireFormat.ts` does for Redis. The
+ * engine cuts nothing itself. Given the cut texts, it puts the same ones in its reply as in the rows that others read.
+ */
 import type { Failure } from "../../Checkpoint.ts"
 import { cutLabel, decodeFailure, encodeFailure } from "../remoteFailure.ts"
 import type { JobFailure } from "../store/batchProtocol.ts"

@@ -9,13 +9,20 @@ const historyLimit = 10_000
 export class History {
   /** The highest `version` of any reply. */
   version = 0
-  /** The `version` of the process's latest write whose session stays active to check that the store keeps it. */
+  /**
+   * After some writes, a session stays active to check that the store keeps the write (see a role's `staysToCheck`).
+   * This is the `version` of the process's latest such write.
+   */
   writtenVersion = 0
   /** Whether any reply has shown the instance ended. */
   hasSeenEnd = false
-  /** Whether the store has ended the instance without changes that this process had seen. No wait here may succeed. */
+  /** Whether the instance has ended in a store that lost changes which this process had seen. No wait may succeed. */
   hasEndedWithoutChanges = false
 
+  /**
+   * Adds what a session saw before it knew its instance. `hasEndedWithoutChanges` needs no merging: until then the
+   * session's requests present nothing, so the store reports no loss to it.
+   */
   include(other: History): void {
     this.version = Math.max(this.version, other.version)
     this.writtenVersion = Math.max(this.writtenVersion, other.writtenVersion)
