@@ -4,7 +4,7 @@ import { defineConfig } from "vitest/config"
 // The tests start hundreds of processes and threads, which spend most of their time loading the same modules.
 process.env.NODE_COMPILE_CACHE ??= join(import.meta.dirname, "node_modules/.cache/node")
 
-/** What `npm run test:quick` runs: the tests that need no server. */
+/** What `npm run test:quick` runs: the tests on fibers and the memory store, which need no server. */
 const quick = [
   "test/*.test.ts",
   "test/{model,schedules}/*.test.ts",
